@@ -1,0 +1,34 @@
+"""Customer-behaviour models from raw logs, on a laptop or a cluster.
+
+>>> import sojourn
+>>> run = sojourn.run("job.toml", out="runs/today")
+>>> sojourn.load("runs/today").estimates
+"""
+
+import importlib
+import pkgutil
+import typing
+
+# The package is spread over four source roots.
+__path__ = pkgutil.extend_path(__path__, __name__)
+__all__ = ["InputError", "Run", "load", "run"]
+
+if typing.TYPE_CHECKING:
+    from sojourn.jobs.pipeline import run
+    from sojourn.jobs.runs import Run, load
+    from sojourn.schemas.errors import InputError
+
+_HOMES = {"InputError": "schemas.errors", "Run": "jobs.runs", "load": "jobs.runs", "run": "jobs.pipeline"}
+
+
+def __getattr__(name: str) -> typing.Any:
+    """Import public names on first use, so that `sojourn --help` loads no numerical library."""
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("sojourn")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sojourn' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"sojourn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

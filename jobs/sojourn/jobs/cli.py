@@ -1,0 +1,203 @@
+"""The `sojourn` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import signal
+import sys
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+from sojourn.schemas.errors import ClusterError, InputError
+
+if TYPE_CHECKING:
+    from sojourn.jobs.loading import Task
+    from sojourn.jobs.runs import Run
+
+app = typer.Typer(
+    help="Estimate customer-behaviour models from raw logs, on a laptop or a cluster.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+JobFile = Annotated[str, typer.Argument(metavar="JOB", help="The job file.")]
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="The model's name.")]
+Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Take a folder that holds another run or other files.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Processes of the embedded Dask cluster (default: one a core).")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
+Master = Annotated[str | None, typer.Option(metavar="URL", help="Use this Spark master.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a job key with a TOML value.")
+]
+Size = Annotated[int | None, typer.Option(min=1, metavar="N", help="How much to simulate; for journey, in journeys.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="S", help="The simulation's seed.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        import sojourn
+
+        print(f"sojourn {sojourn.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    model: ModelName = "journey",
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="The folder to write to (default: runs/demo-MODEL).")
+    ] = None,
+    size: Size = None,
+    seed: Seed = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    master: Master = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a raw log, run it, and show the estimates beside the truth."""
+    from sojourn.jobs.simulate import beside_truth, write_simulation
+    from sojourn.jobs.terminal import show_table
+    from sojourn.models import get_model
+    from sojourn.store.files import locate, write_bytes
+
+    simulation = get_model(model).simulate(size, seed)
+    folder = locate(out or f"runs/demo-{model}")
+    mark = folder / ".sojourn-demo"
+    if not (overwrite or mark.exists()) and folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise InputError(f"{folder} holds something other than a demo. Choose another --out, or pass --overwrite.")
+    write_bytes(mark, b"")
+    print("Simulating ...", file=sys.stderr)
+    write_simulation(simulation, folder / "input", overwrite=True)
+    finished = _run(str(folder / "input" / "job.toml"), str(folder / "run"), settings, True, workers, scheduler, master)
+    compared = beside_truth(finished.estimates, simulation.truth)
+    show_table(compared[(compared["group"] == "") | (compared["term"] == "")])
+    print(f"Report: {finished.report}")
+
+
+@app.command()
+def simulate(model: ModelName, out: Out, size: Size = None, seed: Seed = 0, overwrite: Overwrite = False) -> None:
+    """Write simulated raw input, a job.toml that reads it, and truth.csv."""
+    from sojourn.jobs.simulate import write_simulation
+    from sojourn.models import get_model
+    from sojourn.store.files import locate
+
+    write_simulation(get_model(model).simulate(size, seed), locate(out), overwrite)
+    print(f"Job: {locate(out) / 'job.toml'}")
+
+
+@app.command()
+def check(job: JobFile, settings: Settings = None) -> None:
+    """Check a job and the first rows of its input, in seconds and with no cluster."""
+    from sojourn.jobs.check import check as check_task
+    from sojourn.jobs.terminal import show_table
+    from sojourn.schemas.tables import LINE
+
+    sample, warnings = check_task(_task(job, settings))
+    for table, frames in sample.frames.items():
+        rows = sum(map(len, frames.values()))
+        title = f"{table}: looked at {rows:,} rows from {len(frames)} of {sample.files[table]} files"
+        show_table(next(iter(frames.values())).drop(columns=LINE).head(5), title)
+    for warning in warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(f"{job}: no fault found.")
+
+
+@app.command()
+def etl(
+    job: JobFile,
+    out: Out,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    master: Master = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Read the input, build sessions and journeys, and count them in summary.json."""
+    from sojourn.jobs.pipeline import execute
+    from sojourn.jobs.progress import Reporter
+    from sojourn.jobs.resources import Where
+    from sojourn.jobs.terminal import describe_rows
+    from sojourn.store.files import locate, read_json
+    from sojourn.store.folder import RunFolder
+
+    folder = RunFolder(locate(out))
+    execute(_task(job, settings), folder, "etl", Where(workers, scheduler, master), overwrite, Reporter())
+    print(describe_rows(read_json(folder.path / "summary.json")["data"]))
+    print(f"Summary: {folder.path / 'summary.json'}")
+
+
+@app.command()
+def run(
+    job: JobFile,
+    out: Out,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    master: Master = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a job from raw files to report. Run again, it goes on where it stopped."""
+    from sojourn.jobs.terminal import describe_rows, show_table
+
+    finished = _run(job, out, settings, overwrite, workers, scheduler, master)
+    print(describe_rows(finished.summary["data"]))
+    show_table(finished.estimates[finished.estimates["group"] == ""].head(40).round({"ess": 0}))
+    print(f"Report: {finished.report}")
+
+
+def _task(job: str, settings: list[str] | None) -> "Task":
+    from sojourn.jobs.loading import load_task
+    from sojourn.schemas.jobfile import parse_setting
+
+    return load_task(job, dict(map(parse_setting, settings or [])))
+
+
+def _run(
+    job: str,
+    out: str,
+    settings: list[str] | None,
+    overwrite: bool,
+    workers: int | None,
+    scheduler: str | None,
+    master: str | None,
+) -> "Run":
+    from sojourn.jobs.pipeline import run as run_job
+    from sojourn.schemas.jobfile import parse_setting
+
+    overrides = dict(map(parse_setting, settings or []))
+    return run_job(
+        job, out, settings=overrides, overwrite=overwrite, workers=workers, scheduler=scheduler, master=master
+    )
+
+
+def _fail(error: object, status: int) -> NoReturn:
+    print(f"Error: {error}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    # Leave through the same clean-up as any other failure, so that no worker or JVM stays behind.
+    signal.signal(signal.SIGTERM, lambda *_: _fail("stopped. Run the same command again to go on.", 1))
+    try:
+        app(prog_name="sojourn")
+    except InputError as error:
+        _fail(error, 2)
+    except (ClusterError, OSError) as error:
+        _fail(error, 1)
+
+
+if __name__ == "__main__":
+    main()

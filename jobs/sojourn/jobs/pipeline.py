@@ -1,0 +1,121 @@
+"""Run a job, or only its ETL, into a run folder."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from sojourn.inference.model import Result
+from sojourn.ingest.sources import find_files
+from sojourn.jobs.loading import JobLike, Task, load_task
+from sojourn.jobs.progress import Reporter
+from sojourn.jobs.resources import Where, started
+from sojourn.jobs.runs import MODEL_FILES, Run
+from sojourn.jobs.stages import Inputs, prepared
+from sojourn.report.page import render
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.run import Manifest, Status, Summary
+from sojourn.store.files import locate, remove, write_bytes, write_json
+from sojourn.store.folder import LOG, RunFolder
+from sojourn.store.results import csv_bytes, write_posterior
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from pyspark.sql import SparkSession
+
+_PACKAGES = ("sojourn", "numpy", "scipy", "numba", "pandas", "pyarrow", "pyspark", "distributed", "formulaic")
+
+
+def run(
+    job: JobLike,
+    out: str | os.PathLike[str],
+    *,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    master: str | None = None,
+    client: "Client | None" = None,
+    spark: "SparkSession | None" = None,
+    quiet: bool = False,
+) -> Run:
+    """Fit a job into the folder `out`. Run again, it reuses finished stages and goes on from its checkpoint.
+
+    Args:
+        job: A job file, or a mapping with its keys.
+        out: The run folder.
+        settings: Dotted job keys to override.
+        overwrite: Take a folder that holds another job's run, or other files.
+        workers: How many processes the embedded Dask cluster has. By default, one for each core.
+        scheduler: The address of an existing Dask scheduler.
+        master: The URL of an existing Spark master.
+        client: A Dask client to use. It is left open.
+        spark: A Spark session to use. It is left open.
+        quiet: Show no progress.
+
+    Raises:
+        InputError: The job or its data is at fault; the message says where.
+
+    Example:
+        >>> run = sojourn.run("job.toml", out="runs/quick", settings={"fit.draws": 200})
+        >>> run.estimates.query("parameter == 'preference'")
+    """
+    where = Where(workers, scheduler, master, client, spark)
+    folder = RunFolder(locate(out))
+    execute(load_task(job, settings), folder, "complete", where, overwrite, Reporter(quiet))
+    return Run(folder)
+
+
+def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite: bool, progress: Reporter) -> None:
+    """Bring the folder to the status `goal`: `etl` or `complete`."""
+    inputs = {name: find_files(name, plan.source) for name, plan in task.plans.items()}
+    manifest = _manifest(task, inputs, goal)
+    with folder.claimed(task.keys, overwrite):
+        earlier = folder.manifest()
+        if earlier and earlier.status == "complete" and not overwrite:
+            if earlier.inputs == manifest.inputs and all((folder.path / name).exists() for name in earlier.files):
+                progress.say(f"{folder.path} already holds the result of this job on this data.")
+                return
+            if goal == "etl":
+                raise InputError(
+                    f"{folder.path} holds a finished run on other data, which `etl` alone would discard. "
+                    "Use `sojourn run`, choose another --out, or pass --overwrite."
+                )
+        with (
+            started(where, folder.path / LOG, progress) as resources,
+            prepared(task, inputs, folder, resources) as ready,
+        ):
+            summary = Summary(data=ready.summary, warnings=ready.warnings)
+            if goal == "complete":
+                began = time.monotonic()
+                result = task.model.estimate(task.job, ready.data)
+                fit = result.fit | {"seconds": round(time.monotonic() - began, 1)}
+                summary = Summary(
+                    data=ready.summary, fit=fit, holdout=result.holdout, warnings=result.warnings + ready.warnings
+                )
+                with progress.task("Writing the report"):
+                    _stage(task, replace(result, fit=fit), summary, folder)
+            write_json(folder.staging / "summary.json", summary.model_dump(mode="json"))
+            folder.publish(manifest)
+            if goal == "complete":
+                remove(folder.work / "checkpoints")
+            for warning in summary.warnings:
+                progress.say(f"Warning: {warning}")
+
+
+def _manifest(task: Task, inputs: Inputs, status: Status) -> Manifest:
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES} | {"python": platform.python_version()}
+    fingerprints = {name: {str(file.path): file.fingerprint for file in files} for name, files in inputs.items()}
+    return Manifest(status=status, job=task.keys, inputs=fingerprints, versions=versions)
+
+
+def _stage(task: Task, result: Result, summary: Summary, folder: RunFolder) -> None:
+    write_bytes(folder.staging / "estimates.csv", csv_bytes(result.estimates))
+    write_posterior(folder.staging / "posterior.nc", result.posterior)
+    for name, content in result.files.items():
+        write_bytes(folder.staging / MODEL_FILES / name, content)
+    page = render(task.model.report(task.job, result), result.estimates, summary, task.keys)
+    write_bytes(folder.staging / "report.html", page.encode())

@@ -1,0 +1,79 @@
+"""The Dask and Spark that a command works on."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, TYPE_CHECKING
+
+from distributed import Client
+from upath import UPath
+
+from sojourn.engine import cluster
+from sojourn.ingest.spark import spark_session
+from sojourn.jobs.progress import Reporter, logging_to
+from sojourn.schemas.errors import InputError
+from sojourn.store.files import is_local, write_bytes
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+@dataclass(frozen=True)
+class Where:
+    """The user's choice of clusters. With nothing given, both are embedded."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    master: str | None = None
+    client: Client | None = None
+    spark: "SparkSession | None" = None
+
+    def __post_init__(self) -> None:
+        if sum(choice is not None for choice in (self.workers, self.scheduler, self.client)) > 1:
+            raise InputError(
+                "Give only one of --workers, which starts a Dask cluster, and --scheduler or client, which join one."
+            )
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"--workers is {self.workers}; it should be at least 1.")
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Dask, running, and Spark, to be started when it is needed."""
+
+    client: Client
+    progress: Reporter
+    where: Where
+    log: IO[bytes]
+
+    def spark(self, rows: int) -> AbstractContextManager["SparkSession"]:
+        return nullcontext(self.where.spark) if self.where.spark else spark_session(self.where.master, rows, self.log)
+
+
+@contextmanager
+def started(where: Where, log_path: UPath, progress: Reporter) -> Iterator[Resources]:
+    with ExitStack() as stack:
+        log = stack.enter_context(_appending(log_path))
+        stack.enter_context(logging_to(log))
+        client = where.client or stack.enter_context(
+            cluster.connect(where.scheduler) if where.scheduler else cluster.embedded(where.workers, log)
+        )
+        yield Resources(client, progress, where, log)
+
+
+@contextmanager
+def _appending(path: UPath) -> Iterator[IO[bytes]]:
+    """A real file, which child processes can inherit. For remote storage it is a local copy, sent at the end."""
+    if is_local(path):
+        with Path(path.path).open("ab", buffering=0) as file:
+            yield file
+        return
+    with tempfile.TemporaryFile("a+b", buffering=0) as file:
+        file.write(path.read_bytes() if path.exists() else b"")
+        try:
+            yield file
+        finally:
+            file.seek(0)
+            write_bytes(path, file.read())

@@ -1,0 +1,35 @@
+"""Write a model's simulated input as raw files, with a job that reads them and the truth."""
+
+import gzip
+from collections import Counter
+
+import pandas as pd
+from upath import UPath
+
+from sojourn.inference.model import Simulation
+from sojourn.schemas.errors import InputError
+from sojourn.store.files import write_bytes
+from sojourn.store.results import csv_bytes
+
+
+def write_simulation(simulation: Simulation, folder: UPath, overwrite: bool) -> None:
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give --out a folder.")
+    if folder.exists() and any(folder.iterdir()) and not overwrite:
+        raise InputError(f"{folder} is not empty. Choose another --out, or pass --overwrite.")
+    parts = Counter[str]()
+    for table, rows in simulation.parts:
+        if not parts[table]:
+            for stale in list((folder / table).glob("part-*.csv.gz")):
+                stale.unlink()
+        content = gzip.compress(rows.to_csv(index=False, lineterminator="\n").encode(), compresslevel=1, mtime=0)
+        write_bytes(folder / table / f"part-{parts[table]:05}.csv.gz", content)
+        parts[table] += 1
+    write_bytes(folder / "truth.csv", csv_bytes(simulation.truth))
+    write_bytes(folder / "job.toml", simulation.job.encode())
+
+
+def beside_truth(estimates: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:
+    """The estimates that have a true value, with it."""
+    both = truth.merge(estimates, on=["parameter", "group", "term"])
+    return both[["parameter", "group", "term", "truth", "estimate", "lower", "upper", "r_hat"]]

@@ -1,0 +1,1 @@
+"""The journey model's local steps."""

@@ -1,0 +1,1 @@
+"""Shards on Dask: sweeps and checkpoints. Knows no model."""

@@ -1,0 +1,181 @@
+"""The sampling loop. All chains advance in one round trip, and every generator is keyed by its place in the run."""
+
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+from upath import UPath
+
+from sojourn.engine.checkpoints import COORDINATOR, Checkpoints, flatten, read_whole, restore, shard_file
+from sojourn.engine.crew import Crew
+from sojourn.engine.host import Slot
+from sojourn.inference.compute import Draws, Progress, Sampler, Schedule, add_up, generator
+from sojourn.store.files import write_arrays, write_frame
+
+ShardT = TypeVar("ShardT")
+CHECKPOINT_COST = 0.05  # the most of the running time that checkpoints may take
+
+
+@dataclass(frozen=True)
+class Venue:
+    """Where one run's work happens."""
+
+    crew: Crew
+    seed: int
+    checkpoints: UPath
+    checkpoint_seconds: float
+    results: UPath
+    progress: Progress
+
+
+@dataclass
+class _Resident:
+    """What a worker holds of one shard while chains run."""
+
+    shard: Any
+    sampler: Sampler[Any, Any, Any]
+    key: tuple[int, int]
+    latents: list[Any]
+
+
+class DaskChains(Generic[ShardT]):
+    """Runs the chains when made. See `sojourn.inference.compute.Chains`."""
+
+    def __init__(
+        self,
+        venue: Venue,
+        recipe: Callable[[Slot, int], ShardT],
+        name: str,
+        sampler: Sampler[Any, Any, Any],
+        schedule: Schedule,
+    ) -> None:
+        self._venue, self._recipe, self._name, self._sampler, self._schedule = venue, recipe, name, sampler, schedule
+        self._key = (venue.seed, zlib.crc32(name.encode()))
+        self._checkpoints = Checkpoints(venue.checkpoints / name)
+        self._seated_in = ""
+        self.draws: Draws = {}
+        self.params: list[Any] = []
+        self.sweeps = 0
+        self.thin = schedule.thin
+        with threadpool_limits(1, user_api="blas"):
+            venue.crew.persevere(self._run)
+
+    def save(self, name: str, table: Callable[[ShardT, list[Any]], pd.DataFrame]) -> None:
+        crew = self._venue.crew
+
+        def write() -> None:
+            if not crew.placement or crew.run != self._seated_in:
+                self._run()
+            crew.order(partial(_save_table, table, self._venue.results / f"{name}.parquet"))
+
+        crew.persevere(write)
+
+    def _run(self) -> None:
+        schedule = self._schedule
+        self._resume()
+        while True:
+            self._advance(schedule.warmup + schedule.draws * self.thin)
+            if self.thin >= schedule.thin << schedule.doublings or schedule.enough(self.draws):
+                return
+            for values in self.draws.values():
+                values[:, : schedule.draws // 2] = values[:, 1::2]
+            self.thin *= 2
+            self._venue.progress.say("The chains do not agree yet, so they run on.")
+
+    def _resume(self) -> None:
+        """Seat the chains at the newest whole checkpoint, or at the start."""
+        chains = range(self._schedule.chains)
+        start = [self._sampler.start(generator(*self._key, chain)) for chain in chains]
+        seat = partial(_seat, self._recipe, self._sampler, self._key, start)
+        for checkpoint in self._checkpoints.newest_first():
+            saved = read_whole(checkpoint / COORDINATOR)
+            if saved is not None and all(self._venue.crew.order(partial(seat, checkpoint))):
+                self.params = [restore(start[chain], saved, f"chain.{chain}") for chain in chains]
+                self.draws = {name[5:]: values for name, values in saved.items() if name.startswith("draw.")}
+                self.sweeps, self.thin = int(saved["sweeps"]), int(saved["thin"])
+                self._venue.progress.say(f"Going on from the checkpoint at sweep {self.sweeps:,}.")
+                break
+        else:
+            self._venue.crew.order(partial(seat, None))
+            self.params, self.sweeps, self.thin = start, 0, self._schedule.thin
+            self.draws = {
+                name: np.zeros((len(start), self._schedule.draws, *np.shape(value)), np.asarray(value).dtype)
+                for name, value in self._sampler.record(start[0]).items()
+            }
+        self._seated_in = self._venue.crew.run
+
+    def _advance(self, last: int) -> None:
+        venue = self._venue
+        due = time.monotonic() + venue.checkpoint_seconds
+        with venue.progress.task("Sampling", last, self.sweeps) as advance:
+            while self.sweeps < last:
+                self._sweep()
+                advance(1)
+                if (now := time.monotonic()) >= due or self.sweeps == last:
+                    self._checkpoint()
+                    due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
+
+    def _sweep(self) -> None:
+        for number, step in enumerate(self._sampler.steps):
+            by_shard = self._venue.crew.order(partial(_local_step, self.sweeps, number, self.params))
+            self.params = [
+                step.update(params, add_up(sums), generator(*self._key, chain, self.sweeps, number))
+                for chain, (params, sums) in enumerate(zip(self.params, zip(*by_shard, strict=True), strict=True))
+            ]
+        self.sweeps += 1
+        kept, remainder = divmod(self.sweeps - self._schedule.warmup, self.thin)
+        if kept > 0 and not remainder:
+            for chain, params in enumerate(self.params):
+                for name, value in self._sampler.record(params).items():
+                    self.draws[name][chain, kept - 1] = value
+
+    def _checkpoint(self) -> None:
+        self._venue.crew.order(partial(_save_latents, self._checkpoints.at(self.sweeps)))
+        draws = {f"draw.{name}": values for name, values in self.draws.items()}
+        self._checkpoints.commit(self.sweeps, flatten(self.params) | draws | {"sweeps": self.sweeps, "thin": self.thin})
+        self._venue.crew.losses = 0
+
+
+def _seat(
+    recipe: Callable[[Slot, int], Any],
+    sampler: Sampler[Any, Any, Any],
+    key: tuple[int, int],
+    start: list[Any],
+    checkpoint: UPath | None,
+    slot: Slot,
+    number: int,
+) -> bool:
+    slot.pop("chains", None)
+    shard = recipe(slot, number)
+    latents = [
+        sampler.start_latent(shard, params, generator(*key, chain, number)) for chain, params in enumerate(start)
+    ]
+    if checkpoint is not None:
+        if (saved := read_whole(shard_file(checkpoint, number))) is None:
+            return False
+        latents = [restore(latent, saved, f"chain.{chain}") for chain, latent in enumerate(latents)]
+    slot["chains"] = _Resident(shard, sampler, key, latents)
+    return True
+
+
+def _local_step(sweep: int, step: int, params: list[Any], slot: Slot, number: int) -> list[Any]:
+    held: _Resident = slot["chains"]
+    local = held.sampler.steps[step].local
+    return [
+        local(held.shard, latent, params[chain], generator(*held.key, chain, sweep, step, number))
+        for chain, latent in enumerate(held.latents)
+    ]
+
+
+def _save_latents(checkpoint: UPath, slot: Slot, number: int) -> None:
+    write_arrays(shard_file(checkpoint, number), flatten(slot["chains"].latents))
+
+
+def _save_table(table: Callable[[Any, list[Any]], pd.DataFrame], folder: UPath, slot: Slot, number: int) -> None:
+    write_frame(folder / f"part-{number:05}.parquet", table(slot["chains"].shard, slot["chains"].latents))

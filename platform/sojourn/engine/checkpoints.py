@@ -1,0 +1,68 @@
+"""Checkpoints: the coordinator's file is written last, so one that has it is whole."""
+
+import logging
+import zipfile
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from upath import UPath
+
+from sojourn.store.files import keep_only, read_arrays, write_arrays
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+COORDINATOR = "globals.npz"
+
+
+class Checkpoints:
+    """The checkpoints of one set of chains, a folder for each. The two newest are kept, in case one is damaged."""
+
+    def __init__(self, folder: UPath) -> None:
+        self.folder = folder
+
+    def at(self, sweep: int) -> UPath:
+        return self.folder / f"{sweep:09}"
+
+    def newest_first(self) -> list[UPath]:
+        return sorted((path.parent for path in self.folder.glob(f"*/{COORDINATOR}")), key=str, reverse=True)
+
+    def commit(self, sweep: int, arrays: Mapping[str, Any]) -> None:
+        write_arrays(self.at(sweep) / COORDINATOR, arrays)
+        earlier = [path.name for path in self.newest_first() if path.name < self.at(sweep).name]
+        keep_only(self.folder, {self.at(sweep).name, *earlier[:1]})
+
+
+def shard_file(checkpoint: UPath, shard: int) -> UPath:
+    return checkpoint / f"shard-{shard:05}.npz"
+
+
+def read_whole(path: UPath) -> dict[str, NDArray[Any]] | None:
+    """The arrays in a file, or None if it is missing, cut short or fails its checksum."""
+    try:
+        return read_arrays(path)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        log.warning("Cannot use %s: %s", path, error)
+        return None
+
+
+def flatten(states: Sequence[Any], prefix: str = "chain") -> dict[str, Any]:
+    """Named tuples of arrays, nested or not, as one dict of arrays."""
+    flat = {}
+    for position, state in enumerate(states):
+        name = f"{prefix}.{position}"
+        flat |= flatten(state, name) if isinstance(state, tuple) else {name: state}
+    return flat
+
+
+def restore(template: T, arrays: Mapping[str, NDArray[Any]], name: str) -> T:
+    """The state that `flatten` stored under `name`, with the types of `template`."""
+    restored: Any
+    if isinstance(template, tuple):
+        parts = (restore(part, arrays, f"{name}.{position}") for position, part in enumerate(template))
+        restored = getattr(template, "_make", tuple)(parts)
+    else:
+        restored = arrays[name] if isinstance(template, np.ndarray) else arrays[name].item()
+    return restored  # type: ignore[no-any-return]

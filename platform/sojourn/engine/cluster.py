@@ -1,0 +1,66 @@
+"""Connect to a Dask cluster, or run one on this machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO
+
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from sojourn.schemas.errors import ClusterError
+
+START_SECONDS = 120
+# Each worker is one core's worth of work, so its libraries must not start threads of their own.
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ARROW_IO_THREADS"], "1")
+
+
+@contextmanager
+def connect(scheduler: str) -> Iterator[Client]:
+    """A client of an existing cluster."""
+    try:
+        client = Client(scheduler, timeout=20, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ClusterError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    with client:
+        yield client
+
+
+@contextmanager
+def embedded(workers: int | None, log: IO[bytes]) -> Iterator[Client]:
+    """A scheduler in this process and a process for each worker, all on loopback.
+
+    The workers are plain subprocesses, so a script that calls us needs no `if __name__ == "__main__"`. They end by
+    themselves if this process is killed.
+    """
+    count = workers or CPU_COUNT
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="sojourn-dask-", ignore_cleanup_errors=True))
+        cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=False,
+        )
+        stack.enter_context(cluster)
+        command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--no-nanny"]
+        command += ["--nthreads=1", "--memory-limit=0", f"--death-timeout={START_SECONDS}"]
+        command += [f"--local-directory={scratch}"]
+        environment = os.environ | _ONE_THREAD | {"DASK_LOGGING__DISTRIBUTED": "warning"}
+        for _ in range(count):
+            process = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, start_new_session=True
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        try:
+            client.wait_for_workers(count, timeout=START_SECONDS)
+        except TimeoutError:
+            raise ClusterError(f"Dask's workers did not start within {START_SECONDS} s. See the run's log.") from None
+        yield client

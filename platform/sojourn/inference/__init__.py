@@ -1,0 +1,1 @@
+"""What the models share: their contract with the engine, formulas, diagnostics and results."""

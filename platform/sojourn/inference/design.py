@@ -1,0 +1,185 @@
+"""Design matrices whose columns are fixed once, for all shards, and saved with the run."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import formulaic
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from sojourn.inference.compute import Floats
+from sojourn.inference.formulas import Factor, Formula, parse
+from sojourn.schemas.errors import InputError, suggest
+
+MOST_LEVELS = 1000
+Levels = dict[str, set[str]]  # factor -> the levels seen; shards' add up by union
+Data = Mapping[str, NDArray[Any]] | pd.DataFrame
+
+
+class BadValueError(InputError):
+    """A formula gave no finite number for the row at position `row`."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+class Design(BaseModel, frozen=True):
+    """How rows become a matrix. A missing value or an unseen level gives NaN, for the model to treat."""
+
+    formula: str
+    key: str
+    levels: dict[str, list[str]]  # of each categorical factor
+    columns: dict[str, list[tuple[str, int | None]]]  # name -> the (factor, level number) whose product it is
+
+    @classmethod
+    def fix(cls, text: str, key: str, seen: Levels, intercept: bool = True) -> Self:
+        """The design for the levels that `find_levels` saw. `intercept=False` drops that column and no other."""
+        formula = parse(text, key)
+        levels = {name: _ordered(formula.factors[name], found, key) for name, found in sorted(seen.items())}
+        columns = _columns(formula, levels)
+        if not intercept:
+            columns.pop("Intercept", None)
+        return cls(formula=text, key=key, levels=levels, columns=columns)
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self.columns)
+
+    def uses(self, term: str) -> set[str]:
+        """The input columns behind one column of the matrix."""
+        factors = parse(self.formula, self.key).factors
+        return {name for factor, _ in self.columns[term] for name in factors[factor].columns}
+
+    def is_indicator(self, term: str) -> bool:
+        return all(level is not None for _, level in self.columns[term])
+
+    def matrix(self, data: Data, rows: int | None = None) -> Floats:
+        """Shape (rows, terms). `rows` is needed only if `data` is not a DataFrame."""
+        values = {}
+        for name, factor in parse(self.formula, self.key).factors.items():
+            values[name] = _values(factor, data, self.key)
+            if name in self.levels:
+                codes = level_codes(values[name], self.levels[name])
+                values[name] = np.where(codes < 0, np.nan, codes)
+            elif values[name].dtype == object:
+                if not pd.isna(values[name]).all():
+                    raise InputError(
+                        f'{self.key}: column "{name}" held numbers when fitted and holds text here. Mend it.'
+                    )
+                values[name] = np.full(len(values[name]), np.nan)
+        matrix = np.ones((len(data) if rows is None else rows, len(self.columns)), order="F")
+        for position, parts in enumerate(self.columns.values()):
+            for name, level in parts:
+                matrix[:, position] *= values[name] if level is None else (values[name] == level) + 0 * values[name]
+        return matrix
+
+
+def find_levels(formula: Formula, data: Data) -> Levels:
+    """The levels of each categorical factor in these rows."""
+    found = {}
+    for name, factor in formula.factors.items():
+        values = _values(factor, data, formula.key)
+        if factor.categorical or values.dtype == object:
+            found[name] = distinct_levels(values, f'{formula.key}: "{name}"')
+    return found
+
+
+def distinct_levels(values: NDArray[Any], subject: str) -> set[str]:
+    distinct = pd.unique(values)
+    _check_level_count(len(distinct), subject)
+    return {level_name(value) for value in distinct if not pd.isna(value)}
+
+
+def level_codes(values: NDArray[Any], levels: list[str]) -> NDArray[np.int32]:
+    """Each value's position among `levels`, or -1."""
+    codes, distinct = pd.factorize(values)
+    position = {level: i for i, level in enumerate(levels)}
+    return np.array([*(position.get(level_name(value), -1) for value in distinct), -1], np.int32)[codes]
+
+
+def level_name(value: Any) -> str:
+    return value if isinstance(value, str) else f"{float(value):.15g}"
+
+
+def sorted_levels(levels: Iterable[str], subject: str) -> list[str]:
+    """In numerical order if all are numbers, else alphabetical."""
+    ordered = sorted(levels)
+    _check_level_count(len(ordered), subject)
+    try:
+        return sorted(ordered, key=float)
+    except ValueError:
+        return ordered
+
+
+def as_array(column: Any) -> NDArray[Any]:
+    """Numbers and flags as floats, anything else as objects."""
+    if isinstance(column, np.ndarray):
+        return column
+    is_number = pd.api.types.is_numeric_dtype(column)
+    array: NDArray[Any] = (
+        column.to_numpy(float, na_value=np.nan) if is_number else column.to_numpy(object, na_value=None)
+    )
+    return array
+
+
+def _check_level_count(count: int, subject: str) -> None:
+    if count > MOST_LEVELS:
+        raise InputError(
+            f"{subject} has more than {MOST_LEVELS:,} levels, which is the limit. "
+            "If it is an identifier, leave it out; otherwise group its rare levels."
+        )
+
+
+def _values(factor: Factor, data: Data, key: str) -> NDArray[Any]:
+    inputs = {name: as_array(data[name]) for name in factor.columns}
+    values: NDArray[Any] = factor.evaluate(inputs)
+    if values.dtype == object:
+        return values
+    missing = np.logical_or.reduce([pd.isna(column) for column in inputs.values()])
+    if (bad := np.flatnonzero(~np.isfinite(values) & ~missing)).size:
+        where = " and ".join(f'"{name}" is {level_name(column[bad[0]])}' for name, column in inputs.items())
+        remedy = (
+            "Use log1p() if zeros are real, or mend the value"
+            if "log" in factor.text
+            else "Mend the value or the formula"
+        )
+        raise BadValueError(f"{key}: {factor.text} is not a finite number where {where}. {remedy}.", int(bad[0]))
+    return np.where(missing, np.nan, values)
+
+
+def _ordered(factor: Factor, found: set[str], key: str) -> list[str]:
+    levels = sorted_levels(found, f'{key}: "{factor.text}"')
+    if len(levels) < 2:
+        has = f'only the level "{levels[0]}"' if levels else "no values"
+        raise InputError(f'{key}: "{factor.text}" has {has}, so its effect cannot be estimated. Remove it.')
+    if factor.base is None:
+        return levels
+    if factor.base not in levels:
+        raise InputError(f'{key}: "{factor.text}" has no level "{factor.base}". {suggest(factor.base, levels)}')
+    return [factor.base, *(level for level in levels if level != factor.base)]
+
+
+def _columns(formula: Formula, levels: dict[str, list[str]]) -> dict[str, list[tuple[str, int | None]]]:
+    """Formulaic decides which levels each term drops. It sees only stand-in names, so it evaluates no user's text."""
+    names = list(formula.factors)
+    terms = [":".join(f"f{names.index(factor.text)}" for factor in term) or "1" for term in formula.terms]
+    stand_ins = {f"f{i}": ["a", "b"] if name in levels else [0.0, 1.0] for i, name in enumerate(names)}
+    spec = formulaic.model_matrix(
+        " + ".join(["0", *terms]), pd.DataFrame(stand_ins, index=[0, 1]), context={}
+    ).model_spec
+    columns: dict[str, list[tuple[str, int | None]]] = {}
+    for scoped in (scoped for row in spec.structure for scoped in row.scoped_terms):
+        parts = [(names[int(factor.factor.expr[1:])], factor.reduced) for factor in scoped.factors]
+        _check_level_count(math.prod(len(levels.get(name, "1")) for name, _ in parts), f"{formula.key}: an interaction")
+        products: list[tuple[list[str], list[tuple[str, int | None]]]] = [([], [])]
+        for name, reduced in parts:
+            options: list[tuple[str, int | None]] = [(name, None)]
+            if name in levels:
+                options = [(f"{name}[{'T.' * reduced}{level}]", i) for i, level in enumerate(levels[name])][reduced:]
+            products = [([*labels, label], [*made, (name, i)]) for label, i in options for labels, made in products]
+        columns |= {":".join(labels) or "Intercept": made for labels, made in products}
+    return columns

@@ -1,0 +1,74 @@
+"""What a model gives the pipeline, and what it gets from it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
+
+import pandas as pd
+import xarray as xr
+
+from sojourn.inference.compute import Partition, Progress, Shards
+from sojourn.report.parts import Content
+from sojourn.schemas.job import Job
+from sojourn.schemas.tables import Table
+
+JobT = TypeVar("JobT", bound=Job)
+R = TypeVar("R")
+
+
+class Files(Protocol):
+    """The input's typed rows, before they are split into shards."""
+
+    def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
+        """The sum of the function over batches of a table. A `BadValueError` gains the file and line of its row."""
+
+
+@dataclass(frozen=True)
+class Data:
+    """The input, split into shards."""
+
+    shards: Shards[Partition]
+    progress: Progress
+    span: tuple[int, int] = (0, 0)  # the first and last time of an event log, in microseconds
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A model's part of the summary's `data`."""
+
+    counts: dict[str, Any] = field(default_factory=dict)
+    set_aside: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A fitted model, as it is stored and as it is loaded again."""
+
+    estimates: pd.DataFrame
+    posterior: xr.DataTree
+    fit: dict[str, Any]
+    holdout: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)  # whatever else the model needs later; never a pickle
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Raw input made from known parameters."""
+
+    job: str  # a job file that reads each table from the folder of its name
+    truth: pd.DataFrame  # parameter, group, term, truth
+    parts: Iterator[tuple[str, pd.DataFrame]]  # (table, some of its rows), made as they are asked for
+
+
+@dataclass(frozen=True)
+class Model(Generic[JobT]):
+    """One model, as the pipeline sees it."""
+
+    job_type: type[JobT]
+    tables: Callable[[JobT], dict[str, Table]]
+    screen: Callable[[JobT, Files, bool], list[str]]  # (job, rows, whether they are all the rows) -> warnings
+    count: Callable[[JobT, Data], Counts]
+    estimate: Callable[[JobT, Data], Result]
+    report: Callable[[JobT, Result], Content]
+    simulate: Callable[[int | None, int], Simulation]  # (size, seed)

@@ -1,0 +1,90 @@
+"""Duplicates, sessions and journeys, in Spark, with one shuffle of the events."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as sql
+
+from sojourn.schemas.events import JOURNEY, JOURNEY_KEY, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
+from sojourn.schemas.tables import LINE
+
+BUCKET = "bucket"
+_MICROS = "_micros"
+
+
+def named(name: str) -> Column:
+    """The column called exactly `name`, dots and all."""
+    return sql.col("`" + name.replace("`", "``") + "`")
+
+
+def sessionize(rows: DataFrame, job: EventJob, keep: Sequence[str], buckets: int) -> DataFrame:
+    """Each distinct row once, with the columns in `keep`, its session, its journey and its customer's bucket."""
+    events = rows.select(
+        *(named(name) for name in keep if name in rows.columns),
+        _hash(sorted(set(rows.columns) - {LINE})).alias(ROW_HASH),
+        sql.unix_micros("time").alias(_MICROS),
+    ).repartition(buckets, "customer")
+
+    in_order = Window.partitionBy("customer").orderBy(_MICROS, ROW_HASH)
+    previous = sql.lag(_MICROS).over(in_order)
+    repeats = (previous == sql.col(_MICROS)) & (sql.lag(ROW_HASH).over(in_order) == sql.col(ROW_HASH))
+    begins = previous.isNull() | (sql.col(_MICROS) - previous > _micros(job.sessions.timeout))
+    events = events.withColumns({"_repeats": repeats.eqNullSafe(True), "_begins": begins}).where(~sql.col("_repeats"))
+    so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
+    events = events.withColumn(SESSION, sql.max(sql.when(sql.col("_begins"), sql.col(_MICROS))).over(so_far))
+
+    events = _with_journeys(events, job).drop(_MICROS, "_repeats", "_begins")
+    return events.withColumn(BUCKET, sql.pmod(sql.hash("customer"), sql.lit(buckets)))
+
+
+def _with_journeys(events: DataFrame, job: EventJob) -> DataFrame:
+    time = sql.col(_MICROS)
+    if "event" in events.columns:
+        inside, buys = ~sql.col("event").isin(*OUTSIDE_JOURNEYS), sql.col("event") == "purchase"
+    else:
+        inside, buys = sql.lit(True), sql.col("purchased") if "purchased" in events.columns else sql.lit(False)
+
+    in_order = Window.partitionBy("customer").orderBy(_MICROS, ROW_HASH)
+    if job.journeys.key:
+        # A click or purchase often does not repeat the key: it takes that of the latest event with one.
+        has_key = sql.greatest(sql.lit(False), *(named(name).isNotNull() for name in job.journeys.key))
+        own = sql.when(inside & has_key, _hash(job.journeys.key))
+        keyed_first = Window.partitionBy("customer").orderBy(_MICROS, own.isNull(), ROW_HASH)
+        latest = sql.last(own, ignorenulls=True).over(keyed_first.rowsBetween(Window.unboundedPreceding, 0))
+        events = events.withColumn(JOURNEY_KEY, sql.coalesce(latest, sql.lit(0)))
+        in_order = Window.partitionBy("customer", JOURNEY_KEY).orderBy(_MICROS, ROW_HASH)
+
+    before = in_order.rowsBetween(Window.unboundedPreceding, -1)
+    previous = sql.max(sql.when(inside, time)).over(before)
+    just_bought = sql.max(sql.when(buys, time)).over(before) == previous
+    begins = previous.isNull() | ((time > previous) & (just_bought | (time - previous > _micros(job.journeys.gap))))
+    events = events.withColumn("_begins", inside & begins)
+    start = sql.max(sql.when(sql.col("_begins"), time)).over(in_order.rowsBetween(Window.unboundedPreceding, 0))
+    return events.withColumn(JOURNEY, sql.when(inside, start))
+
+
+def catalogue(rows: DataFrame, attributes: Sequence[str]) -> DataFrame:
+    """Each product's attributes from each time that they changed, for products that have a click lacking some."""
+    lacking = sql.greatest(sql.lit(False), *(named(name).isNull() for name in attributes))
+    telling = sql.greatest(sql.lit(False), *(named(name).isNotNull() for name in attributes))
+    wanted = rows.where((sql.col("event") == "click") & lacking).select("product")
+    sightings = rows.where(telling).select("product", "time", *map(named, attributes)).join(wanted, "product", "semi")
+
+    in_order = Window.partitionBy("product").orderBy("time", *map(named, attributes))
+    so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
+    known = sql.struct(*(sql.last(named(name), ignorenulls=True).over(so_far).alias(name) for name in attributes))
+    states = sightings.withColumns({"_known": known, "_number": sql.row_number().over(in_order)})
+    changed = ~sql.col("_known").eqNullSafe(sql.lag("_known").over(in_order))
+    changes = states.withColumn("_changed", changed).where("_changed")
+    return changes.orderBy("time", "product", "_number").select("product", "time", "_known.*")
+
+
+def _hash(names: Sequence[str]) -> Column:
+    # Spark's hash skips nulls, so each value follows its column's name; a column that a file lacks then adds nothing.
+    parts = [part for name in names for part in (sql.when(named(name).isNotNull(), sql.lit(name)), named(name))]
+    return sql.xxhash64(*parts)
+
+
+def _micros(duration: timedelta) -> int:
+    return duration // timedelta(microseconds=1)

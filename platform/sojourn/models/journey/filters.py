@@ -1,0 +1,81 @@
+"""Which levels each journey filtered on, and the three controls of the filter probits."""
+
+import numpy as np
+import pandas as pd
+
+from sojourn.inference.compute import Floats
+from sojourn.inference.design import level_codes, level_name
+from sojourn.models.journey.browsing import Browsing, pair_ids
+from sojourn.models.journey.log import FILTER, Index, Log, Mask, run_starts
+from sojourn.schemas.events import SESSION
+from sojourn.schemas.journey import JourneySpec
+
+CONTROLS = ("log_products", "share", "top_five")
+Level = tuple[str, str]  # (column, value)
+
+
+def filtered_levels(log: Log, browsing: Browsing, spec: JourneySpec) -> set[Level]:
+    """The levels that some journey filtered on."""
+    return {
+        (column, level_name(value))
+        for column in spec.filters
+        for value in pd.unique(log.columns[column][_filter_rows(log, browsing, spec, column)])
+    }
+
+
+def filter_decisions(log: Log, browsing: Browsing, spec: JourneySpec, levels: list[Level]) -> tuple[Mask, Floats]:
+    """Whether each journey used each level, and the controls, of shape (journeys, levels, 3)."""
+    used = np.zeros((log.journeys, len(levels)), bool)
+    controls = np.zeros((log.journeys, len(levels), len(CONTROLS)))
+    if not levels:
+        return used, controls
+    rows = {column: _filter_rows(log, browsing, spec, column) for column in spec.filters}
+    unfiltered = ~_filtered_pages(log, browsing, spec, np.concatenate(list(rows.values())))
+    pages = np.bincount(browsing.page_journey, unfiltered, log.journeys)
+
+    def mean_over_unfiltered(by_page: Floats) -> Floats:
+        return np.bincount(browsing.page_journey, by_page * unfiltered, log.journeys) / pages
+
+    size = np.diff(browsing.page_start)
+    in_top_five = np.arange(len(browsing.shown)) - browsing.page_start[browsing.shown_page] < 5
+    controls[:, :, 0] = mean_over_unfiltered(np.log(size))[:, None]
+    for column in spec.filters:
+        numbers = [number for number, level in enumerate(levels) if level[0] == column]
+        codes = level_codes(log.columns[column], [levels[number][1] for number in numbers])
+        for code, number in enumerate(numbers):
+            used[log.journey[rows[column][codes[rows[column]] == code]], number] = True
+            has_level = codes[browsing.shown] == code
+            controls[:, number, 1] = mean_over_unfiltered(np.bincount(browsing.shown_page, has_level) / size)
+            controls[:, number, 2] = mean_over_unfiltered(np.bincount(browsing.shown_page, has_level & in_top_five))
+    return used, controls
+
+
+def _filter_rows(log: Log, browsing: Browsing, spec: JourneySpec, column: str) -> Index:
+    """Log rows whose value in `column` was filtered on: filter events, or the first rows of filtered pages."""
+    values = log.columns[column]
+    if not spec.infer_filters:
+        return np.flatnonzero((log.event == FILTER) & ~pd.isna(values))
+    codes, starts = pd.factorize(values[browsing.shown])[0], browsing.page_start[:-1]
+    lowest = np.minimum.reduceat(codes, starts)
+    uniform = (lowest >= 0) & (lowest == np.maximum.reduceat(codes, starts))
+    # A first page that is uniform too shows a limited supply, not a filter. Each page type has its own first page.
+    rows = browsing.page_rows
+    page_type = pd.factorize(log.columns["page_type"][rows])[0] if "page_type" in log.columns else np.zeros_like(rows)
+    kind = pair_ids(log, rows, page_type)
+    first_page = np.unique(kind, return_index=True)[1][kind]
+    found: Index = rows[uniform & ~uniform[first_page] & (np.diff(browsing.page_start) > 1)]
+    return found
+
+
+def _filtered_pages(log: Log, browsing: Browsing, spec: JourneySpec, filter_rows: Index) -> Mask:
+    """Pages shown under a filter, which lasts to the end of its session. A journey's first page never counts."""
+    rows = browsing.page_rows
+    if spec.infer_filters:
+        filtered = np.isin(rows, filter_rows)
+    else:
+        session = log.columns.get(SESSION, np.zeros(len(log.time)))
+        visit = np.cumsum(run_starts(log.journey, session))
+        first_filter = np.full(visit.max(initial=0) + 1, len(log.time))
+        np.minimum.at(first_filter, visit[filter_rows], filter_rows)
+        filtered = first_filter[visit[rows]] < rows
+    return filtered & ~run_starts(browsing.page_journey)

@@ -1,0 +1,110 @@
+"""The columns that the journey model reads, and the faults that show before Spark starts."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from sojourn.inference.design import BadValueError, Design, Levels, as_array, find_levels, level_name
+from sojourn.inference.formulas import parse
+from sojourn.inference.model import Files
+from sojourn.inference.moments import Moments, require_full_rank
+from sojourn.models.journey.survey import ATTRIBUTES, attribute_design
+from sojourn.schemas.errors import InputError, suggest
+from sojourn.schemas.journey import JourneyJob, JourneySpec, QueryKind
+from sojourn.schemas.tables import Column, Kind, Table
+
+_QUERY_KINDS: dict[QueryKind, Kind] = {"binary": "flag", "categorical": "text", "positive": "number", "real": "number"}
+
+
+def tables(job: JourneyJob) -> dict[str, Table]:
+    spec = job.spec
+    attributes = parse(spec.attributes, ATTRIBUTES).columns()
+    for page_type, names in spec.hidden.items():
+        for name in names:
+            if name not in attributes:
+                raise InputError(
+                    f'spec.hidden.{page_type} names "{name}", which {ATTRIBUTES} does not use. {suggest(name, attributes)}'
+                )
+
+    own = {"customer": Column("text", filled=True), "time": Column("time", filled=True)}
+    if "events" in job.input and job.input["events"].format == "results":
+        own |= {
+            "product": Column("text", filled=True),
+            "clicked": Column("flag"),
+            "purchased": Column("flag", optional=True),
+        }
+    else:
+        own |= {"event": Column("event", filled=True), "product": Column("text", filled_for=("impression", "click"))}
+    typed_pages = "spec.hidden" if spec.hidden else "spec.stages" if spec.stages else ""
+    own |= {
+        "page": Column("text", optional=True),
+        "page_type": Column("text", optional=not typed_pages, asked_by=typed_pages),
+        "rank": Column("number", optional=True),
+    }
+
+    asked = list(attributes.items())
+    asked += [(name, Column(_QUERY_KINDS[kind], asked_by="spec.query")) for name, kind in spec.query.items()]
+    for key, names in (
+        ("spec.filters", spec.filters),
+        ("spec.stages", list(spec.stages.values())),
+        ("journeys.key", job.journeys.key),
+    ):
+        asked += [(name, Column("text", asked_by=key)) for name in names]
+    columns = dict(own)
+    strictest_first: list[Kind] = ["time", "event", "flag", "number", "auto", "text"]
+    for name, column in asked:
+        if name in ("time", "event", "clicked", "purchased") and name in own:
+            raise InputError(f'{column.asked_by} cannot use "{name}". Put what you need of it in a column of its own.')
+        earlier = columns.get(name, column)
+        kind = earlier.kind if name in own else min(earlier.kind, column.kind, key=strictest_first.index)
+        columns[name] = replace(earlier, kind=kind, optional=False, asked_by=earlier.asked_by or column.asked_by)
+    return {"events": Table(columns, events=True, catalogue=tuple(name for name in attributes if name not in own))}
+
+
+def screen(job: JourneyJob, files: Files, whole: bool) -> list[str]:
+    """Refuse bad values. What may just lie beyond a sample is refused only if `files` are the `whole` input."""
+    impressions, clicks, levels = files.total("events", partial(_count, job.spec))
+    try:
+        for count, event in ((impressions, "impression"), (clicks, "click")):
+            if not count:
+                remedy = f"If the site has another name for them, give it as input.events.events.{event}."
+                if job.input["events"].format == "results":
+                    remedy = "Check that input.events.columns.clicked names the right column."
+                raise InputError(f"The log has no {event}s, so there is nothing to fit. {remedy}")
+        design = attribute_design(job.spec, levels)
+        if not job.spec.hidden:  # what pages hide can part columns that are collinear here
+            require_full_rank(files.total("events", partial(_moments, design)), design.terms, ATTRIBUTES)
+    except InputError as error:
+        if whole:
+            raise
+        return [f"Judging by the first rows only: {error}"]
+    return []
+
+
+def _impressions(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[frame["event"] == "impression"] if "event" in frame else frame
+
+
+def _count(spec: JourneySpec, frame: pd.DataFrame) -> tuple[int, int, Levels]:
+    positive = [name for name, kind in spec.query.items() if kind == "positive"]
+    for name in [*positive, *(["rank"] if "rank" in frame else [])]:
+        if (negative := np.flatnonzero(as_array(frame[name]) < 0)).size:
+            remedy = f'Make spec.query.{name} "real"' if name in positive else "Ranks count from 1, or from 0"
+            value = level_name(frame[name].iloc[negative[0]])
+            raise BadValueError(f'"{name}" is {value}, which is negative. {remedy}.', int(negative[0]))
+
+    formula = parse(spec.attributes, ATTRIBUTES)
+    is_click = frame["event"] == "click" if "event" in frame else frame["clicked"].eq(True).fillna(False)
+    rows = np.flatnonzero(is_click | (frame["event"] == "impression")) if "event" in frame else np.arange(len(frame))
+    try:
+        find_levels(formula, frame.iloc[rows])
+    except BadValueError as error:
+        raise BadValueError(str(error), int(rows[error.row])) from None
+    shown = _impressions(frame)
+    return len(shown), int(is_click.sum()), find_levels(formula, shown)
+
+
+def _moments(design: Design, frame: pd.DataFrame) -> Moments:
+    return Moments.of(design.matrix(_impressions(frame)))

@@ -1,0 +1,81 @@
+"""Pack journeys into the flat arrays that the kernels read."""
+
+import numpy as np
+
+from sojourn.kernels.journey.layout import NOTHING, SIDE, UNKNOWN, Shard
+from sojourn.kernels.journey.utilities import fill_gram
+from sojourn.models.journey import query
+from sojourn.models.journey.browsing import Browsing
+from sojourn.models.journey.encoding import Encoding
+from sojourn.models.journey.filters import filter_decisions
+from sojourn.models.journey.log import Index, Log, Mask, offsets, run_starts
+
+
+def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_filters: bool = False) -> Shard:
+    """An open journey has no last step, purchase or filter decision; `known_filters` keeps the filters that it has used."""
+    pages = len(browsing.page_journey)
+    deciding = np.flatnonzero(~is_open) if encoding.purchases or encoding.other_purchases else np.empty(0, np.int64)
+
+    # Choice sets are made as all pages, then all purchase decisions, and then put in order of journey.
+    set_journey = np.concatenate([browsing.page_journey, deciding])
+    set_order = np.argsort(set_journey, kind="stable")
+    position = np.argsort(set_order)
+    purchase_set = np.full(log.journeys, -1)
+    purchase_set[deciding] = position[pages:]
+
+    page_type = encoding.page_type_codes(log, browsing.page_rows)
+    continues = np.array([encoding.position("continue", name) for name in encoding.page_types])
+    intercept = np.concatenate([page_type, np.full(len(deciding), max(encoding.position("purchase"), 0))])
+    side = np.concatenate([continues[page_type], np.full(len(deciding), encoding.position("purchase_other"))])
+
+    considered = browsing.considered[(purchase_set[log.journey[browsing.considered]] >= 0) & encoding.purchases]
+    row_set = np.concatenate([position[browsing.shown_page], purchase_set[log.journey[considered]]])
+    x = np.vstack(
+        [encoding.as_shown(log, browsing.shown, page_type[browsing.shown_page]), encoding.attributes(log, considered)]
+    )
+    x = encoding.standardise(x).astype(np.float32)[np.argsort(row_set, kind="stable")]
+
+    step_set, choice = _steps(browsing, is_open, deciding)
+    # Outside training, a journey can make a choice that the model has no alternative for. That step tells it nothing.
+    possible = np.where(
+        choice == SIDE, side[step_set] >= 0, (choice == NOTHING) | (step_set < pages) | encoding.purchases
+    )
+    step_set, choice = position[step_set[possible]], choice[possible]
+
+    used, controls = filter_decisions(log, browsing, encoding.spec, encoding.filter_levels)
+    if encoding.filter_levels:
+        controls = (controls - encoding.control_centre) / encoding.control_scale
+    values = [log.first_values(variable.name) for variable in encoding.query]
+    query_slot, query_value = query.encode(encoding.query, values, log.journeys)
+    size = len(encoding.terms) + 1
+    shard = Shard(
+        customer_journeys=np.append(np.flatnonzero(run_starts(log.customer[log.first_rows])), log.journeys),
+        journey_sets=offsets(set_journey, log.journeys),
+        set_rows=offsets(row_set, len(set_journey)),
+        set_steps=offsets(step_set, len(set_journey)),
+        set_intercept=intercept[set_order].astype(np.int8),
+        set_side=side[set_order].astype(np.int8),
+        choice=choice[np.argsort(step_set, kind="stable")].astype(np.int32),
+        x=x,
+        gram=np.zeros((size * (size + 1) // 2, log.journeys), np.float32),
+        query_slot=query_slot,
+        query_value=query_value,
+        filtered=np.where(is_open[:, None] & ~(used & known_filters), UNKNOWN, used).astype(np.int8),
+        controls=controls.astype(np.float32),
+    )
+    fill_gram(shard, size)
+    return shard
+
+
+def _steps(browsing: Browsing, is_open: Mask, deciding: Index) -> tuple[Index, Index]:
+    """The choice set and the choice of every step: clicks, each page's `continue` or `end`, and purchases."""
+    click_page = browsing.shown_page[browsing.listed]
+    is_last = browsing.is_last_page
+    left = np.flatnonzero(~(is_last & is_open[browsing.page_journey]))
+    sets = [click_page, left, len(is_last) + np.arange(len(deciding))]
+    choices = [
+        browsing.listed - browsing.page_start[click_page],
+        np.where(is_last[left], NOTHING, SIDE),
+        browsing.bought[deciding],
+    ]
+    return np.concatenate(sets), np.concatenate(choices)

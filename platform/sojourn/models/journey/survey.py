@@ -1,0 +1,215 @@
+"""Fix the encoding from the training journeys, in two passes over the shards: levels, then moments."""
+
+from collections import Counter
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.inference.compute import Shards
+from sojourn.inference.design import Design, Levels, distinct_levels, find_levels, level_name, sorted_levels
+from sojourn.inference.formulas import parse
+from sojourn.inference.moments import Moments, require_full_rank
+from sojourn.kernels.journey.layout import SIDE
+from sojourn.models.journey.browsing import Browsing
+from sojourn.models.journey.encoding import UNTYPED, Encoding
+from sojourn.models.journey.filters import CONTROLS, Level, filter_decisions, filtered_levels
+from sojourn.models.journey.log import Log
+from sojourn.models.journey.query import QueryVariable
+from sojourn.schemas.errors import InputError, suggest
+from sojourn.schemas.journey import JourneySpec
+
+ATTRIBUTES = "spec.attributes"
+MOST_TERMS = 150  # a journey's X'X grows with the square of this
+MOST_PAGE_TYPES = 12
+MOST_FILTER_LEVELS = 200
+
+
+class Seen(NamedTuple):
+    """What occurs in the training journeys."""
+
+    attribute_levels: Levels
+    query_levels: Levels
+    fractional: set[str]  # query columns with a value that is not a whole number
+    page_types: dict[str, int]
+    continued: set[str]
+    top_ranks: set[float]  # the least and the greatest of each shard
+    filter_levels: set[Level]
+    clicks: int
+    purchases: int
+    other_purchases: int
+
+
+class Spread(NamedTuple):
+    shown: Moments  # page-type indicators, attributes, log rank
+    visible: np.ndarray  # for each attribute, the impressions whose page shows it
+    query: Moments
+    journeys: int
+    controls: Moments
+
+
+def fix_encoding(logs: Shards[Log], spec: JourneySpec) -> tuple[Encoding, list[str]]:
+    """The encoding, and what the user should know about it."""
+    seen = logs.total(partial(_look, spec))
+    if not seen.clicks:
+        raise InputError(
+            "No click in the journeys to be fitted is on a product that its journey had shown. "
+            "Check that clicks and impressions name products alike, and that holdout.fraction leaves enough."
+        )
+    draft = _draft(spec, seen)
+    spread = logs.total(partial(_measure, draft))
+
+    first = len(draft.page_types) - 1
+    terms = [*(f"page type {name}" for name in draft.page_types[1:]), *draft.design.terms]
+    require_full_rank(spread.shown, terms + ["rank"] * (draft.first_rank is not None), ATTRIBUTES)
+    # An indicator keeps its scale, so that a rare level gets the same prior as a common one.
+    keeps_scale = np.append([draft.design.is_indicator(term) for term in draft.design.terms], draft.first_rank is None)
+    shape = (len(draft.filter_levels), len(CONTROLS))
+    encoding = draft.model_copy(
+        update={
+            "centre": spread.shown.mean[first:].tolist(),
+            "scale": np.where(keeps_scale, 1.0, spread.shown.sd[first:]).tolist(),
+            "query": _query_variables(spec, seen, spread.query),
+            "control_centre": spread.controls.mean.reshape(shape).tolist(),
+            "control_scale": np.where(spread.controls.sd > 1e-9, spread.controls.sd, 1.0).reshape(shape).tolist(),
+        }
+    )
+    return encoding, _notes(encoding, spread)
+
+
+def attribute_design(spec: JourneySpec, levels: Levels) -> Design:
+    formula = parse(spec.attributes, ATTRIBUTES)
+    # Clicks and purchases have intercepts of their own, so the formula always acts as if it had one.
+    design = Design.fix(spec.attributes + " + 1" * (() not in formula.terms), ATTRIBUTES, levels, intercept=False)
+    if len(design.terms) > MOST_TERMS:
+        raise InputError(
+            f"{ATTRIBUTES} makes {len(design.terms)} columns, and the limit is {MOST_TERMS}. "
+            "Leave out any identifier, and group rare levels."
+        )
+    return design
+
+
+def _look(spec: JourneySpec, log: Log) -> Seen:
+    browsing = Browsing.of(log, spec)
+    formula = parse(spec.attributes, ATTRIBUTES)
+    query = {name: log.first_values(name) for name in spec.query}
+    page_types = (
+        np.full(len(browsing.page_rows), None)
+        if "page_type" not in log.columns
+        else log.columns["page_type"][browsing.page_rows]
+    )
+    page_types = np.where(np.equal(page_types, None), UNTYPED, page_types)  # type: ignore[call-overload]
+    ranks = log.columns["rank"][browsing.shown] if "rank" in log.columns else np.empty(0)
+    ranks = ranks[~np.isnan(ranks)]
+    return Seen(
+        attribute_levels=find_levels(formula, log.data(browsing.shown, formula.columns())),
+        query_levels={
+            name: distinct_levels(query[name], f"spec.query.{name}")
+            for name, kind in spec.query.items()
+            if kind == "categorical"
+        },
+        fractional={name for name, kind in spec.query.items() if kind == "real" and (query[name] % 1 > 0).any()},
+        page_types=dict(Counter(page_types)),
+        continued=set(page_types[~browsing.is_last_page]),
+        top_ranks={ranks.min(), ranks.max()} if len(ranks) else set(),
+        filter_levels=filtered_levels(log, browsing, spec),
+        clicks=len(browsing.listed),
+        purchases=int((browsing.bought >= 0).sum()),
+        other_purchases=int((browsing.bought == SIDE).sum()),
+    )
+
+
+def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
+    page_types = sorted(seen.page_types, key=lambda name: (-seen.page_types[name], name))
+    if len(page_types) > MOST_PAGE_TYPES:
+        raise InputError(
+            f'Column "page_type" has {len(page_types):,} values, and the limit is {MOST_PAGE_TYPES}. Group them.'
+        )
+    for key, named in (("hidden", spec.hidden), ("stages", spec.stages)):
+        for name in named:
+            if name not in page_types:
+                raise InputError(f'spec.{key}: no page has the type "{name}". {suggest(name, page_types)}')
+    if len(seen.filter_levels) > MOST_FILTER_LEVELS:
+        raise InputError(
+            f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is {MOST_FILTER_LEVELS}. Group them."
+        )
+    return Encoding(
+        spec=spec,
+        design=attribute_design(spec, seen.attribute_levels),
+        page_types=page_types,
+        continues=[name in seen.continued for name in page_types],
+        purchases=seen.purchases > 0,
+        other_purchases=seen.other_purchases > 0,
+        first_rank=min(1.0, *seen.top_ranks) if len(seen.top_ranks) > 1 else None,
+        filter_levels=sorted(seen.filter_levels),
+    )
+
+
+def _measure(draft: Encoding, log: Log) -> Spread:
+    browsing = Browsing.of(log, draft.spec)
+    page_type = draft.page_type_codes(log, browsing.page_rows)[browsing.shown_page]
+    indicators = page_type[:, None] == np.arange(1, len(draft.page_types))
+    query = np.zeros((log.journeys, len(draft.spec.query)))
+    for m, (name, kind) in enumerate(draft.spec.query.items()):
+        values = log.first_values(name)
+        query[:, m] = np.where(np.equal(values, None), np.nan, 0) if kind == "categorical" else values  # type: ignore[call-overload]
+    controls = filter_decisions(log, browsing, draft.spec, draft.filter_levels)[1]
+    return Spread(
+        shown=Moments.of(np.hstack([indicators, draft.as_shown(log, browsing.shown, page_type)])),
+        visible=np.bincount(page_type, minlength=len(draft.page_types)) @ ~draft.hidden,
+        query=Moments.of(query),
+        journeys=log.journeys,
+        controls=Moments.of(controls.reshape(log.journeys, len(draft.filter_levels) * len(CONTROLS))),
+    )
+
+
+def _query_variables(spec: JourneySpec, seen: Seen, moments: Moments) -> list[QueryVariable]:
+    variables = []
+    for (name, kind), count, mean, sd in zip(spec.query.items(), moments.count, moments.mean, moments.sd, strict=True):
+        if not count:
+            raise InputError(f"spec.query.{name}: no journey has a value in this column. Remove it.")
+        variable = QueryVariable(name=name, kind=kind)
+        if kind == "binary":
+            variable = variable.model_copy(update={"levels": [level_name(0), level_name(1)]})
+        elif kind == "categorical":
+            variable = variable.model_copy(
+                update={"levels": sorted_levels(seen.query_levels[name], f"spec.query.{name}")}
+            )
+        elif kind == "positive":
+            variable = variable.model_copy(update={"scale": float(mean) or 1.0})
+        else:
+            scale = float(sd) or 1.0
+            # At 0.4, a normal density peaks at 1: a whole number is then no likelier than certain.
+            least = 0.1 if name in seen.fractional else max(0.1, 0.4 / scale)
+            variable = variable.model_copy(update={"centre": float(mean), "scale": scale, "least_sd": least})
+        variables.append(variable)
+    return variables
+
+
+def _notes(encoding: Encoding, spread: Spread) -> list[str]:
+    notes = []
+    gaps: dict[str, float] = {}
+    known = spread.shown.count[len(encoding.page_types) - 1 :]
+    for term, visible, count in zip(encoding.design.terms, spread.visible, known, strict=False):
+        factors = ":".join(factor for factor, _ in encoding.design.columns[term])
+        gaps[factors] = visible - count
+    for factors, count in gaps.items():
+        if count:
+            notes.append(f"{factors} is missing for {count:,.0f} shown products, which take its mean.")
+    for variable, count in zip(encoding.query, spread.query.count, strict=True):
+        if count < spread.journeys:
+            notes.append(
+                f"The query variable {variable.name} is missing in {spread.journeys - count:,.0f} journeys, "
+                "whose contexts are inferred without it."
+            )
+    if encoding.first_rank is None:
+        notes.append("The log has no ranks that vary, so the model has no rank effect.")
+    if not any(encoding.continues):
+        notes.append("No journey goes on to a second page, so the model has no `continue` term.")
+    if not encoding.purchases:
+        notes.append("No journey buys a product that it clicked, so the model has no `purchase` term.")
+    for column in encoding.spec.filters:
+        if all(level[0] != column for level in encoding.filter_levels):
+            remedy = "" if encoding.spec.infer_filters else " If the log has no filter events, set spec.infer_filters."
+            notes.append(f"No journey filters on {column}, so it is left out.{remedy}")
+    return notes

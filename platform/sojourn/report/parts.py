@@ -1,0 +1,37 @@
+"""What a model puts in its report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[], "Figure"]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: list[str] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
+    table: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class Content:
+    """A model's part of the page. The page itself adds convergence, the rows read and all estimates."""
+
+    title: str
+    findings: list[str]
+    trust: list[Section] = field(default_factory=list)
+    detail: list[Section] = field(default_factory=list)
+    glossary: dict[str, str] = field(default_factory=dict)  # what each `parameter` of the estimates means

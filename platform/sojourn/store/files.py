@@ -1,0 +1,95 @@
+"""Write files so that a reader sees each whole or not at all."""
+
+import hashlib
+import io
+import json
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+from upath import UPath
+
+
+def locate(place: str | os.PathLike[str] | UPath) -> UPath:
+    """A path or URL that means the same in any working directory."""
+    path = UPath(place)
+    return UPath(Path(path.path).expanduser().resolve()) if is_local(path) else path
+
+
+def is_local(path: UPath) -> bool:
+    return path.protocol in ("", "file", "local")
+
+
+@contextmanager
+def writing(path: UPath) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` when the block ends without an error."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            if is_local(path):
+                file.flush()
+                os.fsync(file.fileno())
+        path.fs.mv(partial.path, path.path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: UPath, content: bytes) -> None:
+    with writing(path) as file:
+        file.write(content)
+
+
+def write_json(path: UPath, content: Any) -> None:
+    write_bytes(path, (json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode())
+
+
+def read_json(path: UPath) -> Any:
+    return json.loads(path.read_bytes())
+
+
+def write_arrays(path: UPath, arrays: Mapping[str, Any]) -> None:
+    with writing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: UPath) -> dict[str, NDArray[Any]]:
+    with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def write_frame(path: UPath, frame: pd.DataFrame) -> None:
+    with writing(path) as file:
+        frame.to_parquet(file, index=False)
+
+
+def read_frame(path: UPath, **options: Any) -> pd.DataFrame:
+    """One Parquet file, or all those in a folder."""
+    frame: pd.DataFrame = pq.read_table(path.path, filesystem=path.fs, partitioning=None, **options).to_pandas()
+    return frame
+
+
+def remove(path: UPath) -> None:
+    """Delete a file or a folder, if it is there."""
+    if path.exists():
+        path.fs.rm(path.path, recursive=True)
+
+
+def keep_only(folder: UPath, names: set[str]) -> None:
+    """Delete everything in `folder` but the named entries."""
+    for entry in list(folder.iterdir()) if folder.exists() else []:
+        if entry.name not in names:
+            remove(entry)
+
+
+def digest(*parts: Any) -> str:
+    """A short name that changes when any of the JSON-like `parts` does."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:20]

@@ -1,0 +1,119 @@
+"""A run folder: who may write to it, and how results replace earlier ones."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from filelock import FileLock, Timeout
+from pydantic import ValidationError
+from upath import UPath
+
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.run import FORMAT, Manifest
+from sojourn.store.files import is_local, read_json, remove, write_json
+
+MANIFEST = "manifest.json"
+WORK = "_work"
+LOG = "sojourn.log"
+
+
+class RunFolder:
+    """Results stand at the top. Caches and checkpoints are under `work`, which a finished run can do without."""
+
+    def __init__(self, path: UPath) -> None:
+        self.path = path
+        self.work = path / WORK
+        self.staging = self.work / "staging"
+
+    def manifest(self) -> Manifest | None:
+        """The folder's manifest, or None if it has none of ours."""
+        try:
+            content = read_json(self.path / MANIFEST)
+        except (OSError, ValueError):
+            return None
+        if isinstance(content, dict) and isinstance(content.get("format"), int) and content["format"] > FORMAT:
+            raise InputError(
+                f"{self.path} has format {content['format']}, and this Sojourn reads up to {FORMAT}. Upgrade Sojourn."
+            )
+        try:
+            return Manifest.model_validate(content)
+        except ValidationError:
+            return None
+
+    @contextmanager
+    def claimed(self, job: dict[str, Any], overwrite: bool) -> Iterator[None]:
+        """Hold the folder for `job`. Finished results in it stay whole until `publish` replaces them."""
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file. Give --out a folder.")
+        if not overwrite:
+            self._refuse_if_taken(job)
+        with self._locked():
+            earlier = self.manifest()
+            if earlier is None or earlier.status in ("running", "failed"):
+                self._write(Manifest(status="running", job=job, files=earlier.files if earlier else []))
+            remove(self.staging)
+            try:
+                yield
+            except InputError:
+                # The mended job may then take the folder without --overwrite.
+                if (current := self.manifest()) and current.status == "running" and not self._has_checkpoints():
+                    self._write(current.model_copy(update={"status": "failed"}))
+                raise
+
+    def publish(self, manifest: Manifest) -> None:
+        """Move the staged files into place. The manifest comes last, so `complete` means that all are there."""
+        names = sorted(entry.name for entry in self.staging.iterdir())
+        earlier = self.manifest()
+        outdated = sorted({*names, *(earlier.files if earlier else [])})
+        self._write(manifest.model_copy(update={"status": "running", "files": outdated}))
+        for name in outdated:
+            if name == UPath(name).name and name not in ("", ".", ".."):
+                remove(self.path / name)
+        for name in names:
+            self.path.fs.mv((self.staging / name).path, (self.path / name).path, recursive=True)
+        self._write(manifest.model_copy(update={"files": names}))
+        remove(self.staging)
+
+    def _write(self, manifest: Manifest) -> None:
+        write_json(self.path / MANIFEST, manifest.model_dump(mode="json"))
+
+    def _has_checkpoints(self) -> bool:
+        return (self.work / "checkpoints").exists()
+
+    def _refuse_if_taken(self, job: dict[str, Any]) -> None:
+        remedy = "Choose another --out, or pass --overwrite."
+        if (earlier := self.manifest()) is None:
+            names = [entry.name for entry in self.path.iterdir()] if self.path.exists() else []
+            # A run killed before its first manifest leaves only the lock.
+            if names and not (names == [WORK] and (self.work / "lock").exists()):
+                raise InputError(f"{self.path} holds files that are not a Sojourn run. {remedy}")
+        elif earlier.status != "failed" and (key := _first_difference(earlier.job, job)):
+            raise InputError(f"{self.path} holds the run of another job: {key} differs. {remedy}")
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        try:
+            self.work.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another --out.") from None
+        if not is_local(self.path):
+            yield
+            return
+        lock = FileLock((self.work / "lock").path, blocking=False)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"Another run is writing to {self.path}. Wait for it, or choose another --out.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+
+def _first_difference(earlier: Any, current: Any, key: str = "") -> str | None:
+    """The dotted name of the first key that differs."""
+    if not (isinstance(earlier, dict) and isinstance(current, dict)):
+        return None if earlier == current else key
+    names = dict.fromkeys([*earlier, *current])
+    differences = (_first_difference(earlier.get(name), current.get(name), f"{key}.{name}") for name in names)
+    return next((found.lstrip(".") for found in differences if found), None)

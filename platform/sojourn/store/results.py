@@ -1,0 +1,50 @@
+"""The formats of estimates.csv and posterior.nc."""
+
+import io
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+from upath import UPath
+
+from sojourn.store.files import write_bytes
+
+# A spreadsheet would run text that starts like a formula, so such text gets a leading apostrophe.
+_FORMULA_START = r"^('*[=+\-@\t\r])"
+
+
+def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
+    """A table as CSV in which users' text stays text."""
+    text = frame.select_dtypes(["str", "object", "category"]).columns
+    safe = frame.assign(
+        **{name: frame[name].astype("str").str.replace(_FORMULA_START, r"'\1", regex=True) for name in text}
+    )
+    return safe.to_csv(index=False, header=header, lineterminator="\n").encode()
+
+
+def read_estimates(path: UPath) -> pd.DataFrame:
+    labels = ["parameter", "group", "term"]
+    frame = pd.read_csv(
+        io.BytesIO(path.read_bytes()),
+        dtype=dict.fromkeys(labels, "str"),
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+    )
+    for name in labels:
+        frame[name] = frame[name].fillna("").str.replace("^'" + _FORMULA_START[1:], r"\1", regex=True)
+    return frame
+
+
+def write_posterior(path: UPath, posterior: xr.DataTree) -> None:
+    # HDF5 needs to seek, which object stores cannot.
+    with tempfile.TemporaryDirectory() as scratch:
+        local = Path(scratch) / path.name
+        posterior.to_netcdf(local, engine="h5netcdf")
+        write_bytes(path, local.read_bytes())
+
+
+def read_posterior(path: UPath) -> xr.DataTree:
+    with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+        return tree.load()

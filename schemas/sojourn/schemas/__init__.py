@@ -1,0 +1,1 @@
+"""What job files, input tables and run files look like."""

@@ -1,0 +1,38 @@
+"""Event logs: their columns, and the job keys that cut them into sessions and journeys."""
+
+from datetime import timedelta
+
+from sojourn.schemas.job import Duration, Job, Names, Section
+
+# Events of one moment are taken in this order.
+EVENTS = ("search", "filter", "impression", "click", "purchase", "view", "other")
+OUTSIDE_JOURNEYS = ("view", "other")
+
+# Columns that sessionizing adds.
+ROW_HASH = "_row"  # of every column of the input row; also breaks ties in time
+SESSION = "_session"  # when the row's session began, in microseconds
+JOURNEY = "_journey"  # when the row's journey began, in microseconds; null outside journeys
+JOURNEY_KEY = "_key"  # hash of the journey's key columns
+
+
+class Sessions(Section):
+    """How events are cut into sessions."""
+
+    timeout: Duration = timedelta(minutes=30)
+    """A session ends when more than this passes before the customer's next event."""
+
+
+class Journeys(Section):
+    """How events are cut into journeys."""
+
+    gap: Duration = timedelta(days=7)
+    """A journey ends after a purchase, or when more than this passes before its next event."""
+    key: Names = []
+    """Columns that tell a customer's journeys apart, such as origin and destination."""
+
+
+class EventJob(Job):
+    """A job whose input is an event log."""
+
+    sessions: Sessions = Sessions()
+    journeys: Journeys = Journeys()

@@ -1,0 +1,37 @@
+"""The job file of the journey model."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from sojourn.schemas.events import EventJob
+from sojourn.schemas.job import Names, Section
+
+QueryKind = Literal["binary", "categorical", "positive", "real"]
+
+
+class JourneySpec(Section):
+    """What the journey model explains, and with what."""
+
+    attributes: str = "1"
+    """A formula of product attributes, such as `log(price) + C(brand)`."""
+    contexts: int = Field(20, ge=1, le=120)
+    """The most contexts; the data decide how many are used."""
+    customer_effects: bool = True
+    """Whether each customer has lasting preferences of their own."""
+    query: dict[str, QueryKind] = {}
+    """Columns that describe what a journey is for: `binary`, `categorical`, `positive` or `real`."""
+    hidden: dict[str, Names] = {}
+    """For a page type, the attribute columns that it does not show."""
+    stages: dict[str, str] = {}
+    """For a page type where a click chooses only part of a product, the column that names the part."""
+    filters: Names = []
+    """Columns whose levels customers can filter on."""
+    infer_filters: bool = False
+    """Infer filters from the results shown, for a log with no `filter` events."""
+
+
+class JourneyJob(EventJob):
+    """A job for the journey model."""
+
+    spec: JourneySpec = JourneySpec()

@@ -1,0 +1,41 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sojourn.engine.cluster import embedded
+from sojourn.ingest.spark import spark_session
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def service_log(tmp_path_factory):
+    with (tmp_path_factory.mktemp("services") / "services.log").open("ab", buffering=0) as log:
+        yield log
+
+
+@pytest.fixture(scope="session")
+def spark(service_log):
+    """One real Spark for all tests, since starting one takes many seconds."""
+    with spark_session("local[2]", rows=0, log=service_log) as session:
+        yield session
+
+
+@pytest.fixture(scope="session")
+def client(service_log):
+    """A real Dask cluster of two worker processes."""
+    with embedded(2, service_log) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and example jobs."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "examples").is_dir():
+        pytest.skip("the real data in ../shared is not here")
+    return folder
