@@ -103,14 +103,11 @@ def check(job: JobFile, settings: Settings = None) -> None:
     """Check a job and the first rows of its input, in seconds and with no cluster."""
     from sojourn.jobs.check import check as check_task
     from sojourn.jobs.terminal import show_table
-    from sojourn.schemas.tables import LINE
 
-    sample, warnings = check_task(_task(job, settings))
-    for table, frames in sample.frames.items():
-        rows = sum(map(len, frames.values()))
-        title = f"{table}: looked at {rows:,} rows from {len(frames)} of {sample.files[table]} files"
-        show_table(next(iter(frames.values())).drop(columns=LINE).head(5), title)
-    for warning in warnings:
+    checked = check_task(_task(job, settings))
+    for title, view in checked.views:
+        show_table(view, title)
+    for warning in checked.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"{job}: no fault found.")
 

@@ -1,18 +1,24 @@
-"""Turn a job file, or its keys, into a job and its model."""
+"""Turn a job file, or its keys, into a job and its model. This imports neither Spark nor Dask."""
 
+import difflib
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from sojourn.inference.model import Model
-from sojourn.ingest.reader import Plan
+from sojourn.ingest.lookups import lookup_table
+from sojourn.ingest.plan import USER_AGENT, Plan
+from sojourn.ingest.values.text import fold
 from sojourn.models import NAMES, get_model
 from sojourn.schemas import jobfile
 from sojourn.schemas.errors import InputError, quoted, suggest
-from sojourn.schemas.events import EVENTS
-from sojourn.schemas.job import Job
+from sojourn.schemas.events import EVENTS, LOOKUPS, EventJob
+from sojourn.schemas.job import Job, Source
+from sojourn.schemas.tables import Kinds, Table
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -24,19 +30,35 @@ class Task:
     job: Job
     model: Model[Any]
     plans: dict[str, Plan]
+    frames: Mapping[str, Any] = field(default_factory=dict, repr=False)  # pandas or Spark, in place of a table's files
 
     @property
     def keys(self) -> dict[str, Any]:
+        """The job as it is stored, without credentials."""
         return self.job.model_dump(mode="json")
 
+    def with_kinds(self, kinds: Kinds) -> "Task":
+        """The same task, with `auto` columns read as they were in the data that gave `kinds`."""
+        fixed = {}
+        for name, plan in self.plans.items():
+            log = plan.joined_to or name  # a log and the tables joined to it share their columns
+            kin = [log, *(LOOKUPS if self.plans[log].table.events else ())]
+            known = {column: kind for table in kin for column, kind in kinds.get(table, {}).items()}
+            fixed[name] = replace(plan, table=plan.table.with_kinds(known))
+        return replace(self, plans=fixed)
 
-def load_task(job: JobLike, settings: Mapping[str, Any] | None = None) -> Task:
-    """Paths in a job file are relative to it; paths in a mapping, to the working directory."""
+
+def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None) -> Task:
+    """Paths in a job file are relative to it; other paths, to the working directory.
+
+    `inputs` gives tables another origin and keeps their other keys: a path, a list of paths, or a DataFrame.
+    """
     if isinstance(job, Mapping):
         keys, name, folder = dict(job), "job", Path.cwd()
     else:
         keys, name, folder = jobfile.read_keys(Path(job)), os.fspath(job), Path(job).resolve().parent
-    keys = jobfile.override(keys, settings or {})
+    origins, frames = _origins(inputs or {})
+    keys = jobfile.override(keys, {**(settings or {}), **origins})
     if not isinstance(keys.get("model"), str):
         raise InputError(f'{name}: the key "model" is missing. Add it at the top, as one of {quoted(NAMES)}.')
     try:
@@ -50,24 +72,66 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None) -> Task:
     }
     checked = checked.model_copy(update={"input": sources})
     try:
-        return Task(checked, model, _plans(checked, model))
+        return Task(checked, model, plans_of(checked, model.tables(checked), frames), frames)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
-def _absolute(path: str, folder: Path) -> str:
-    return path if "://" in path else os.path.normpath(folder / Path(path).expanduser())
-
-
-def _plans(job: Job, model: Model[Any]) -> dict[str, Plan]:
-    tables = model.tables(job)
+def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Any]) -> dict[str, Plan]:
+    """How to read each table that the job gives."""
+    log = next((name for name, table in tables.items() if table.events), None)
+    joined = {}
+    if log and isinstance(job, EventJob):
+        offered = [name for name, key in LOOKUPS.items() if name not in tables and key in tables[log].columns]
+        joined = {name: lookup_table(name, tables[log], job.journeys.key) for name in offered}
+    tables = {**tables, **joined}
     for name, source in job.input.items():
         if name not in tables:
             raise InputError(f'the {job.model} model reads no table "{name}". {suggest(name, tables)}')
-        for event in source.events:
-            if event not in EVENTS:
-                raise InputError(f'unknown key "input.{name}.events.{event}". {suggest(event, EVENTS)}')
-    for name in tables:
-        if name not in job.input or not job.input[name].path:
+        _check_source(name, source, tables[name])
+    plans = {}
+    for name, table in tables.items():
+        source = job.input.get(name, Source())
+        if source.path or source.table or name in frames:
+            bots = table.events and isinstance(job, EventJob) and job.bots.by_user_agent
+            plans[name] = Plan(name, source, table, job.timezone, bots, log if name in joined else None)
+        elif name in job.input or not table.optional:
             raise InputError(f"input.{name}.path is missing. Add [input.{name}] with the path of the files.")
-    return {name: Plan(name, job.input[name], table, job.timezone) for name, table in tables.items()}
+    return plans
+
+
+def _check_source(name: str, source: Source, table: Table) -> None:
+    if not table.events and (source.format != "events" or source.login):
+        raise InputError(f"input.{name} is not an event log. Remove its `format` and `login`.")
+    meanings: dict[str, str] = {}
+    for event, theirs in source.events.items():
+        if event not in EVENTS:
+            raise InputError(f'unknown key "input.{name}.events.{event}". {suggest(event, EVENTS)}')
+        for one in theirs:
+            if (earlier := meanings.setdefault(fold(one), event)) != event:
+                raise InputError(f'input.{name}.events gives "{one}" as both {earlier} and {event}. Keep one.')
+    # A name that the job does not use is harmless, unless it is a slip for one that it does.
+    known = {*table.columns, USER_AGENT}
+    unmapped = known - set(source.columns) - {column for column, wanted in table.columns.items() if wanted.asked_by}
+    for ours in sorted(set(source.columns) - known):
+        if near := difflib.get_close_matches(ours.lower(), unmapped, n=1, cutoff=0.75):
+            raise InputError(f'unknown key "input.{name}.columns.{ours}". Did you mean "{near[0]}"?')
+
+
+def _origins(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Settings that point each table at its new origin, and the DataFrames among those."""
+    settings: dict[str, Any] = {}
+    frames = {}
+    for table, origin in inputs.items():
+        paths = [origin] if isinstance(origin, str | os.PathLike) else origin
+        if isinstance(origin, pd.DataFrame) or hasattr(origin, "sparkSession"):
+            frames[table], paths = origin, []
+        elif not isinstance(paths, list | tuple):
+            raise InputError(f'inputs["{table}"] is a {type(origin).__name__}. Give a pandas or Spark DataFrame.')
+        settings[f"input.{table}.path"] = [_absolute(str(path), Path.cwd()) for path in paths]
+        settings[f"input.{table}.table"] = None
+    return settings, frames
+
+
+def _absolute(path: str, folder: Path) -> str:
+    return path if "://" in path else os.path.normpath(folder / Path(path).expanduser())

@@ -9,12 +9,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sojourn.inference.model import Result
-from sojourn.ingest.sources import find_files
+from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
 from sojourn.jobs.loading import JobLike, Task, load_task
 from sojourn.jobs.progress import Reporter
 from sojourn.jobs.resources import Where, started
 from sojourn.jobs.runs import MODEL_FILES, Run
-from sojourn.jobs.stages import Inputs, prepared
+from sojourn.jobs.stages import prepared
 from sojourn.report.page import render
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.run import Manifest, Status, Summary
@@ -33,6 +33,7 @@ def run(
     job: JobLike,
     out: str | os.PathLike[str],
     *,
+    inputs: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -47,6 +48,7 @@ def run(
     Args:
         job: A job file, or a mapping with its keys.
         out: The run folder.
+        inputs: For some tables, a pandas or Spark DataFrame, or a path, in place of the job's.
         settings: Dotted job keys to override.
         overwrite: Take a folder that holds another job's run, or other files.
         workers: How many processes the embedded Dask cluster has. By default, one for each core.
@@ -63,15 +65,16 @@ def run(
         >>> run = sojourn.run("job.toml", out="runs/quick", settings={"fit.draws": 200})
         >>> run.estimates.query("parameter == 'preference'")
     """
-    where = Where(workers, scheduler, master, client, spark)
+    sessions = (frame.sparkSession for frame in (inputs or {}).values() if hasattr(frame, "sparkSession"))
+    where = Where(workers, scheduler, master, client, spark or next(sessions, None))
     folder = RunFolder(locate(out))
-    execute(load_task(job, settings), folder, "complete", where, overwrite, Reporter(quiet))
+    execute(load_task(job, settings, inputs), folder, "complete", where, overwrite, Reporter(quiet))
     return Run(folder)
 
 
 def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite: bool, progress: Reporter) -> None:
     """Bring the folder to the status `goal`: `etl` or `complete`."""
-    inputs = {name: find_files(name, plan.source) for name, plan in task.plans.items()}
+    inputs = find_inputs(task)
     manifest = _manifest(task, inputs, goal)
     with folder.claimed(task.keys, overwrite):
         earlier = folder.manifest()
@@ -86,7 +89,7 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
                 )
         with (
             started(where, folder.path / LOG, progress) as resources,
-            prepared(task, inputs, folder, resources) as ready,
+            prepared(task, inputs, folder.work, resources) as ready,
         ):
             summary = Summary(data=ready.summary, warnings=ready.warnings)
             if goal == "complete":
@@ -99,7 +102,9 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
                 with progress.task("Writing the report"):
                     _stage(task, replace(result, fit=fit), summary, folder)
             write_json(folder.staging / "summary.json", summary.model_dump(mode="json"))
-            folder.publish(manifest)
+            folder.publish(
+                manifest.model_copy(update={"inputs": fingerprints(ready.inputs), "kinds": ready.data.kinds})
+            )
             if goal == "complete":
                 remove(folder.work / "checkpoints")
             for warning in summary.warnings:
@@ -108,8 +113,7 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
 
 def _manifest(task: Task, inputs: Inputs, status: Status) -> Manifest:
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES} | {"python": platform.python_version()}
-    fingerprints = {name: {str(file.path): file.fingerprint for file in files} for name, files in inputs.items()}
-    return Manifest(status=status, job=task.keys, inputs=fingerprints, versions=versions)
+    return Manifest(status=status, job=task.keys, inputs=fingerprints(inputs), versions=versions)
 
 
 def _stage(task: Task, result: Result, summary: Summary, folder: RunFolder) -> None:

@@ -1,36 +1,36 @@
-"""From input files to shards: land, screen, sessionize and count."""
+"""From input files to shards: land, screen, sessionize or split, and count."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
-from distributed import Client
+import pyarrow as pa
+import pyarrow.compute as pc
+from upath import UPath
 
 from sojourn.engine.chains import Venue
 from sojourn.engine.crew import Crew, each
 from sojourn.engine.shards import DaskShards
-from sojourn.inference.compute import Partition, add_up
-from sojourn.inference.design import BadValueError
-from sojourn.inference.model import Data
-from sojourn.ingest.landing import Landed, land
-from sojourn.ingest.partitions import EventPartitions
-from sojourn.ingest.reader import Plan
-from sojourn.ingest.sources import InputFile
+from sojourn.inference.compute import Partition
+from sojourn.inference.model import Counts, Data
+from sojourn.ingest.audit import SET_ASIDE, audit
+from sojourn.ingest.lookups import Lookups, with_shared_kinds
+from sojourn.ingest.partitions import EventPartitions, State
+from sojourn.ingest.receipts import BOT
+from sojourn.ingest.splitting import SplitTable, shard_count, split
+from sojourn.ingest.tables import LandedTable, land_table
+from sojourn.jobs.inputs import Inputs, exported
 from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources
-from sojourn.schemas.errors import InputError
+from sojourn.jobs.screening import LandedFiles
+from sojourn.schemas.errors import quoted
 from sojourn.schemas.events import SESSION, EventJob
 from sojourn.schemas.run import DataSummary
-from sojourn.schemas.tables import LINE
-from sojourn.store.files import digest, keep_only
-from sojourn.store.folder import RunFolder
-
-R = TypeVar("R")
-Inputs = dict[str, list[InputFile]]
+from sojourn.store.files import digest, keep_only, remove
 
 
 @dataclass(frozen=True)
@@ -38,93 +38,141 @@ class Prepared:
     data: Data
     summary: DataSummary
     warnings: list[str]
+    inputs: Inputs  # with the files that Spark tables and DataFrames became
 
 
 @contextmanager
-def prepared(task: Task, inputs: Inputs, folder: RunFolder, resources: Resources) -> Iterator[Prepared]:
-    """Stages that an earlier attempt finished are not done again."""
-    job, progress = task.job, resources.progress
-    landed = _land(task, inputs, folder, resources)
-    with progress.task("Checking the values"):
-        warnings = task.model.screen(job, _LandedFiles(resources.client, task.plans, landed), True)
+def prepared(task: Task, inputs: Inputs, work: UPath, resources: Resources, fitting: bool = True) -> Iterator[Prepared]:
+    """The input as shards. `work` holds the caches, so what an earlier call finished is not done again.
 
-    assert isinstance(job, EventJob)
-    partitions = EventPartitions.plan(folder.work / "events", job, landed["events"])
-    rows = sum(file.rows for file in landed["events"])
-    if not partitions.written():
-        with progress.task("Building sessions and journeys in Spark"), resources.spark(rows) as spark:
-            partitions.write(spark, job, task.plans["events"], landed["events"])
+    Files for the user go to `work`/staging. Unless `fitting`, the model neither screens nor counts the rows.
+    """
+    job, progress, spread = task.job, resources.progress, partial(_spread, resources, None)
+    inputs = exported(task, inputs, work / "exported", resources)
+    tables = with_shared_kinds(
+        {
+            name: land_table(plan, inputs[name], work / "landed" / name, partial(_spread, resources, f"Reading {name}"))
+            for name, plan in task.plans.items()
+        }
+    )
+    remove(work / "exported")
+    warnings = audit(tables, work / "staging" / SET_ASIDE)
 
-    crew = Crew(resources.client, partitions.buckets)
-    checkpoints = folder.work / "checkpoints" / digest(task.keys, partitions.folder.name)
-    venue = Venue(crew, job.seed, checkpoints, job.fit.checkpoint_every.total_seconds(), folder.staging, progress)
+    log = next((table for table in tables.values() if table.plan.table.events), None)
+    partitions = EventPartitions.plan(work / "events", job, log) if log and isinstance(job, EventJob) else None
+    pieces = [table.rows / table.plan.table.rows_per_shard for table in tables.values() if table.plan.table.split_by]
+    count = partitions.buckets if partitions else shard_count(sum(pieces), job.fit.max_shards if pieces else 1)
+    plain = {name: split(table, count, work / "split", spread) for name, table in tables.items() if table is not log}
+    lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
+    if fitting:
+        with progress.task("Checking the values"):
+            warnings += task.model.screen(job, LandedFiles(tables, lookups, spread), True)
+    state = _sessionize(partitions, job, log, resources) if log and partitions and isinstance(job, EventJob) else None
+    _prune(work, tables, plain)
+
+    stored = _Stored(partitions, {name: table for name, table in plain.items() if name not in lookups}, lookups)
+    version = [partitions and partitions.folder.name, *(table.folder.name for table in plain.values())]
+    crew, every = Crew(resources.client, count), job.fit.checkpoint_every.total_seconds()
+    venue = Venue(crew, job.seed, work / "checkpoints" / digest(task.keys, version), every, work / "staging", progress)
     try:
-        shards = DaskShards.read(venue, partitions.load)
         with progress.task("Counting"):
-            distinct, counts, times = shards.total(_count_events)
-            data = Data(shards, progress, (min(times), max(times)))
-            own = task.model.count(job, data)
-        set_aside = Counter({"duplicate": rows - distinct}) + Counter(own.set_aside)
-        for file in landed["events"]:
-            set_aside += Counter(file.set_aside)
-        summary = DataSummary(
-            rows_read=sum(file.rows_read for file in landed["events"]),
-            rows_used=distinct - sum(own.set_aside.values()),
-            set_aside={"duplicate": 0} | dict(set_aside),
-            **counts,
-            **own.counts,
-        )
-        yield Prepared(data, summary, warnings)
+            distinct, bots = {name: table.rows for name, table in plain.items()}, Counter[str]()
+            counts, times = dict[str, int](), {0}
+            if log and state:
+                distinct[log.plan.name], counts, times, unmatched = DaskShards.read(venue, stored.count).total(_same)
+                bots[log.plan.name] = state.overactive_rows
+                warnings += _event_warnings(state, unmatched)
+            kinds = {name: table.kinds for name, table in tables.items()}
+            data = Data(DaskShards.read(venue, stored.load), progress, (min(times), max(times)), kinds)
+            own = task.model.count(job, data) if fitting else Counts()
+        summary = _summary(tables, distinct, bots, Counts(counts | own.counts, own.set_aside))
+        yield Prepared(data, summary, warnings, inputs)
     finally:
         crew.dismiss()
 
 
-def on_rows(function: Callable[[pd.DataFrame], R], source: str, frame: pd.DataFrame) -> R:
-    """Apply a model's check to some rows of a file, and say where any bad value stands."""
-    try:
-        return function(frame)
-    except BadValueError as error:
-        raise InputError(f"{source}, line {frame[LINE].iloc[error.row]}: {error}") from None
-
-
-def _land(task: Task, inputs: Inputs, folder: RunFolder, resources: Resources) -> dict[str, list[Landed]]:
-    landed = {}
-    for name, files in inputs.items():
-        cache = folder.work / "landed" / name
-        with resources.progress.task(f"Reading {name}", len(files)) as advance:
-            done = {}
-            for position, file in each(resources.client, partial(land, task.plans[name], cache), files):
-                done[position] = file
-                advance(1)
-        landed[name] = [done[position] for position in range(len(files))]
-        keep_only(cache, {file.path.with_suffix(end).name for file in landed[name] for end in (".parquet", ".json")})
-        if not any(file.rows for file in landed[name]):
-            where = files[0].path if len(files) == 1 else f"its {len(files)} files"
-            raise InputError(f"input.{name} is empty: no usable row is in {where}. Check input.{name}.path.")
-    return landed
-
-
 @dataclass(frozen=True)
-class _LandedFiles:
-    client: Client
-    plans: dict[str, Plan]
-    landed: dict[str, list[Landed]]
+class _Stored:
+    """All that a worker needs to load a shard."""
 
-    def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
-        files = [file for file in self.landed[table] if file.rows]
-        results: Iterable[tuple[int, R]] = each(self.client, partial(_on_file, function, self.plans[table]), files)
-        return add_up(result for _, result in sorted(results, key=lambda pair: pair[0]))
+    log: EventPartitions | None
+    plain: dict[str, SplitTable]
+    lookups: dict[str, SplitTable]
+
+    def load(self, shard: int) -> Partition:
+        tables = self.log.load(shard) if self.log else {}
+        if self.lookups:
+            tables["events"] = Lookups.load(self.lookups).join(tables["events"])
+        frames = {name: rows.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get) for name, rows in tables.items()}
+        return frames | {name: table.frame(shard) for name, table in self.plain.items()}
+
+    def count(self, shard: int) -> tuple[int, dict[str, int], set[int], dict[str, int]]:
+        """Of one shard's events: how many, their customers and sessions, their first and last time, and unmatched."""
+        assert self.log
+        events = self.log.load(shard)["events"]
+        sessions = events.group_by(["customer", SESSION]).aggregate([])
+        counts = {"customers": len(sessions["customer"].unique()), "sessions": len(sessions)}
+        span = set(pc.min_max(events["time"].cast(pa.int64())).as_py().values()) - {None}
+        return len(events), counts, span, Lookups.load(self.lookups).unmatched(events)
 
 
-def _on_file(function: Callable[[pd.DataFrame], R], plan: Plan, file: Landed) -> R:
-    return on_rows(function, file.source, file.frame(plan))
+def _same(value: Any) -> Any:
+    return value
 
 
-def _count_events(partition: Partition) -> tuple[int, dict[str, Any], set[int]]:
-    events = partition["events"]
-    counts = {
-        "customers": events["customer"].nunique(),
-        "sessions": len(events[["customer", SESSION]].drop_duplicates()),
-    }
-    times = events["time"].to_numpy("datetime64[us]").view("int64")
-    return len(events), counts, {int(times.min()), int(times.max())} if len(times) else set()
+def _spread(resources: Resources, title: str | None, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    results = {}
+    with resources.progress.task(title, len(items)) if title else nullcontext(_same) as advance:
+        for position, result in each(resources.client, function, items):
+            results[position] = result
+            advance(1)
+    return [results[position] for position in range(len(items))]
+
+
+def _sessionize(partitions: EventPartitions, job: EventJob, log: LandedTable, resources: Resources) -> State:
+    if state := partitions.state():
+        return state
+    with resources.progress.task("Building sessions and journeys in Spark"), resources.spark(log.rows) as spark:
+        state = partitions.write(spark, job, log)
+    if state.redone is not None:
+        resources.progress.say(f"Only the {state.redone:,} customers whom the changed files touch were done again.")
+    return state
+
+
+def _prune(work: UPath, tables: Mapping[str, LandedTable], plain: Mapping[str, SplitTable]) -> None:
+    """Not before sessionizing, which finds in a removed file's rows whom its removal touches."""
+    keep_only(work / "split", {table.folder.name for table in plain.values()})
+    keep_only(work / "landed", set(tables))
+    for name, table in tables.items():
+        for entry in list((work / "landed" / name).iterdir()):
+            if entry.stem not in table.cached:
+                remove(entry)
+
+
+def _event_warnings(state: State, unmatched: Mapping[str, int]) -> Iterator[str]:
+    if ids := sorted({one for listed in state.overactive.values() for one in listed}):
+        yield f"{state.overactive_rows:,} rows are set aside as bots: {quoted(ids, 5)} had more than bots.max_events."
+    for key, count in unmatched.items():
+        if count:
+            yield f"{count:,} events have a {key} that input.{key}s lacks, and get no values from it."
+
+
+def _summary(
+    tables: Mapping[str, LandedTable], distinct: Mapping[str, int], bots: Counter[str], own: Counts
+) -> DataSummary:
+    """Joined tables add columns, not rows, so they are listed but not added in."""
+    each_table: dict[str, dict[str, Any]] = {}
+    read, set_aside = 0, Counter(own.set_aside)
+    for name, table in tables.items():
+        aside = table.set_aside + Counter({"duplicate": table.rows - bots[name] - distinct[name], BOT: bots[name]})
+        each_table[name] = {"rows_read": table.rows_read, "rows_used": distinct[name], "set_aside": dict(aside)}
+        if not table.plan.joined_to:
+            read, set_aside = read + table.rows_read, set_aside + aside
+    used = sum(distinct[name] for name, table in tables.items() if not table.plan.joined_to)
+    return DataSummary(
+        rows_read=read,
+        rows_used=used - sum(own.set_aside.values()),
+        set_aside={"duplicate": 0} | dict(sorted((+set_aside).items())),
+        **own.counts,
+        **({"tables": each_table} if len(tables) > 1 else {}),
+    )

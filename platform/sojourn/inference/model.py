@@ -10,7 +10,7 @@ import xarray as xr
 from sojourn.inference.compute import Partition, Progress, Shards
 from sojourn.report.parts import Content
 from sojourn.schemas.job import Job
-from sojourn.schemas.tables import Table
+from sojourn.schemas.tables import Kinds, Table
 
 JobT = TypeVar("JobT", bound=Job)
 R = TypeVar("R")
@@ -30,6 +30,7 @@ class Data:
     shards: Shards[Partition]
     progress: Progress
     span: tuple[int, int] = (0, 0)  # the first and last time of an event log, in microseconds
+    kinds: Kinds = field(default_factory=dict)  # of the columns that each table has
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,29 @@
-"""Land input files as typed Parquet, one for each, and keep them as a cache."""
+"""Land each input file as typed Parquet, and keep it as a cache."""
 
-import itertools
-from collections import Counter
-from dataclasses import dataclass
+import importlib.metadata
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from pydantic import TypeAdapter
 from upath import UPath
 
-from sojourn.ingest.reader import Plan, read
+from sojourn.ingest.formats.chunks import Fault
+from sojourn.ingest.formats.detect import chunks
+from sojourn.ingest.plan import Plan
+from sojourn.ingest.reader import Reader
+from sojourn.ingest.receipts import Receipt
 from sojourn.ingest.sources import InputFile
+from sojourn.schemas.events import LOGIN, ROW_HASH
 from sojourn.schemas.tables import LINE
-from sojourn.store.files import digest, read_frame, read_json, write_json, writing
+from sojourn.store.files import digest, write_bytes, writing
+
+BATCH_ROWS = 2**17
+_RECEIPT = TypeAdapter(Receipt)
+_VERSION = importlib.metadata.version("sojourn")
 
 
 @dataclass(frozen=True)
@@ -22,50 +32,79 @@ class Landed:
 
     source: str
     path: UPath  # absent if no row could be used
-    rows_read: int
-    set_aside: dict[str, int]
+    receipt: Receipt
 
     @property
-    def rows(self) -> int:
-        return self.rows_read - sum(self.set_aside.values())
+    def faults_path(self) -> UPath:
+        return self.path.with_suffix(".faults")
 
-    def frame(self, plan: Plan) -> pd.DataFrame:
-        """The columns that the model uses, and each row's line."""
-        present = pq.read_schema(self.path.path, filesystem=self.path.fs).names
-        return read_frame(self.path, columns=[name for name in [*plan.table.columns, LINE] if name in present])
+    def batches(self) -> Iterator[pa.Table]:
+        return read_batches(self.path) if self.receipt.rows else iter(())
+
+    def faults(self) -> Iterator[pa.Table]:
+        """The line, reason and detail of each unreadable row."""
+        return read_batches(self.faults_path) if self.receipt.first_faults else iter(())
 
 
-def land(plan: Plan, folder: UPath, file: InputFile) -> Landed:
+@dataclass(frozen=True)
+class Order:
+    """A file to land."""
+
+    file: InputFile
+    answers: Mapping[str, str]  # by column, for values that can be read in two ways
+    most_rows: int | None = None  # for a sample
+
+
+def land(plan: Plan, folder: UPath, order: Order) -> Landed:
     """Land one file, unless that has been done."""
-    name = digest(plan.source.model_dump(exclude={"path"}), plan.table, plan.timezone, str(file.path), file.fingerprint)
-    path, receipt = folder / f"{name}.parquet", folder / f"{name}.json"
-    if not receipt.exists():
-        rows_read, set_aside = 0, Counter[str]()
-        batches = read(plan, file.path)
-        if (first := next(batches, None)) is not None:
-            with writing(path) as sink, pq.ParquetWriter(sink, first.schema) as writer:
-                for batch in itertools.chain([first], batches):
-                    rows_read += len(batch)
-                    writer.write_table(_usable(plan, batch, set_aside))
-        write_json(receipt, {"rows_read": rows_read, "set_aside": +set_aside})
-    return Landed(str(file.path), path, **read_json(receipt))
+    file, how = order.file, plan.source.model_dump(exclude={"path", "table", "max_unreadable"})
+    name = digest(_VERSION, how, plan.table, plan.timezone, plan.bots, order)
+    landed, note = Landed(file.name, folder / f"{name}.parquet", Receipt()), folder / f"{name}.json"
+    if note.exists():
+        cached = replace(landed, receipt=_RECEIPT.validate_json(note.read_bytes()))
+        if not cached.receipt.rows or cached.path.exists():
+            return cached
+    reader = Reader(plan, file.name, order.answers)
+    receipt = reader.receipt
+    with ExitStack() as stack:
+        keep, set_aside = (appender(stack, path) for path in (landed.path, landed.faults_path))
+        for chunk in chunks(file, plan):
+            if order.most_rows and receipt.rows_read >= order.most_rows:
+                receipt.whole = False
+                break
+            rows, faults = reader.read(chunk)
+            keep(rows)
+            if faults:
+                set_aside(pa.table(list(map(list, zip(*faults, strict=True))), Fault._fields))
+            if plan.table.events:
+                _count_visitors(rows, receipt)
+        reader.require_columns()
+    write_bytes(note, _RECEIPT.dump_json(receipt))
+    return replace(landed, receipt=receipt)
 
 
-def sample(plan: Plan, file: InputFile) -> pd.DataFrame:
-    """The first usable rows of a file, as `Landed.frame` would give them."""
-    batch = next(read(plan, file.path), None)
-    if batch is None:
-        return pd.DataFrame()
-    frame: pd.DataFrame = _usable(plan, batch, Counter()).to_pandas()
-    return frame[[name for name in [*plan.table.columns, LINE] if name in frame]]
+def appender(stack: ExitStack, path: UPath) -> Callable[[pa.Table], None]:
+    """Adds rows to a Parquet file, which appears when the stack closes, and only if there were any."""
+    writers: list[pq.ParquetWriter] = []
+
+    def append(rows: pa.Table) -> None:
+        if len(rows) and not writers:
+            repetitive = [name for name in rows.column_names if name not in ("time", ROW_HASH, LINE)]
+            writer = pq.ParquetWriter(stack.enter_context(writing(path)), rows.schema, use_dictionary=repetitive)
+            writers.append(stack.enter_context(writer))
+        if len(rows):
+            writers[0].write_table(rows)
+
+    return append
 
 
-def _usable(plan: Plan, batch: pa.Table, set_aside: Counter[str]) -> pa.Table:
-    for name, column in plan.table.columns.items():
-        if name in batch.schema.names and (column.filled or column.filled_for):
-            lacks = pc.is_null(batch[name])
-            if not column.filled:
-                lacks = pc.and_(lacks, pc.is_in(batch["event"], pa.array(column.filled_for)))
-            set_aside[f"no_{name}"] += pc.sum(lacks).as_py() or 0
-            batch = batch.filter(pc.invert(lacks))
-    return batch
+def read_batches(path: UPath) -> Iterator[pa.Table]:
+    with path.open("rb") as file:
+        for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(BATCH_ROWS, use_threads=False):
+            yield pa.Table.from_batches([batch])
+
+
+def _count_visitors(rows: pa.Table, receipt: Receipt) -> None:
+    ids = [rows[name].drop_null() for name in ("customer", LOGIN) if name in rows.column_names]
+    receipt.busiest += max(pc.max(pc.value_counts(values).field("counts")).as_py() or 0 for values in ids)
+    receipt.logins += sum(len(values) for values in ids[1:])

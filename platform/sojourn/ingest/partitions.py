@@ -1,31 +1,38 @@
-"""Sessionized events on storage, a folder for each bucket of customers."""
+"""Sessionized events on storage, a folder for each bucket of customers, brought up to date as files change."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
-import pandas as pd
 import pyarrow as pa
-import pyarrow.dataset
 import pyarrow.parquet as pq
-from pyspark.sql import SparkSession
+from pydantic import BaseModel
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
 from upath import UPath
 
-from sojourn.ingest.landing import Landed
-from sojourn.ingest.reader import Plan
-from sojourn.ingest.sessions import BUCKET, catalogue, sessionize
-from sojourn.schemas.events import EventJob
+from sojourn.ingest.receipts import stored_names
+from sojourn.ingest.sessions import BUCKET, catalogue, micros, named, sessionize, with_bucket
+from sojourn.ingest.splitting import shard_count
+from sojourn.ingest.stitching import devices_of, reached_by, stitch
+from sojourn.ingest.tables import LandedTable
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import LOGIN, ROW_HASH, EventJob
 from sojourn.schemas.tables import ARROW_TYPES
 from sojourn.store.files import digest, keep_only, write_bytes
 
-ROWS_PER_BUCKET = 300_000
+_STATE = "state.json"
+_MOST_NAMED = 10_000
 
 
-def bucket_count(rows: int, most: int) -> int:
-    """A power of two, so that it seldom changes as a log grows. It depends on the data, never on the cluster."""
-    count = 2
-    while count * ROWS_PER_BUCKET < rows:
-        count *= 2
-    return min(count, most)
+class State(BaseModel):
+    """What a finished folder was made from."""
+
+    rules: str  # a digest of all that decides a customer's result, but the rows
+    stems: list[str]  # of the landed files
+    overactive: dict[str, list[str]]  # column -> ids with more rows than a person makes
+    overactive_rows: int
+    redone: int | None  # how many ids were sessionized again; None for all
 
 
 @dataclass(frozen=True)
@@ -36,39 +43,120 @@ class EventPartitions:
     buckets: int
 
     @staticmethod
-    def plan(folder: UPath, job: EventJob, landed: Sequence[Landed]) -> "EventPartitions":
-        buckets = bucket_count(sum(file.rows for file in landed), job.fit.max_shards)
-        name = digest(job.sessions, job.journeys, buckets, [file.path.name for file in landed])
-        return EventPartitions(folder / name, buckets)
+    def plan(folder: UPath, job: EventJob, log: LandedTable) -> "EventPartitions":
+        buckets = shard_count(log.rows / log.plan.table.rows_per_shard, job.fit.max_shards)
+        return EventPartitions(folder / digest(_rules(job, log), buckets, log.stems), buckets)
 
-    def written(self) -> bool:
-        return (self.folder / "written").exists()
+    def state(self) -> State | None:
+        """None until the folder is finished."""
+        path = self.folder / _STATE
+        return State.model_validate_json(path.read_bytes()) if path.exists() else None
 
-    def write(self, spark: SparkSession, job: EventJob, plan: Plan, landed: Sequence[Landed]) -> None:
-        rows = spark.read.option("mergeSchema", True).parquet(*(str(file.path) for file in landed if file.rows))
-        events = sessionize(rows, job, list(plan.table.columns), self.buckets)
-        events.write.mode("overwrite").partitionBy(BUCKET).parquet(str(self.folder / "events"))
-        if plan.table.catalogue and "event" in rows.columns:
-            changes = catalogue(rows, plan.table.catalogue)
-            changes.coalesce(1).write.mode("overwrite").parquet(str(self.folder / "catalogue"))
-        write_bytes(self.folder / "written", b"")
+    def write(self, spark: SparkSession, job: EventJob, log: LandedTable) -> State:
+        """Customers whom no added or removed file touches are carried over from the folder before."""
+        rows = _read(spark, log, log.stems)
+        overactive = _overactive(rows, job, log)
+        overactive_rows = 0
+        if overactive:
+            is_bot = reduce(sql.greatest, (sql.col(name).isin(ids) for name, ids in overactive.items()), sql.lit(False))
+            overactive_rows, rows = rows.where(is_bot).count(), rows.where(~is_bot)
+        if overactive_rows == log.rows:
+            raise _all_bots(job)
+
+        state = State(
+            rules=_rules(job, log), stems=log.stems, overactive=overactive, overactive_rows=overactive_rows, redone=None
+        )
+        if earlier := self._earlier(state, log):
+            changed = _read(spark, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
+            affected = reached_by(changed, rows) if _stitches(log) else changed.select("customer").distinct()
+            state.redone = affected.cache().count()
+            kept = spark.read.parquet(str(earlier[0] / "events")).drop(BUCKET).join(affected, "customer", "anti")
+            self._store(self._sessionized(rows, job, affected).unionByName(kept))
+            affected.unpersist()
+        else:
+            self._store(self._sessionized(rows, job, None))
+        if (attributes := [name for name in log.plan.table.catalogue if name in log.kinds]) and "event" in log.kinds:
+            catalogue(rows, attributes).coalesce(1).write.mode("overwrite").parquet(str(self.folder / "catalogue"))
+        write_bytes(self.folder / _STATE, state.model_dump_json().encode())
         keep_only(self.folder.parent, {self.folder.name})
+        return state
 
-    def load(self, bucket: int) -> dict[str, pd.DataFrame]:
-        """One bucket's `events`, and the whole `catalogue` if there is one."""
-        tables = {"events": self._read(self.folder / "events", f"{BUCKET}={bucket}")}
+    def load(self, bucket: int) -> dict[str, pa.Table]:
+        """One bucket's `events` in order of customer and time, and the whole `catalogue` if there is one."""
+        own = self.folder / "events" / f"{BUCKET}={bucket}"
+        events = _stored(own) if own.exists() else _stored(next(own.parent.glob(f"{BUCKET}=*")), empty=True)
+        order = [(name, "ascending") for name in ("customer", "time", ROW_HASH)]
+        tables = {"events": events.select(sorted(events.column_names)).sort_by(order)}
         if (self.folder / "catalogue").exists():
-            tables["catalogue"] = self._read(self.folder / "catalogue", ".")
+            tables["catalogue"] = _stored(self.folder / "catalogue")
         return tables
 
-    @staticmethod
-    def _read(folder: UPath, part: str) -> pd.DataFrame:
-        if (folder / part).exists():
-            table = pq.read_table((folder / part).path, filesystem=folder.fs, partitioning=None)
-        else:  # a bucket with no customer
-            table = pyarrow.dataset.dataset(folder.path, filesystem=folder.fs).schema.empty_table()
-        # A session that is not ours may write times in Spark's legacy type.
-        position = table.schema.get_field_index("time")
-        table = table.set_column(position, "time", table["time"].cast(ARROW_TYPES["time"]))
-        frame: pd.DataFrame = table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
-        return frame
+    def _sessionized(self, rows: DataFrame, job: EventJob, only: DataFrame | None) -> DataFrame:
+        if LOGIN in rows.columns:
+            needed = rows if only is None else rows.join(devices_of(only, rows), "customer", "semi")
+            rows = stitch(needed.repartition(self.buckets, "customer"), micros(job.sessions.timeout))
+        return sessionize(rows if only is None else rows.join(only, "customer", "semi"), job, self.buckets)
+
+    def _store(self, events: DataFrame) -> None:
+        with_bucket(events, self.buckets).write.mode("overwrite").partitionBy(BUCKET).parquet(
+            str(self.folder / "events")
+        )
+
+    def _earlier(self, state: State, log: LandedTable) -> tuple[UPath, State] | None:
+        cache = log.files[0].path.parent
+        for folder in self.folder.parent.iterdir() if self.folder.parent.exists() else []:
+            earlier = EventPartitions(folder, 0).state()
+            if (
+                earlier
+                and earlier.rules == state.rules
+                and earlier.overactive.get(LOGIN) == state.overactive.get(LOGIN)
+                and set() < set(earlier.stems) & set(state.stems)
+                and set(earlier.stems) != set(state.stems)
+                and all((cache / f"{stem}.parquet").exists() for stem in set(earlier.stems) - set(state.stems))
+            ):
+                return folder, earlier
+        return None
+
+
+def _stitches(log: LandedTable) -> bool:
+    return any(file.receipt.logins for file in log.files)
+
+
+def _rules(job: EventJob, log: LandedTable) -> str:
+    return digest(job.sessions, job.journeys, job.bots, log.kinds, _stitches(log))
+
+
+def _read(spark: SparkSession, log: LandedTable, stems: Sequence[str]) -> DataFrame:
+    landed = spark.read.parquet(*(str(log.files[0].path.with_name(f"{stem}.parquet")) for stem in stems))
+    columns = [named(stored).alias(name) for name, stored in stored_names(log.kinds, landed.columns).items()]
+    return landed.select(*columns, ROW_HASH, *([LOGIN] if _stitches(log) else []))
+
+
+def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, list[str]]:
+    """Found by counting, before the shuffle that would put all of a crawler's rows in one task."""
+    if sum(file.receipt.busiest for file in log.files) <= job.bots.max_events:
+        return {}
+    found = {}
+    for name in {"customer", LOGIN} & set(rows.columns):
+        counts = rows.groupBy(name).count().dropna().where(sql.col("count") > job.bots.max_events)
+        found[name] = sorted(row[name] for row in counts.limit(_MOST_NAMED + 1).collect())
+        if len(found[name]) > _MOST_NAMED:
+            raise _all_bots(job)
+    return {name: ids for name, ids in found.items() if ids}
+
+
+def _all_bots(job: EventJob) -> InputError:
+    return InputError(
+        f"All customers, or more than {_MOST_NAMED:,}, have over {job.bots.max_events:,} rows and would count as bots. "
+        "Check that input.events.columns.customer names the right column, or raise bots.max_events."
+    )
+
+
+def _stored(folder: UPath, empty: bool = False) -> pa.Table:
+    # A session that is not ours may write times in Spark's legacy type.
+    files = pq.ParquetDataset(folder.path, folder.fs, partitioning=None, coerce_int96_timestamp_unit="us")
+    table = files.schema.empty_table() if empty else files.read()
+    times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
+    for name in times:
+        table = table.set_column(table.schema.get_field_index(name), name, table[name].cast(ARROW_TYPES["time"]))
+    return table.replace_schema_metadata()

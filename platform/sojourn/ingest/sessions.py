@@ -7,7 +7,6 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sql
 
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
-from sojourn.schemas.tables import LINE
 
 BUCKET = "bucket"
 _MICROS = "_micros"
@@ -18,23 +17,22 @@ def named(name: str) -> Column:
     return sql.col("`" + name.replace("`", "``") + "`")
 
 
-def sessionize(rows: DataFrame, job: EventJob, keep: Sequence[str], buckets: int) -> DataFrame:
-    """Each distinct row once, with the columns in `keep`, its session, its journey and its customer's bucket."""
-    events = rows.select(
-        *(named(name) for name in keep if name in rows.columns),
-        _hash(sorted(set(rows.columns) - {LINE})).alias(ROW_HASH),
-        sql.unix_micros("time").alias(_MICROS),
-    ).repartition(buckets, "customer")
+def sessionize(rows: DataFrame, job: EventJob, buckets: int) -> DataFrame:
+    """Each distinct row once, with its session and its journey. A task holds the customers of one bucket."""
+    events = rows.withColumn(_MICROS, sql.unix_micros("time")).repartition(buckets, "customer")
 
     in_order = Window.partitionBy("customer").orderBy(_MICROS, ROW_HASH)
     previous = sql.lag(_MICROS).over(in_order)
     repeats = (previous == sql.col(_MICROS)) & (sql.lag(ROW_HASH).over(in_order) == sql.col(ROW_HASH))
-    begins = previous.isNull() | (sql.col(_MICROS) - previous > _micros(job.sessions.timeout))
+    begins = previous.isNull() | (sql.col(_MICROS) - previous > micros(job.sessions.timeout))
     events = events.withColumns({"_repeats": repeats.eqNullSafe(True), "_begins": begins}).where(~sql.col("_repeats"))
     so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
     events = events.withColumn(SESSION, sql.max(sql.when(sql.col("_begins"), sql.col(_MICROS))).over(so_far))
 
-    events = _with_journeys(events, job).drop(_MICROS, "_repeats", "_begins")
+    return _with_journeys(events, job).drop(_MICROS, "_repeats", "_begins")
+
+
+def with_bucket(events: DataFrame, buckets: int) -> DataFrame:
     return events.withColumn(BUCKET, sql.pmod(sql.hash("customer"), sql.lit(buckets)))
 
 
@@ -58,7 +56,7 @@ def _with_journeys(events: DataFrame, job: EventJob) -> DataFrame:
     before = in_order.rowsBetween(Window.unboundedPreceding, -1)
     previous = sql.max(sql.when(inside, time)).over(before)
     just_bought = sql.max(sql.when(buys, time)).over(before) == previous
-    begins = previous.isNull() | ((time > previous) & (just_bought | (time - previous > _micros(job.journeys.gap))))
+    begins = previous.isNull() | ((time > previous) & (just_bought | (time - previous > micros(job.journeys.gap))))
     events = events.withColumn("_begins", inside & begins)
     start = sql.max(sql.when(sql.col("_begins"), time)).over(in_order.rowsBetween(Window.unboundedPreceding, 0))
     return events.withColumn(JOURNEY, sql.when(inside, start))
@@ -81,10 +79,10 @@ def catalogue(rows: DataFrame, attributes: Sequence[str]) -> DataFrame:
 
 
 def _hash(names: Sequence[str]) -> Column:
-    # Spark's hash skips nulls, so each value follows its column's name; a column that a file lacks then adds nothing.
+    # Spark's hash skips nulls, so each value follows its column's name.
     parts = [part for name in names for part in (sql.when(named(name).isNotNull(), sql.lit(name)), named(name))]
     return sql.xxhash64(*parts)
 
 
-def _micros(duration: timedelta) -> int:
+def micros(duration: timedelta) -> int:
     return duration // timedelta(microseconds=1)

@@ -1,33 +1,119 @@
-"""Find the files of an input table."""
+"""Find and open the files of an input table."""
 
-from dataclasses import dataclass
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any
+from urllib.parse import unquote
 
-from upath import UPath
+import fsspec
 
+from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.job import Source
 from sojourn.store.files import digest
 
+_VERSION_KEYS = ("mtime", "etag", "lastmodified", "last-modified", "last_modified", "updated", "modify", "crc")
+_NOT_DATA = (".md", ".toml", ".crc")
+
 
 @dataclass(frozen=True)
 class InputFile:
-    path: UPath
+    name: str  # for messages and the manifest, so without credentials
     fingerprint: str  # changes when the file does
+    fs: Any = field(repr=False)
+    path: str = field(repr=False)
+    first_line: int = 1  # above 1 for a later part of a DataFrame
+
+    def open(self) -> IO[bytes]:
+        file: IO[bytes] = self.fs.open(self.path, "rb")
+        return file
+
+    @property
+    def partition(self) -> dict[str, str | None]:
+        """The values in folder names such as `country=DE`."""
+        pairs = (folder.split("=", 1) for folder in self.path.split("/")[:-1] if "=" in folder)
+        return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
 
 def find_files(table: str, source: Source) -> list[InputFile]:
     """The files that a source's paths name, each once, in order of name."""
-    found: dict[str, UPath] = {}
+    found: dict[str, InputFile] = {}
     for pattern in source.path:
-        path = UPath(pattern)
-        matches = [path.path] if path.exists() else path.fs.glob(path.path)
-        names = [name for match in matches for name in path.fs.find(match) if UPath(name).name[0] not in "._"]
-        if not names:
-            raise InputError(f"input.{table}.path: no file matches {pattern}. Paths are relative to the job file.")
-        found |= {name: path.with_segments(name) for name in names}
-    return [InputFile(path, _fingerprint(path)) for _, path in sorted(found.items())]
+        shown = without_credentials(pattern)
+        with failing_clearly(f"input.{table}.path: cannot reach {shown}", source):
+            fs, root = fsspec.url_to_fs(pattern, **source.storage_options)
+            matches = _matches(fs, root, shown)
+        if not matches:
+            raise InputError(f"input.{table}.path: no file matches {shown}. Paths are relative to the job file.")
+        for path, details in matches.items():
+            name = _name(fs, path, shown)
+            found[name] = InputFile(name, _fingerprint(details), fs, path)
+    return [found[name] for name in sorted(found)]
 
 
-def _fingerprint(path: UPath) -> str:
-    status = path.stat()
-    return digest(status.st_size, status.st_mtime)
+@contextmanager
+def failing_clearly(subject: str, source: Source) -> Iterator[None]:
+    """Storage and file libraries raise errors of many types, whose text may quote a URL or a key."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        reason = without_credentials(str(error).strip().partition("\n")[0])
+        for secret in sorted(_secrets(source), key=len, reverse=True):
+            reason = reason.replace(secret, "***")
+        reason = "".join(letter for letter in reason[:300] if letter.isprintable()).rstrip(".")
+        raise InputError(
+            f"{subject} ({reason or type(error).__name__}). Check that it is whole and that you may read it."
+        ) from None
+
+
+def _secrets(source: Source) -> set[str]:
+    found = {
+        part for url in source.path for part in re.findall(r"://[^:/]*:(.+)@", url) + re.findall(r"\?(.+=.+)", url)
+    }
+    pending: list[Any] = [source.storage_options]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, Mapping | list):
+            pending += value.values() if isinstance(value, Mapping) else value
+        elif isinstance(value, str):
+            found.add(value)
+    return {spelling for secret in found for spelling in (secret, unquote(secret)) if len(spelling) > 3}
+
+
+def _matches(fs: Any, root: str, shown: str) -> dict[str, dict[str, Any]]:
+    if fs.isfile(root):
+        return {root: fs.info(root)}
+    if fs.isdir(root):
+        base, tops = root, {root: {"type": "directory"}}
+    else:
+        base, tops = re.split(r"[*?\[]", root)[0].rpartition("/")[0], fs.glob(root, detail=True)
+    matches = {}
+    for top, about in tops.items():
+        for path, details in (fs.find(top, detail=True) if about["type"] == "directory" else {top: about}).items():
+            parts = path[len(base) :].split("/")
+            if "_delta_log" in parts:
+                raise InputError(f"{shown} is a Delta table, whose files include deleted rows. Give it as `table`.")
+            hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
+            if not hidden and not path.endswith(_NOT_DATA):
+                matches[path] = fs.info(path) if details.get("islink") else details
+    return matches
+
+
+def _name(fs: Any, path: str, pattern: str) -> str:
+    if "://" not in pattern or "://" in path:
+        return without_credentials(path)
+    if "::" in pattern:  # a file in an archive
+        return f"{path}::{pattern.partition('::')[2]}"
+    host = re.match(r"[^/]*//[^/]*", pattern)
+    return host[0] + path if host and getattr(fs, "host", None) else str(fs.unstrip_protocol(path))
+
+
+def _fingerprint(details: Mapping[str, Any]) -> str:
+    version = {key: value for key, value in details.items() if key.lower() in _VERSION_KEYS} or details.get("created")
+    # Storage that does not say when a file changed has it read every time.
+    return digest(details.get("size"), version or uuid.uuid4().hex)

@@ -13,6 +13,7 @@ from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
 from sojourn.ingest.java import java_environment
+from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import ClusterError
 
 SMALL_ROWS = 3_000_000  # below this, the JVM's optimising compiler costs more than it gives
@@ -40,9 +41,8 @@ def spark_session(master: str | None, rows: int, log: IO[bytes]) -> Iterator[Spa
             with _variables(environment), _output_to(log):
                 spark = builder.getOrCreate()
         except Exception as error:
-            raise ClusterError(
-                f"Spark did not start on {master or 'this machine'}: {str(error).strip().splitlines()[0]} See the run's log."
-            ) from error
+            reason = without_credentials(f"{master or 'this machine'}: {str(error).strip().splitlines()[0]}")
+            raise ClusterError(f"Spark did not start on {reason} See the run's log.") from error
         stack.callback(spark.stop)
         yield spark
 

@@ -2,13 +2,19 @@
 
 from datetime import timedelta
 
+from pydantic import Field
+
 from sojourn.schemas.job import Duration, Job, Names, Section
 
 # Events of one moment are taken in this order.
 EVENTS = ("search", "filter", "impression", "click", "purchase", "view", "other")
 OUTSIDE_JOURNEYS = ("view", "other")
 
-# Columns that sessionizing adds.
+# Tables that a job may join to its events, and the column that each is joined by.
+LOOKUPS = {"products": "product", "customers": "customer"}
+
+# Columns that reading and sessionizing add.
+LOGIN = "_login"  # gone once visits are stitched
 ROW_HASH = "_row"  # of every column of the input row; also breaks ties in time
 SESSION = "_session"  # when the row's session began, in microseconds
 JOURNEY = "_journey"  # when the row's journey began, in microseconds; null outside journeys
@@ -31,8 +37,18 @@ class Journeys(Section):
     """Columns that tell a customer's journeys apart, such as origin and destination."""
 
 
+class Bots(Section):
+    """Which visitors are not people."""
+
+    by_user_agent: bool = True
+    """Set aside rows whose `user_agent` is that of a known crawler."""
+    max_events: int = Field(default=100_000, ge=1)
+    """Set aside customers with more rows than this."""
+
+
 class EventJob(Job):
     """A job whose input is an event log."""
 
     sessions: Sessions = Sessions()
     journeys: Journeys = Journeys()
+    bots: Bots = Bots()

@@ -1,11 +1,14 @@
 """The keys that every job file has."""
 
+import codecs
 import re
 from datetime import timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, model_validator
+
+from sojourn.schemas.credentials import without_credentials
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
@@ -33,6 +36,25 @@ def _zone(name: str) -> str:
     return name
 
 
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError('write the name of a text encoding, such as "utf-8", "cp1252" or "shift_jis"') from None
+    return codecs.lookup(name).name
+
+
+def _delimiter(text: str) -> str:
+    character = "\t" if text in ("tab", "\\t") else text
+    if len(character) != 1 or not character.isascii() or character in '"\r\n\0':
+        raise ValueError('write one character, such as ";", or "tab"')
+    return character
+
+
+def _public(paths: list[str]) -> list[str]:
+    return [without_credentials(path) for path in paths]
+
+
 Duration = Annotated[
     timedelta, BeforeValidator(_duration, json_schema_input_type=str), PlainSerializer(_duration_text, return_type=str)
 ]
@@ -51,26 +73,52 @@ class Section(BaseModel):
 class Source(Section):
     """Where one input table is, and how to understand it."""
 
-    path: Names = []
-    """A file, folder or glob, or a list of them, relative to the job file."""
-    format: Literal["events", "results"] = "events"
-    """`results`: each row is a shown product, with `clicked` and `purchased` flags."""
+    path: Annotated[Names, PlainSerializer(_public, when_used="json")] = Field(default=[], repr=False)
+    """A file, folder, glob or fsspec URL, or a list of them, relative to the job file."""
+    table: str | None = None
+    """The name of a Spark table, in place of `path`."""
+    storage_options: dict[str, Any] = Field(default={}, exclude=True, repr=False)
+    """Options for fsspec, such as keys. They are never stored or shown."""
+    format: Literal["events", "results", "ga4", "snowplow", "access_log"] = "events"
+    """`results`: each row is a shown product, with `clicked` and `purchased` flags. The others are logs as exported."""
     columns: dict[str, str] = {}
     """Our name for a column, and the file's."""
     events: dict[str, Names] = {}
     """Our name for an event, and the site's own names for it."""
+    login: str | None = None
+    """The file's column with the id of a logged-in user, which joins the visits of one person; `""` for none."""
+    max_unreadable: float = Field(default=0.01, ge=0, le=1)
+    """The run stops when more than this share of the rows cannot be used."""
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    """The text encoding, such as `cp1251`. Left out, it is detected."""
+    delimiter: Annotated[str, AfterValidator(_delimiter)] | None = None
+    """The character between fields. Left out, it is detected."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark. Left out, the values must settle it."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """How to read a date such as 03/04/26. Left out, the values must settle it."""
+    time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = None
+    """The unit of times given as numbers. Left out, it is the one that gives a year from 1990 to 2099."""
+    sheet: str | None = None
+    """The sheet of a workbook. Left out, it is the one that has the columns."""
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if self.path and self.table:
+            raise ValueError("give `path` or `table`, not both")
+        return self
 
 
 class Fit(Section):
     """How long the sampler runs and how the data are split."""
 
-    chains: int = Field(4, ge=1, le=64)
+    chains: int = Field(default=4, ge=1, le=64)
     """Independent chains."""
-    warmup: int | None = Field(None, ge=0)
+    warmup: int | None = Field(default=None, ge=0)
     """Sweeps thrown away at the start of each chain. Left out, the model chooses."""
-    draws: int | None = Field(None, ge=1)
+    draws: int | None = Field(default=None, ge=1)
     """Draws kept from each chain. Left out, the chains run until they converge or reach the model's limit."""
-    max_shards: int = Field(64, ge=1)
+    max_shards: int = Field(default=64, ge=1)
     """The most pieces that the data are split into, and so the most cores that one fit can use."""
     checkpoint_every: Duration = timedelta(seconds=30)
     """The least time between two checkpoints."""
@@ -79,7 +127,7 @@ class Fit(Section):
 class Holdout(Section):
     """Data kept out of the fit."""
 
-    fraction: float = Field(0.0, ge=0, lt=1)
+    fraction: float = Field(default=0.0, ge=0, lt=1)
     """The share held out; 0 for none."""
 
 
@@ -88,7 +136,7 @@ class Job(Section):
 
     model: str
     """The model's name."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """The same seed and data give the same result on any number of workers."""
     timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     """The zone of times that name none."""

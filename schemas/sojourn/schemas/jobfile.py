@@ -1,6 +1,8 @@
 """Read a job file into a checked job, with messages that name the faulty key."""
 
+import codecs
 import copy
+import re
 import tomllib
 import typing
 from collections.abc import Mapping
@@ -10,29 +12,57 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.job import Job
 
 JobT = TypeVar("JobT", bound=Job)
 
+_WINDOWS_PATH = re.compile(r"""\bpath\s*=\s*(?:"[^"\n]*"|'[^'\n]*'|\[[^\]]*\])""")
+
 
 def read_keys(path: Path) -> dict[str, Any]:
     """The keys of a TOML file."""
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        content = path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such job file. Check the path.") from None
     except OSError as error:
         raise InputError(f"{path}: cannot read this job file: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path}: this is not valid TOML: {error}.") from None
+    try:
+        text = re.sub(r"\r\n?", "\n", _decoded(content))
+        return tomllib.loads(_WINDOWS_PATH.sub(_with_slashes, text))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}.{_hint(content)}") from None
+
+
+def _decoded(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252")
+
+
+def _with_slashes(line: re.Match[str]) -> str:
+    """TOML would take the backslash of "logs\\new.csv" for an escape, and find a line break in the name."""
+    return re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", line[0])
+
+
+def _hint(content: bytes) -> str:
+    if "“".encode() in content or "”".encode() in content:
+        return ' Replace curly quotes with straight ones (").'
+    return " Put text that holds a backslash in 'single quotes'." if b"\\" in content else ""
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
     """Split `KEY=VALUE`. The value is TOML; anything else is taken as text, which spares a level of quotes."""
     key, equals, value = setting.partition("=")
     if not equals or not key.strip():
-        raise InputError(f'--set takes KEY=VALUE, such as fit.chains=2, not "{setting}".')
+        raise InputError(f'--set takes KEY=VALUE, such as fit.chains=2, not "{without_credentials(setting)}".')
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
@@ -71,9 +101,9 @@ def _explain(job_type: type[Job], fault: ErrorDetails) -> str:
     if fault["type"] == "missing":
         return f'the key "{key}" is missing. Add it.'
     remedy = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    if isinstance(fault["input"], dict):
+    if isinstance(fault["input"], dict) or "storage_options" in place:
         return f"{key}: {remedy}." if key else f"{remedy}."
-    return f"{key} is {fault['input']!r}; {remedy}."
+    return f"{key} is {without_credentials(repr(fault['input']))}; {remedy}."
 
 
 def _keys_under(section: Any, place: list[str]) -> list[str]:

@@ -4,6 +4,8 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
+from sojourn.schemas.tables import Kinds
+
 FORMAT = 1
 ESTIMATE_COLUMNS = ["parameter", "group", "term", "estimate", "se", "lower", "upper", "r_hat", "ess"]
 
@@ -17,6 +19,7 @@ class Manifest(BaseModel):
     status: Status
     job: dict[str, Any]
     inputs: dict[str, dict[str, str]] = {}  # table -> file -> fingerprint
+    kinds: Kinds = {}  # how each column was read, so that new data can be read alike
     versions: dict[str, str] = {}
     files: list[str] = []  # the results, relative to the folder
 

@@ -1,0 +1,56 @@
+"""Show a model the typed rows of its input, so that it can refuse bad values before the long work starts."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import pandas as pd
+
+from sojourn.inference.compute import add_up
+from sojourn.inference.design import BadValueError
+from sojourn.ingest.landing import Landed
+from sojourn.ingest.lookups import Lookups
+from sojourn.ingest.splitting import SplitTable
+from sojourn.ingest.tables import LandedTable, Spread, typed_batches
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import LOGIN, ROW_HASH
+from sojourn.schemas.tables import FILE, LINE, Kind, place
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class LandedFiles:
+    """See `sojourn.inference.model.Files`."""
+
+    tables: Mapping[str, LandedTable]
+    lookups: Mapping[str, SplitTable]
+    spread: Spread
+
+    def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
+        landed = self.tables[table]
+        work = partial(_on_file, function, landed.kinds, self.lookups if landed.plan.table.events else {})
+        results: list[R] = self.spread(work, [file for file in landed.files if file.receipt.rows])
+        return add_up(results)
+
+
+def frames(file: Landed, kinds: Mapping[str, Kind], lookups: Mapping[str, SplitTable]) -> Iterator[pd.DataFrame]:
+    """A landed file in bounded batches, each row with its file and line."""
+    joined = Lookups.load(lookups)
+    for rows in typed_batches(file, kinds):
+        frame = joined.join(rows).to_pandas().drop(columns=[LOGIN, ROW_HASH], errors="ignore")
+        yield frame.assign(**{FILE: pd.Series(file.source, frame.index, "category"), LINE: frame.pop(LINE)})
+
+
+def _on_file(
+    function: Callable[[pd.DataFrame], R], kinds: Mapping[str, Kind], lookups: Mapping[str, SplitTable], file: Landed
+) -> R:
+    def on_batch(frame: pd.DataFrame) -> R:
+        try:
+            return function(frame)
+        except BadValueError as error:
+            joined = f" The value may come from input.{' or input.'.join(lookups)}." if lookups else ""
+            raise InputError(f"{place(frame, error.row)}: {error}{joined}") from None
+
+    return add_up(map(on_batch, frames(file, kinds, lookups)))

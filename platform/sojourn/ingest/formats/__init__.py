@@ -1,0 +1,1 @@
+"""Files to chunks of raw rows. `detect.chunks` picks the module that knows the file."""

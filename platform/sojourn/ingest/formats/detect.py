@@ -1,0 +1,104 @@
+"""Tell what a file is from its first bytes, since names mislead."""
+
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO
+
+import pyarrow as pa
+
+from sojourn.ingest.formats.access_log import read_access_log
+from sojourn.ingest.formats.chunks import Chunk, check_width, flattened
+from sojourn.ingest.formats.delimited import read_delimited
+from sojourn.ingest.formats.ga4 import flatten_ga4
+from sojourn.ingest.formats.jsonlines import read_json_lines
+from sojourn.ingest.formats.lines import blocks
+from sojourn.ingest.formats.parquet import read_parquet
+from sojourn.ingest.formats.snowplow import ENRICHED, flatten_snowplow
+from sojourn.ingest.formats.workbook import read_workbook
+from sojourn.ingest.plan import Plan
+from sojourn.ingest.sources import InputFile, failing_clearly
+from sojourn.ingest.values.text import fold
+from sojourn.schemas.errors import InputError
+
+_COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18": "zstd"}
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as a plain xlsx or CSV",
+    b"\xfd7zXZ": "compressed with xz. Use gzip, bzip2 or zstd",
+    b"Obj\x01": "an Avro file. Export it as Parquet",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch the data with `git lfs pull`",
+}
+
+
+def chunks(file: InputFile, plan: Plan) -> Iterator[Chunk]:
+    """The file's rows in flat columns, a bounded number at a time."""
+    with failing_clearly(f"Cannot read {file.name}", plan.source), file.open() as stream:
+        for chunk in _stored(stream, file, plan):
+            chunk = flatten(chunk, file.name, plan)
+            own = {fold(header) for header, _ in chunk.columns}
+            folders = [
+                (key, pa.repeat(pa.scalar(value, pa.string()), len(chunk.lines)))
+                for key, value in file.partition.items()
+                if fold(key) not in own and (fold(key) in plan.wanted or not plan.columns)
+            ]
+            yield replace(chunk, columns=chunk.columns + folders)
+
+
+def flatten(chunk: Chunk, name: str, plan: Plan) -> Chunk:
+    if plan.source.format == "ga4":
+        return flatten_ga4(chunk, name, plan)
+    if plan.source.format == "snowplow":
+        return flatten_snowplow(chunk, name, plan)
+    columns = list(flattened(chunk.columns))
+    check_width(len(columns), name)
+    return replace(chunk, columns=columns)
+
+
+def _stored(stream: IO[bytes], file: InputFile, plan: Plan) -> Iterator[Chunk]:
+    if not stream.seekable():
+        stream = io.BufferedReader(pa.PythonFile(stream, "r"))
+    head = _peek(stream)
+    for start, what in _REFUSED.items():
+        if head.startswith(start):
+            raise InputError(f"{file.name} is {what}.")
+    if head.startswith(b"PAR1"):
+        return read_parquet(stream, file.name, file.first_line)
+    if head.startswith(b"PK\x03\x04"):
+        if file.name.lower().endswith(".zip"):
+            raise InputError(f'{file.name} is an archive. Unpack it, or give the path "zip://*::{file.name}".')
+        return read_workbook(stream, file.name, plan)
+    for start, codec in _COMPRESSIONS.items():
+        if re.match(start, head):
+            stream = io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(stream, "r"), codec))
+            if _peek(stream).startswith((b"PAR1", b"PK\x03\x04")):
+                raise InputError(f"{file.name} is a compressed Parquet file or workbook. Decompress it first.")
+    return _text(stream, file.name, plan)
+
+
+def _peek(stream: IO[bytes]) -> bytes:
+    if isinstance(stream, io.BufferedReader):
+        return stream.peek(32)[:32]
+    head = stream.read(32)
+    stream.seek(0)
+    return head
+
+
+def _text(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
+    rest = itertools.dropwhile(
+        lambda block: block.text.isspace() and not block.faults, blocks(stream, name, plan.name, plan.source.encoding)
+    )
+    if (first := next(rest, None)) is None:
+        return iter(())
+    text, head = itertools.chain([first], rest), first.text[: 2**16].lstrip()
+    line = head.partition(b"\n")[0]
+    if plan.source.format == "access_log":
+        return read_access_log(text)
+    if re.match(rb"\[\s*\{|\{\s*\n", head):
+        raise InputError(f"{name} is one JSON document. Write it as JSON Lines, one object to a line: jq -c '.[]'.")
+    if re.match(rb'\{\s*["}]', head) or re.search(r"\.(jsonl|ndjson)\b", name.rpartition("/")[2]):
+        return read_json_lines(text, name)
+    if plan.source.format == "snowplow" and b"\t" in line and not re.search(rb"(?i)_tstamp(\t|\"|$)", line):
+        return read_delimited(text, name, plan, ENRICHED)
+    return read_delimited(text, name, plan)

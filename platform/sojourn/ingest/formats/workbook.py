@@ -1,0 +1,80 @@
+"""One sheet of an xlsx workbook."""
+
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from sojourn.ingest.formats.chunks import Chunk, check_width
+from sojourn.ingest.formats.headers import SEARCHED_ROWS, Header, find_header
+from sojourn.ingest.plan import Plan
+from sojourn.schemas.errors import InputError, quoted, suggest
+
+BATCH_ROWS = 10_000
+_EXACT_DIGITS = 15  # a spreadsheet rounds longer numbers
+
+
+def read_workbook(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which hold no data
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+    with closing(book):
+        sheet, header = _choose_sheet(book, name, plan)
+        rows = itertools.islice(enumerate(_rows(sheet), 1), header.position, None)
+        names = [cell.strip() for cell in next(rows, (0, list[str]()))[1]]
+        check_width(len(names), name)
+        filled = ((line, row) for line, row in rows if any(map(str.strip, row)) and row != names)
+        while True:
+            batch = list(itertools.islice(filled, BATCH_ROWS))
+            columns = [
+                (title, pa.array([row[position] if position < len(row) else "" for _, row in batch], pa.string()))
+                for position, title in enumerate(names)
+            ]
+            yield Chunk(columns, np.array([line for line, _ in batch], np.int64), f'workbook sheet "{sheet.title}"')
+            if len(batch) < BATCH_ROWS:
+                return
+
+
+def _choose_sheet(book: Any, name: str, plan: Plan) -> tuple[Any, Header]:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    key, stated = f"input.{plan.name}.sheet", plan.source.sheet
+    if stated is not None and stated not in sheets:
+        raise InputError(f'{key} is "{stated}", which {name} does not have. {suggest(stated, sheets)}')
+    headers = {
+        title: find_header(_padded(list(itertools.islice(_rows(sheets[title]), SEARCHED_ROWS))), plan.wanted)
+        for title in ([stated] if stated else sheets)
+    }
+    best = max(headers, key=headers.__getitem__)
+    rivals = [title for title, header in headers.items() if header.matches == headers[best].matches > 0]
+    if len(rivals) > 1:
+        raise InputError(f"{name} has the columns on several sheets: {quoted(rivals)}. Set {key} to one of them.")
+    return sheets[best], headers[best]
+
+
+def _padded(rows: list[list[str]]) -> list[list[str]]:
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # some programs state a size that leaves rows out
+    return ([_text(cell) for cell in row] for row in sheet.iter_rows())
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if type(value) not in (int, float):
+        return "" if value is None else str(value)
+    if value != int(value):
+        # A fourth decimal keeps a stored 1.234 from being taken for thousands.
+        return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))
+    digits = str(int(value))
+    if isinstance(value, float) and len(digits) > _EXACT_DIGITS:
+        return repr(value)
+    return digits.zfill(len(cell.number_format)) if re.fullmatch("0+", cell.number_format or "") else digits

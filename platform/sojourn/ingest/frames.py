@@ -1,0 +1,90 @@
+"""pandas DataFrames as input. This imports neither Spark nor Dask."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from upath import UPath
+
+from sojourn.ingest.formats.chunks import Chunk
+from sojourn.ingest.formats.detect import flatten
+from sojourn.ingest.plan import Plan
+from sojourn.ingest.reader import Reader
+from sojourn.ingest.receipts import in_kinds
+from sojourn.ingest.sources import InputFile
+from sojourn.ingest.tables import corrections, kinds_of
+from sojourn.ingest.values.arrays import plain
+from sojourn.ingest.values.hashes import row_hashes
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import LOGIN, ROW_HASH
+from sojourn.schemas.tables import LINE
+from sojourn.store.files import digest, writing
+
+ROWS_PER_PART = 500_000
+
+
+def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
+    """A small DataFrame as the model's columns, with each row's hash and its line, counted from 1.
+
+    The rules are those of a file, but no row is taken for a bot's, and one that cannot be used is an error.
+    """
+    name = _name(plan.name)
+    plan = replace(plan, bots=False) if plan.bots else plan
+    chunk = flatten(Chunk(_columns(frame), np.arange(1, len(frame) + 1), "a DataFrame"), name, plan)
+    reader = Reader(plan, name)
+    rows, faults = reader.read(chunk)
+    receipts = [(name, reader.receipt)]
+    kinds = kinds_of(plan, receipts)
+    for column, wanted in plan.table.columns.items():
+        if not wanted.optional and column not in kinds:
+            raise plan.lacks(column, name, reader.receipt.headers)
+    if answers := corrections(plan, receipts, kinds):
+        rows, faults = Reader(plan, name, answers[0]).read(chunk)
+    if faults:
+        raise InputError(f"{name}, row {faults[0].line}: {faults[0].detail}. Mend the row or leave it out.")
+    if plan.table.events or plan.table.distinct:
+        firsts = np.unique(rows[ROW_HASH].to_numpy(), return_index=True)[1]
+        rows = rows.take(np.sort(firsts)) if len(firsts) < len(rows) else rows
+    logins = rows[LOGIN].drop_null().unique() if LOGIN in rows.column_names else []
+    if len(logins) == 1 and len(rows["customer"].unique()) == 1:  # one visitor, who logged in on the way
+        rows = rows.drop_columns("customer").append_column("customer", pa.repeat(logins[0], len(rows)))
+    typed: pd.DataFrame = in_kinds(rows, kinds, ROW_HASH, LINE).to_pandas(use_threads=False)
+    return typed
+
+
+def frame_files(table: str, frame: pd.DataFrame, folder: UPath) -> list[InputFile]:
+    """The DataFrame as Parquet files for the workers to read, named by their content."""
+    files = []
+    for start in range(0, max(len(frame), 1), ROWS_PER_PART):
+        columns = _columns(frame.iloc[start : start + ROWS_PER_PART])
+        rows = pa.table([values for _, values in columns], [name for name, _ in columns])
+        hashes = row_hashes(len(rows), (), columns)
+        content = digest(start, str(rows.schema), int(np.dot(hashes, 2 * np.arange(len(rows), dtype=np.uint64) + 1)))
+        path = folder / f"{content}.parquet"
+        with writing(path) as file:
+            pq.write_table(rows, file)
+        name = _name(table) + (f" from row {start + 1}" if start else "")
+        files.append(InputFile(name, content, path.fs, path.path, first_line=start + 1))
+    return files
+
+
+def _name(table: str) -> str:
+    return f'inputs["{table}"]'
+
+
+def _columns(frame: pd.DataFrame) -> list[tuple[str, pa.Array]]:
+    if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
+        frame = frame.reset_index(levels)
+    return [(str(name), _array(values)) for name, values in frame.items()]
+
+
+def _array(values: "pd.Series[Any]") -> pa.Array:
+    try:
+        if not (values.dtype == object and pd.api.types.infer_dtype(values) == "datetime"):  # zones may be mixed
+            return plain(pa.array(values, from_pandas=True))
+    except (pa.ArrowException, OverflowError):
+        pass  # values of several types
+    return pa.array(values.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)

@@ -1,0 +1,61 @@
+"""What reading a file found, beside its rows."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from sojourn.ingest.formats.chunks import Fault
+from sojourn.ingest.values.questions import Example, Question
+from sojourn.schemas.tables import Kind
+
+BOT = "bot"
+
+
+@dataclass
+class Tally:
+    """What the values of an `auto` column look like."""
+
+    numbers: int = 0
+    words: int = 0
+    codes: int = 0  # with a leading zero, as in 007
+    first_word: Example | None = None
+
+
+@dataclass
+class Receipt:
+    form: str = ""
+    rows_read: int = 0
+    set_aside: Counter[str] = field(default_factory=Counter)
+    first_faults: dict[str, Fault] = field(default_factory=dict)  # by reason
+    headers: list[str] = field(default_factory=list)
+    found: dict[str, str] = field(default_factory=dict)  # our name -> the file's
+    first_values: dict[str, Example] = field(default_factory=dict)  # as the file has them
+    questions: dict[str, Question] = field(default_factory=dict)  # by column
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    events: Counter[str] = field(default_factory=Counter)  # by the site's name
+    notes: dict[str, str] = field(default_factory=dict)
+    busiest: int = 0  # no customer or login has more rows in the file
+    logins: int = 0  # rows that have one
+    whole: bool = True  # false for a sample that left rows unread
+
+    @property
+    def rows(self) -> int:
+        return self.rows_read - self.set_aside.total()
+
+
+def as_number(name: str) -> str:
+    """An `auto` column lands twice, as text and under this name as numbers, since other files may decide its kind."""
+    return f"_number_{name}"
+
+
+def stored_names(kinds: Mapping[str, Kind], landed: list[str]) -> dict[str, str]:
+    """For each column, the landed one that has it in the given kind."""
+    return {name: as_number(name) if kinds[name] == "number" and as_number(name) in landed else name for name in kinds}
+
+
+def in_kinds(rows: pa.Table, kinds: Mapping[str, Kind], *extra: str) -> pa.Table:
+    """Landed rows with just the columns of `kinds`, and those of `extra` that they have."""
+    names = stored_names(kinds, rows.column_names) | {name: name for name in extra if name in rows.column_names}
+    return rows.select(list(names.values())).rename_columns(list(names))

@@ -1,0 +1,1 @@
+"""Columns of raw values to typed ones. Nothing here knows a file."""

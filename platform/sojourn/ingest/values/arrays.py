@@ -1,0 +1,58 @@
+"""Between Arrow's arrays and numpy's."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+Mask = NDArray[np.bool_]
+Integers = NDArray[np.int64]
+
+
+def mask(flags: pa.Array) -> Mask:
+    """A missing flag is false."""
+    return np.asarray((flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False))
+
+
+def without(values: pa.Array, dropped: pa.Array) -> pa.Array:
+    """The values, missing where `dropped` is true."""
+    return pc.if_else(dropped, pa.scalar(None, values.type), values) if dropped.true_count else values
+
+
+def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, with no dictionary."""
+    if isinstance(values, pa.ChunkedArray):
+        values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
+
+
+def distinct(values: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
+    """The distinct values, and each value's position among them; a missing one is just past their end."""
+    encoded = pc.dictionary_encode(values)
+    codes = encoded.indices.fill_null(len(encoded.dictionary)) if values.null_count else encoded.indices
+    return encoded.dictionary, codes.to_numpy()
+
+
+def try_cast(values: pa.Array, target: pa.DataType) -> pa.Array | None:
+    try:
+        if len(values) > 1000:  # a cast is slow to fail on many values
+            values.slice(0, 100).cast(target)
+        return values.cast(target)
+    except pa.ArrowInvalid:
+        return None
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def elements(lists: pa.Array) -> tuple[pa.Array, Integers]:
+    """The elements of all the lists, and how many each list has."""
+    return pc.list_flatten(lists), pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+
+
+def positions_within(counts: Integers) -> Integers:
+    """0, 1, ... for each group of these sizes."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -1,0 +1,78 @@
+"""Hashes of rows, the same on any machine and for any order of the columns."""
+
+import functools
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, mask, plain, positions_within
+from sojourn.ingest.values.text import as_text, fold
+
+Hashes = NDArray[np.uint64]
+
+
+def row_hashes(rows: int, typed: Iterable[tuple[str, pa.Array]], raw: Iterable[tuple[str, pa.Array]] = ()) -> Hashes:
+    """A missing value adds nothing, so a column that a file lacks is the same as an empty one."""
+    total = np.zeros(rows, np.uint64)
+    for hashed, columns in ((value_hashes, typed), (_raw_hashes, raw)):
+        for name, values in columns:
+            if values.null_count < rows:
+                total += mixed(hashed(values) * _salt(name))
+    return total
+
+
+def value_hashes(values: pa.Array) -> Hashes:
+    """Of a typed column; 0 where a value is missing."""
+    if pa.types.is_string(values.type):
+        spellings, codes = distinct(values)
+        return _by_code(spellings, codes)
+    if pa.types.is_timestamp(values.type):
+        bits = values.view(pa.int64()).fill_null(0).to_numpy()
+    else:
+        bits = values.cast(pa.float64()).to_numpy(zero_copy_only=False) + 0.0  # -0.0 is 0.0
+    hashes = mixed(bits.view(np.uint64) + _salt("value"))
+    return hashes * mask(values.is_valid()) if values.null_count else hashes
+
+
+def mixed(bits: Hashes) -> Hashes:
+    """The finaliser of SplitMix64. It leaves 0 as it is."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _raw_hashes(values: pa.Array) -> Hashes:
+    """By way of text, so that a row is the same in CSV and in Parquet."""
+    values = plain(values)
+    if pa.types.is_struct(values.type):
+        return row_hashes(len(values), (), zip(values.type.names, values.flatten(), strict=True))
+    if is_list(values.type):
+        inner, counts = elements(values)
+        each = mixed(_raw_hashes(inner) * (2 * positions_within(counts) + 1).astype(np.uint64))
+        sums, ends = np.append(np.uint64(0), np.cumsum(each)), np.cumsum(counts)
+        return np.asarray(sums[ends] - sums[ends - counts])
+    spellings, codes = distinct(values if pa.types.is_string(values.type) else _hashable(values))
+    return _by_code(as_text(spellings), codes)
+
+
+def _hashable(values: pa.Array) -> pa.Array:
+    return values if pa.types.is_primitive(values.type) and not pa.types.is_null(values.type) else as_text(values)
+
+
+def _by_code(spellings: pa.Array, codes: Integers) -> Hashes:
+    return np.append(_text_hashes(spellings), np.uint64(0))[codes]
+
+
+def _text_hashes(text: pa.Array) -> Hashes:
+    if text.null_count:
+        return _text_hashes(text.fill_null("")) * mask(text.is_valid())
+    return np.asarray(pd.util.hash_array(text.to_numpy(zero_copy_only=False), categorize=False))
+
+
+@functools.lru_cache(maxsize=8192)
+def _salt(name: str) -> np.uint64:
+    return np.uint64(int.from_bytes(hashlib.sha256(fold(name).encode()).digest()[:8]) | 1)

@@ -1,0 +1,94 @@
+"""Conventions that a single value may leave open: is 03/04/2026 in March, and is 1,234 more than 2?
+
+A reader guesses, and notes its guesses beside the values that prove a convention. Once all files are read, `settle`
+weighs the proofs, and a file that guessed wrong is read again.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from sojourn.ingest.values.arrays import Integers, Mask
+from sojourn.schemas.errors import InputError
+
+_CHOICES = {
+    "decimal": '"." or ",", whichever marks the decimals',
+    "date_order": '"dmy" if the day comes first, "mdy" if the month does, or "ymd"',
+}
+
+
+class UnsettledError(InputError):
+    """A value can be read in two ways, and the rows seen do not decide."""
+
+
+@dataclass(frozen=True)
+class Example:
+    line: int
+    value: str
+
+
+@dataclass
+class Question:
+    """What one column of one file shows about one setting."""
+
+    setting: str
+    header: str
+    stated: str | None = None  # by the job: a value that disagrees is unreadable
+    settled: str | None = None  # by an earlier reading
+    customary: str | None = None  # holds where nothing speaks against it
+    proofs: dict[str, Example] = field(default_factory=dict)
+    guesses: dict[str, Example] = field(default_factory=dict)
+    needs_proof: bool = False
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Notes on a question what a batch of values shows."""
+
+    question: Question
+    values: pa.Array
+    lines: Integers
+
+    def proves(self, answer: str, rows: Mask) -> None:
+        if answer not in self.question.proofs and rows.any():
+            self.question.proofs[answer] = self._first(rows)
+
+    def guess(self, rows: Mask, default: str, needs_proof: bool = True) -> str:
+        """The answer to use for these rows, which could be read either way."""
+        question = self.question
+        answer = question.settled or next(iter(question.proofs), default)
+        if rows.any():
+            question.guesses.setdefault(answer, self._first(rows))
+            question.needs_proof |= needs_proof
+        return answer
+
+    def _first(self, rows: Mask) -> Example:
+        row = int(rows.argmax())
+        return Example(int(self.lines[row]), self.values[row].as_py())
+
+
+def settle(
+    table: str, file: str, column: str, own: Mapping[str, Question], others: Sequence[Mapping[str, Question]]
+) -> str:
+    """The answer for one column of a file. Its own values speak first, then other files', then other columns'."""
+    question = own[column]
+    circles: list[Iterable[Question]] = [[question], (asked[column] for asked in others if column in asked)]
+    if question.needs_proof:
+        circles += [own.values(), (one for asked in others for one in asked.values())]
+    proofs: dict[str, Example] = {}
+    for circle in circles:
+        proofs = {key: proof for one in circle if one.setting == question.setting for key, proof in one.proofs.items()}
+        if proofs:
+            break
+    if len(proofs) == 1:
+        return next(iter(proofs))
+    if not proofs and not question.needs_proof:
+        return next(iter(question.guesses))
+    doubt = next(iter(question.guesses.values()))
+    shown = " and ".join(f'"{proof.value}"' for proof in proofs.values())
+    why = f"the input has both {shown}" if proofs else "nothing in the input settles it"
+    raise UnsettledError(
+        f'{file}, line {doubt.line}: "{doubt.value}" in column "{question.header}" can be read in two ways, and {why}. '
+        f"Set input.{table}.{question.setting} to {_CHOICES[question.setting]}."
+    )

@@ -1,0 +1,93 @@
+"""Values as text, whatever type the file stored them in."""
+
+import json
+import re
+import unicodedata
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sojourn.ingest.values.arrays import plain, try_cast, without
+
+_NO_TEXT = pa.array(["", "NULL", "null", "\\N"])
+_NO_VALUE = pa.array(
+    [
+        spelling(word)
+        for word in (
+            "",
+            "null",
+            "\\N",
+            "NA",
+            "N/A",
+            "#N/A",
+            "NaN",
+            "NaT",
+            "None",
+            "<NA>",
+            "-",
+            "–",
+            "—",
+            ".",
+            "(not set)",
+        )
+        for spelling in (str, str.lower, str.upper, str.title)
+    ]
+)
+_NO_PERSON = pa.array(["NaN", "nan", "None", "N/A", "n/a", "#N/A", "<NA>", "-", "undefined", "(not set)"])
+_EXACT_FLOATS = 2.0**53
+
+
+def fold(name: str) -> str:
+    """What is compared of a header or an event name: neither case, nor the spaces around and within it."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().strip("\ufeff\u200b")).casefold()
+
+
+def as_text(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Trimmed text, missing where it is empty or a database's null."""
+    text = pc.utf8_trim_whitespace(_spelt(plain(values)))
+    if pc.string_is_ascii(text).false_count:
+        text = pa.array([value and unicodedata.normalize("NFC", value) for value in text.to_pylist()], pa.string())
+    return without(text, pc.is_in(text, _NO_TEXT))
+
+
+def without_gaps(text: pa.Array) -> pa.Array:
+    """For numbers, flags and times, where `NA` cannot be a value."""
+    return without(text, pc.is_in(text, _NO_VALUE))
+
+
+def without_placeholders(ids: pa.Array) -> pa.Array:
+    """For ids of people, where a placeholder would make one person of everybody who has none."""
+    return without(ids, pc.is_in(ids, _NO_PERSON))
+
+
+def without_rounded(ids: pa.Array) -> pa.Array:
+    """Ids such as 1.23457E+15 have lost the digits that told them apart."""
+    if not pc.match_substring(ids, "+").true_count:
+        return ids
+    return without(ids, pc.match_substring_regex(ids, r"^\d[.,]\d+[eE]\+\d+$").fill_null(False))
+
+
+def _spelt(values: pa.Array) -> pa.Array:
+    kind = values.type
+    if pa.types.is_floating(kind):
+        # pandas stores whole numbers with gaps as floats, and 17.0 is then the id 17.
+        values = without(values, pc.is_nan(values).fill_null(False))
+        wide = values.cast(pa.float64())
+        whole = pc.and_(pc.equal(pc.floor(wide), wide), pc.less(pc.abs(wide), _EXACT_FLOATS))
+        return pc.if_else(whole, wide.cast(pa.int64(), safe=False).cast(pa.string()), values.cast(pa.string()))
+    if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        return pa.array([None if value is None else _written(value) for value in values.to_pylist()], pa.string())
+    if (text := try_cast(values, pa.string())) is not None:
+        return text
+    return pa.array([None if value is None else _bytes(value) for value in values.to_pylist()], pa.string())
+
+
+def _written(value: object) -> str:
+    return json.dumps(value, default=str, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+
+
+def _bytes(value: bytes) -> str:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.hex()

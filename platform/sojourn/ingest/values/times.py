@@ -1,0 +1,133 @@
+"""Times as people write them, to microseconds in UTC. What cannot be read comes back missing."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sojourn.ingest.values.arrays import Integers, distinct, mask, try_cast, without
+from sojourn.ingest.values.dates import NO_DAY, NO_OFFSET, ORDERS, Setting, read_setting
+from sojourn.ingest.values.questions import Witness
+from sojourn.schemas.tables import ARROW_TYPES
+
+UTC = ARROW_TYPES["time"]
+_LOCAL = pa.timestamp("us")
+_SECOND, _DAY = 10**6, 86_400 * 10**6
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_EXCEL_DAYS_TO_1970 = 25_569
+
+
+def _seconds(year: int) -> int:
+    return int(np.datetime64(str(year), "s").astype(np.int64))
+
+
+# Beyond these lie placeholders such as 0001-01-01 and 9999-12-31, which would pass for the log's start or end.
+_EARLIEST, _LATEST = _seconds(1900), _seconds(2200)
+# Within these, the size of a number tells its unit, and it cannot be a date such as 20260304101500.
+_FIRST_EPOCH, _LAST_EPOCH = _seconds(1990), _seconds(2100)
+
+_NUMBER = r"^(?P<whole>\d{1,18}|[1-8]\d{18})(?:[.,](?P<fraction>\d+))?$"
+_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[T _-]?(\d\d):?(\d\d):?(\d\d)?(\D.*)?)?$"
+_PARTS = (
+    r"^(?P<before>.+?)(?:(?:[Tt]|[\s\pZ:_,]+)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?(?P<after>[^\d:].*)?)?$"
+)
+_LONGEST = 100
+
+
+def stored_times(values: pa.Array, zone: str) -> pa.Array:
+    """From a column of timestamps or dates."""
+    if pa.types.is_timestamp(values.type) and values.type.tz:
+        return _plausible(values.cast(UTC, safe=False))
+    return _in_zone(_plausible(values.cast(_LOCAL, safe=False)), zone)
+
+
+def read_times(witness: Witness, zone: str, unit: str | None) -> pa.Array:
+    text = witness.values
+    for kind in (UTC, _LOCAL):
+        if (times := try_cast(text, kind)) is not None:
+            return stored_times(times, zone)
+    times = _counted(text, zone, unit)
+    if times.null_count == text.null_count:
+        return times
+    rest = without(text, pc.or_(times.is_valid(), pc.greater(pc.binary_length(text), _LONGEST)))
+    return pc.coalesce(times, _written(rest, witness, zone))
+
+
+def _counted(text: pa.Array, zone: str, unit: str | None) -> pa.Array:
+    """Numbers of seconds, or of a smaller unit, since 1970; or of days as a spreadsheet counts them."""
+    if not pc.ascii_is_decimal(text).false_count and (integers := try_cast(text, pa.int64())) is not None:
+        whole, billionths = integers.fill_null(-1).to_numpy(), np.zeros(len(text), np.int64)
+    else:
+        parts = pc.extract_regex(text, _NUMBER)
+        whole, billionths = _figures(parts, "whole", -1), _figures(parts, "fraction", 0, places=9)
+    if unit == "excel":
+        days = whole.clip(0, 10**6) - _EXCEL_DAYS_TO_1970
+        milliseconds = np.rint(billionths * 0.0864).astype(np.int64)
+        return stored_times(pa.array(days * _DAY + milliseconds * 1000, _LOCAL, mask=whole < 1), zone)
+    micros, known = np.zeros(len(text), np.int64), np.zeros(len(text), bool)
+    first, last = (0, _LATEST) if unit else (_FIRST_EPOCH, _LAST_EPOCH)
+    for per_second in [_PER_SECOND[unit]] if unit else _PER_SECOND.values():
+        rows = (whole >= first * per_second) & (whole < last * per_second)
+        seconds, rest = np.divmod(whole[rows], per_second)
+        micros[rows] = seconds * _SECOND + (rest * 10**9 + billionths[rows]) // (per_second * 1000)
+        known |= rows
+    return pa.array(micros, UTC, mask=~known)
+
+
+def _written(text: pa.Array, witness: Witness, zone: str) -> pa.Array:
+    """Arrow takes the clocks apart. Python reads what stands around them, of which there are few distinct."""
+    if pc.match_substring_regex(text, r"^\d{8}").true_count:
+        spaced = pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3 \4:\5:\6\7")
+        text = pc.replace_substring_regex(spaced, r" ::$|:$", "")
+    parts = pc.extract_regex(text, _PARTS)
+    around, codes = distinct(
+        pc.binary_join_element_wise(pc.struct_field(parts, "before"), pc.struct_field(parts, "after"), "\n")
+    )
+    settings = np.array([*(read_setting(*pair.split("\n", 1)) for pair in around.to_pylist()), Setting()])[codes]
+    day = _choose_days(dict(zip(ORDERS, settings.T, strict=False)), witness)
+    offset, half = settings.T[len(ORDERS) :]
+
+    hour, minute, second = (_figures(parts, name, 0) for name in ("hour", "minute", "second"))
+    known = (day != NO_DAY) & (hour <= np.where(half < 0, 23, 12)) & (minute < 60) & (second <= 60)
+    hour = np.where(half < 0, hour, hour % 12 + half)
+    clock = day * _DAY + ((hour * 60 + minute) * 60 + second) * _SECOND + _figures(parts, "fraction", 0, places=6)
+    local = offset == NO_OFFSET
+    return pc.coalesce(
+        stored_times(pa.array(clock - offset * 60 * _SECOND, UTC, mask=~known | local), zone),
+        stored_times(pa.array(clock, _LOCAL, mask=~known | ~local), zone),
+    )
+
+
+def _choose_days(days: dict[str, Integers], witness: Witness) -> Integers:
+    if witness.question.stated:
+        return days[witness.question.stated]
+    if (days["ymd"] != days["dmy"]).any():  # only dashes put a short year first, as in 26-03-04
+        dashed = mask(pc.match_substring_regex(witness.values, r"^\d\d-\d\d-\d\d\b"))
+        days = days | {"ymd": np.where(dashed, days["ymd"], NO_DAY)}
+    readings = np.array(list(days.values()))
+    possible, latest = readings != NO_DAY, readings.max(axis=0)
+    for order, fits in zip(days, possible, strict=True):
+        witness.proves(order, fits & (possible.sum(axis=0) == 1))
+    doubtful = (possible & (readings != latest)).any(axis=0)
+    return np.where(doubtful, days[witness.guess(doubtful, "dmy")], latest)
+
+
+def _figures(parts: pa.Array, name: str, default: int, places: int = 0) -> Integers:
+    """A group of digits as a number; with `places`, as that many decimals."""
+    digits = pc.struct_field(parts, name)
+    if places:
+        digits = pc.utf8_slice_codeunits(pc.ascii_rpad(digits, places, "0"), 0, places)
+    return np.asarray(without(digits, pc.equal(digits, "")).cast(pa.int64()).fill_null(default).to_numpy())
+
+
+def _plausible(times: pa.Array) -> pa.Array:
+    micros = times.view(pa.int64())
+    micros = (micros.fill_null(0) if micros.null_count else micros).to_numpy()
+    outside = (micros < _EARLIEST * _SECOND) | (micros >= _LATEST * _SECOND)
+    return without(times, pa.array(outside)) if outside.any() else times
+
+
+def _in_zone(local: pa.Array, zone: str) -> pa.Array:
+    if zone != "UTC":
+        local = pc.assume_timezone(local, zone, ambiguous="earliest", nonexistent="latest")
+    return local.cast(UTC)
