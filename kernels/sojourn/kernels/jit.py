@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from filelock import FileLock
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -55,6 +56,23 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Compile a small function into each kernel that calls it."""
-    compiled: F = numba.njit(function, forceinline=True, error_model="numpy", fastmath=_FAST_MATH)
-    return compiled
+    """Compile a function into each kernel that calls it. It cannot allocate, and so counts no references."""
+    return cast(F, numba.njit(function, forceinline=True, error_model="numpy", fastmath=_FAST_MATH, _nrt=False))
+
+
+@inline
+def signed(value: Any) -> int:
+    """An entry of an unsigned array, fit for arithmetic: numba makes a float of uint64 + int64."""
+    return np.int64(value)  # type: ignore[return-value]
+
+
+@inline
+def at(value: Any) -> int:
+    """A subscript that is not negative. The check for a negative one would keep its loop from being vectorised."""
+    return np.uint64(value)  # type: ignore[return-value]
+
+
+@inline
+def members(offsets: Any, group: int) -> range:
+    """The items of one group, for a `for` loop."""
+    return range(signed(offsets[group]), signed(offsets[group + 1]))

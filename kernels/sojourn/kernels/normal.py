@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.kernels.jit import inline
+from sojourn.kernels.jit import at, inline
 
 _LIMIT = 8.5
 _PER_UNIT = 64
@@ -27,18 +27,30 @@ _PIECES = _cubic_pieces()
 
 
 @inline
+def _far_tail(x: float) -> tuple[float, float, float]:
+    """From Laplace's continued fraction for φ/Φ."""
+    slope, depth = -x, 3.0 + 100.0 // -x
+    while depth > 0.0:
+        slope, depth = -x + depth / slope, depth - 1.0
+    return -0.5 * x * x - 0.5 * math.log(2 * math.pi) - math.log(slope), slope, min(slope * (slope + x), 1.0)
+
+
+@inline
+def log_cdf_terms(x: float) -> tuple[float, float, float]:
+    """log Φ(x), its slope and its negated curvature. The last is good to about 1e-5, which serves for proposals."""
+    if not x > -_LIMIT:  # or NaN
+        return _far_tail(x)
+    position = (min(x, _LIMIT) + _LIMIT) * _PER_UNIT
+    piece = at(position)
+    t = position - float(piece)
+    a, b, c, d = _PIECES[piece, 0], _PIECES[piece, 1], _PIECES[piece, 2], _PIECES[piece, 3]
+    return a + t * (b + t * (c + t * d)), _PER_UNIT * (b + t * (2 * c + 3 * t * d)), -(_PER_UNIT**2) * (2 * c + 6 * t * d)
+
+
+@inline
 def log_cdf(x: float) -> float:
     """log Φ(x)."""
-    if not x > -_LIMIT:
-        # Laplace's continued fraction for the Mills ratio.
-        fraction = -x
-        for depth in range(12, 0, -1):
-            fraction = -x + depth / fraction
-        return -0.5 * x * x - 0.5 * math.log(2 * math.pi) - math.log(fraction)
-    position = (min(x, _LIMIT) + _LIMIT) * _PER_UNIT
-    piece = np.uint32(position)
-    t = position - float(piece)
-    return float(_PIECES[piece, 0] + t * (_PIECES[piece, 1] + t * (_PIECES[piece, 2] + t * _PIECES[piece, 3])))
+    return log_cdf_terms(x)[0]
 
 
 @inline

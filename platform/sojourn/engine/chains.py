@@ -18,7 +18,6 @@ from sojourn.engine.host import Slot
 from sojourn.inference.compute import Draws, Progress, Sampler, Schedule, add_up, generator
 from sojourn.store.files import write_arrays, write_frame
 
-ShardT = TypeVar("ShardT")
 CHECKPOINT_COST = 0.05  # the most of the running time that checkpoints may take
 
 
@@ -44,13 +43,13 @@ class _Resident:
     latents: list[Any]
 
 
-class DaskChains(Generic[ShardT]):
+class DaskChains:
     """Runs the chains when made. See `sojourn.inference.compute.Chains`."""
 
     def __init__(
         self,
         venue: Venue,
-        recipe: Callable[[Slot, int], ShardT],
+        recipe: Callable[[Slot, int], Any],
         name: str,
         sampler: Sampler[Any, Any, Any],
         schedule: Schedule,
@@ -66,27 +65,34 @@ class DaskChains(Generic[ShardT]):
         with threadpool_limits(1, user_api="blas"):
             venue.crew.persevere(self._run)
 
-    def save(self, name: str, table: Callable[[ShardT, list[Any]], pd.DataFrame]) -> None:
+    def save(self, name: str, shards: Any, table: Callable[[Any, list[Any]], pd.DataFrame]) -> None:
         crew = self._venue.crew
 
         def write() -> None:
             if not crew.placement or crew.run != self._seated_in:
                 self._run()
-            crew.order(partial(_save_table, table, self._venue.results / f"{name}.parquet"))
+            crew.order(partial(_save_table, shards.recipe, table, self._venue.results / f"{name}.parquet"))
 
         crew.persevere(write)
+
+    @property
+    def warmup(self) -> int:
+        schedule = self._schedule
+        return schedule.warmup * (self.thin // schedule.thin if schedule.warmup_doubles else 1)
 
     def _run(self) -> None:
         schedule = self._schedule
         self._resume()
         while True:
-            self._advance(schedule.warmup + schedule.draws * self.thin)
+            self._advance(self.warmup + schedule.draws * self.thin)
             if self.thin >= schedule.thin << schedule.doublings or schedule.enough(self.draws):
                 return
+            earlier_warmup, self.thin = self.warmup, 2 * self.thin
+            now_warmup = 2 * (self.warmup - earlier_warmup) // self.thin  # draws that the longer warm-up takes
             for values in self.draws.values():
-                values[:, : schedule.draws // 2] = values[:, 1::2]
-            self.thin *= 2
-            self._venue.progress.say("The chains do not agree yet, so they run on.")
+                staying = values[:, now_warmup + 1 :: 2].copy()
+                values[:, : staying.shape[1]] = staying
+            self._venue.progress.say("The chains do not agree well enough yet, so they run to twice the length.")
 
     def _resume(self) -> None:
         """Seat the chains at the newest whole checkpoint, or at the start."""
@@ -129,7 +135,7 @@ class DaskChains(Generic[ShardT]):
                 for chain, (params, sums) in enumerate(zip(self.params, zip(*by_shard, strict=True), strict=True))
             ]
         self.sweeps += 1
-        kept, remainder = divmod(self.sweeps - self._schedule.warmup, self.thin)
+        kept, remainder = divmod(self.sweeps - self.warmup, self.thin)
         if kept > 0 and not remainder:
             for chain, params in enumerate(self.params):
                 for name, value in self._sampler.record(params).items():
@@ -177,5 +183,5 @@ def _save_latents(checkpoint: UPath, slot: Slot, number: int) -> None:
     write_arrays(shard_file(checkpoint, number), flatten(slot["chains"].latents))
 
 
-def _save_table(table: Callable[[Any, list[Any]], pd.DataFrame], folder: UPath, slot: Slot, number: int) -> None:
-    write_frame(folder / f"part-{number:05}.parquet", table(slot["chains"].shard, slot["chains"].latents))
+def _save_table(recipe: Callable[[Slot, int], Any], table: Callable[[Any, list[Any]], pd.DataFrame], folder: UPath, slot: Slot, number: int) -> None:
+    write_frame(folder / f"part-{number:05}.parquet", table(recipe(slot, number), slot["chains"].latents))

@@ -49,7 +49,7 @@ class DaskShards(Generic[ShardT]):
         with suppress(WorkerLostError):  # the next order notices it too, and recovers
             self.venue.crew.order(partial(_dropped, name))
 
-    def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> DaskChains[ShardT]:
+    def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> DaskChains:
         return DaskChains(self.venue, self.recipe, name, sampler, schedule)
 
     def save(self, name: str, table: Callable[[ShardT], pd.DataFrame]) -> None:

@@ -73,10 +73,11 @@ class Schedule:
     draws: int
     thin: int = 1
     doublings: int = 0
+    warmup_doubles: bool = False  # with the chains; `warmup` must then be a multiple of `thin`
     enough: Callable[[Draws], bool] = lambda draws: True
 
 
-class Chains(Protocol[ShardT_co]):
+class Chains(Protocol):
     """Finished chains, whose latent state is still on the workers."""
 
     draws: Draws
@@ -84,8 +85,11 @@ class Chains(Protocol[ShardT_co]):
     sweeps: int  # of each chain, warm-up included
     thin: int
 
-    def save(self, name: str, table: Callable[[ShardT_co, list[Any]], pd.DataFrame]) -> None:
-        """Store `table(shard, latents of all chains)` of every shard with the run, as `name`.parquet."""
+    @property
+    def warmup(self) -> int: ...
+
+    def save(self, name: str, shards: "Shards[T]", table: Callable[[T, list[Any]], pd.DataFrame]) -> None:
+        """Store `table(shard, its latents in all chains)` of every shard with the run, as `name`.parquet."""
 
 
 class Shards(Protocol[ShardT_co]):
@@ -103,7 +107,7 @@ class Shards(Protocol[ShardT_co]):
     def kept(self) -> AbstractContextManager["Shards[ShardT_co]"]:
         """The same shards, held in the workers' memory while the block lasts."""
 
-    def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> Chains[ShardT_co]:
+    def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> Chains:
         """Run chains over kept shards, going on from the checkpoint called `name` if there is one."""
 
     def save(self, name: str, table: Callable[[ShardT_co], pd.DataFrame]) -> None:

@@ -84,14 +84,14 @@ def find_levels(formula: Formula, data: Data) -> Levels:
     for name, factor in formula.factors.items():
         values = _values(factor, data, formula.key)
         if factor.categorical or values.dtype == object:
-            found[name] = distinct_levels(values, f'{formula.key}: "{name}"')
+            found[name] = set(count_levels(values, f'{formula.key}: "{name}"'))
     return found
 
 
-def distinct_levels(values: NDArray[Any], subject: str) -> set[str]:
-    distinct = pd.unique(values)
+def count_levels(values: NDArray[Any], subject: str) -> dict[str, int]:
+    codes, distinct = pd.factorize(values)
     _check_level_count(len(distinct), subject)
-    return {level_name(value) for value in distinct if not pd.isna(value)}
+    return {level_name(value): int(count) for value, count in zip(distinct, np.bincount(codes[codes >= 0]), strict=True)}
 
 
 def level_codes(values: NDArray[Any], levels: list[str]) -> NDArray[np.int32]:
@@ -179,7 +179,7 @@ def _columns(formula: Formula, levels: dict[str, list[str]]) -> dict[str, list[t
         for name, reduced in parts:
             options: list[tuple[str, int | None]] = [(name, None)]
             if name in levels:
-                options = [(f"{name}[{'T.' * reduced}{level}]", i) for i, level in enumerate(levels[name])][reduced:]
+                options = [(f"{name}[{'T.' * reduced}{levels[name][i]}]", i) for i in range(reduced, len(levels[name]))]
             products = [([*labels, label], [*made, (name, i)]) for label, i in options for labels, made in products]
         columns |= {":".join(labels) or "Intercept": made for labels, made in products}
     return columns

@@ -1,1 +1,55 @@
-def render(*a): ...
+"""One self-contained page: the findings, whether they can be trusted, then the detail."""
+
+import importlib.resources
+import json
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from sojourn.report.charts import svg
+from sojourn.report.parts import Content
+from sojourn.schemas.run import DataSummary, Summary
+
+MOST_ROWS = 300  # of one parameter; estimates.csv has them all
+
+
+def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dict[str, Any]) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"cell": cell, "svg": svg, "is_number": pd.api.types.is_numeric_dtype}
+    template = importlib.resources.files("sojourn.report").joinpath("page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(
+        content=content,
+        summary=summary,
+        rows=_row_counts(summary.data),
+        estimates={name: (_for_reading(rows.head(MOST_ROWS)), len(rows)) for name, rows in estimates.groupby("parameter", sort=False)},
+        job=json.dumps(job, indent=2, ensure_ascii=False),
+    )
+
+
+def cell(value: Any) -> str:
+    """A value of a table, as a person would write it."""
+    if isinstance(value, str):
+        return value
+    if pd.isna(value):
+        return ""
+    if float(value).is_integer() or abs(value) >= 1000:
+        return f"{value:z,.0f}"
+    return f"{value:.3f}" if abs(value) >= 0.01 else f"{value:.2g}"
+
+
+def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.loc[:, [bool((frame[name].notna() & frame[name].ne("")).any()) for name in frame]]
+
+
+def _for_reading(rows: pd.DataFrame) -> pd.DataFrame:
+    names = {"se": "std. error", "lower": "2.5%", "upper": "97.5%", "r_hat": "R-hat", "ess": "effective draws"}
+    return without_empty_columns(rows.drop(columns="parameter").round({"ess": 0})).rename(columns=names)
+
+
+def _row_counts(data: DataSummary) -> pd.DataFrame:
+    counts = {"rows read": data.rows_read} | {f"rows set aside: {reason}": n for reason, n in data.set_aside.items()}
+    counts["rows used"] = data.rows_used
+    for name, value in (data.model_extra or {}).items():
+        counts |= {f"{name}: {part}": n for part, n in value.items()} if isinstance(value, dict) else {name: value}
+    return pd.DataFrame({"what": [name.replace("_", " ") for name in counts], "count": list(counts.values())})

@@ -13,25 +13,30 @@ from numpy.typing import NDArray
 SIDE = -1
 NOTHING = -2
 UNKNOWN = -1  # a filter decision that has not been made yet
+PADDING = 8  # `x` has this many spare rows, so that a loop can run on to a whole number of vector widths
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
-Offsets = NDArray[np.int64]
+Index = NDArray[np.uint32]  # unsigned, which spares numba the check for a negative index
 
 
 class Shard(NamedTuple):
-    """The data of some customers. Offsets have one more entry than there are groups."""
+    """The data of some customers. Offsets have one more entry than there are groups.
 
-    customer_journeys: Offsets
-    journey_sets: Offsets
-    set_rows: Offsets
-    set_steps: Offsets
-    set_intercept: NDArray[np.int8]  # (sets,) position in β of the rows' intercept
-    set_side: NDArray[np.int8]  # (sets,) position in β of the side alternative's, or -1
+    Journeys run along the last axis of every array, so that small matrix algebra is vectorised across them.
+    """
+
+    customer_journeys: Index  # offsets
+    journey_customer: Index
+    journey_sets: Index  # offsets
+    set_rows: Index  # offsets
+    set_steps: Index  # offsets
+    set_intercept: NDArray[np.uint8]  # position in β of the rows' intercept
+    set_side: NDArray[np.int8]  # position in β of the side alternative's intercept, or -1
     choice: NDArray[np.int32]  # (steps,) row within the set, SIDE or NOTHING
-    x: Singles  # (rows, attributes + 1) standardised; the last column is the log rank
+    x: Singles  # (attributes + 1, rows + PADDING) standardised; the last is the log rank
     gram: Singles  # (lower triangle by rows, journeys) X'X of clicks and purchases
-    query_slot: NDArray[np.int32]  # (journeys, variables) -1 if missing
-    query_value: Singles  # (journeys, variables)
-    filtered: NDArray[np.int8]  # (journeys, levels) 1, 0 or UNKNOWN
-    controls: Singles  # (journeys, levels, 3)
+    query_slot: NDArray[np.int32]  # (variables, journeys) -1 if missing
+    query_value: Singles  # (variables, journeys)
+    filtered: NDArray[np.int8]  # (levels, journeys) 1, 0 or UNKNOWN
+    controls: Singles  # (levels, 3, journeys)

@@ -1,18 +1,24 @@
 """Count what the rows of a log became."""
 
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
 
 from sojourn.inference.compute import Partition
+from sojourn.inference.model import Counts, Data
 from sojourn.kernels.journey.layout import SIDE
 from sojourn.models.journey.browsing import UNLISTED, Browsing, pair_ids
 from sojourn.models.journey.log import CLICK, PURCHASE, Log
 from sojourn.schemas.events import JOURNEY
-from sojourn.schemas.journey import JourneySpec
+from sojourn.schemas.journey import JourneyJob, JourneySpec
 
 
-def count(
+def count(job: JourneyJob, data: Data) -> Counts:
+    return Counts(*data.shards.total(partial(_count_shard, job.spec, data.span[1], job.journeys.gap)))
+
+
+def _count_shard(
     spec: JourneySpec, log_end: int, gap: timedelta, partition: Partition
 ) -> tuple[dict[str, int], dict[str, int]]:
     """One shard's counts for the summary, and the rows that it sets aside."""

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from pydantic import BaseModel
 
 from sojourn.inference.compute import Floats
@@ -31,7 +32,7 @@ class Encoding(BaseModel, frozen=True):
     centre: list[float] = []  # of each attribute, then of the log rank
     scale: list[float] = []
     control_centre: list[list[float]] = []  # (filter levels, 3)
-    control_scale: list[list[float]] = []
+    control_weight: list[list[float]] = []  # 1 / sd, or 0 for a control that never varies
 
     def _by_type(self, name: str, page_type: str) -> str:
         return name if len(self.page_types) == 1 else f"{name}[{page_type}]"
@@ -62,9 +63,9 @@ class Encoding(BaseModel, frozen=True):
         if len(self.page_types) == 1:
             return np.zeros(len(rows), np.int64)
         names = log.columns["page_type"][rows]
-        return np.maximum(level_codes(np.where(np.equal(names, None), UNTYPED, names), self.page_types), 0).astype(
+        return np.maximum(level_codes(np.where(pd.isna(names), UNTYPED, names), self.page_types), 0).astype(
             np.int64
-        )  # type: ignore[call-overload]
+        )
 
     def attributes(self, log: Log, rows: Index) -> Floats:
         """Shape (rows, attributes + 1) on the user's scale, with NaN for gaps. The last column, for the rank, is NaN."""

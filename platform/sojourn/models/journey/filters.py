@@ -30,10 +30,10 @@ def filter_decisions(log: Log, browsing: Browsing, spec: JourneySpec, levels: li
     if not levels:
         return used, controls
     rows = {column: _filter_rows(log, browsing, spec, column) for column in spec.filters}
-    unfiltered = ~_filtered_pages(log, browsing, spec, np.concatenate(list(rows.values())))
+    unfiltered = _unfiltered_pages(log, browsing, np.concatenate(list(rows.values())))
     pages = np.bincount(browsing.page_journey, unfiltered, log.journeys)
 
-    def mean_over_unfiltered(by_page: Floats) -> Floats:
+    def mean_over_unfiltered(by_page: np.ndarray) -> Floats:
         return np.bincount(browsing.page_journey, by_page * unfiltered, log.journeys) / pages
 
     size = np.diff(browsing.page_start)
@@ -67,15 +67,13 @@ def _filter_rows(log: Log, browsing: Browsing, spec: JourneySpec, column: str) -
     return found
 
 
-def _filtered_pages(log: Log, browsing: Browsing, spec: JourneySpec, filter_rows: Index) -> Mask:
-    """Pages shown under a filter, which lasts to the end of its session. A journey's first page never counts."""
+def _unfiltered_pages(log: Log, browsing: Browsing, filter_rows: Index) -> Mask:
+    """The pages that the controls describe: the journey's first, and each later session's first unless filtered.
+
+    Other pages are left out since a filter changes them, and the controls would then give the decision away.
+    """
     rows = browsing.page_rows
-    if spec.infer_filters:
-        filtered = np.isin(rows, filter_rows)
-    else:
-        session = log.columns.get(SESSION, np.zeros(len(log.time)))
-        visit = np.cumsum(run_starts(log.journey, session))
-        first_filter = np.full(visit.max(initial=0) + 1, len(log.time))
-        np.minimum.at(first_filter, visit[filter_rows], filter_rows)
-        filtered = first_filter[visit[rows]] < rows
-    return filtered & ~run_starts(browsing.page_journey)
+    visit = np.cumsum(run_starts(log.journey, log.columns.get(SESSION, log.journey)))
+    first_filter = np.full(visit.max(initial=0) + 1, len(log.time))
+    np.minimum.at(first_filter, visit[filter_rows], filter_rows)
+    return run_starts(browsing.page_journey) | (run_starts(visit[rows]) & (first_filter[visit[rows]] > rows))

@@ -1,12 +1,19 @@
-from functools import partial
+"""The journey model, as the pipeline sees it."""
 
-from sojourn.inference.model import Counts, Model
-from sojourn.models.journey import counts, inputs
+from sojourn.inference.model import Model
+from sojourn.models.journey import inputs
+from sojourn.models.journey.counts import count
+from sojourn.models.journey.estimate import estimate
+from sojourn.models.journey.findings import report
+from sojourn.models.journey.simulate import simulate
 from sojourn.schemas.journey import JourneyJob
 
-
-def count(job, data):
-    return Counts(*data.shards.total(partial(counts.count, job.spec, data.span[1], job.journeys.gap)))
-
-
-MODEL = Model(JourneyJob, inputs.tables, inputs.screen, count, None, None, None)
+MODEL = Model(
+    job_type=JourneyJob,
+    tables=inputs.tables,
+    screen=inputs.screen,
+    count=count,
+    estimate=estimate,
+    report=report,
+    simulate=simulate,
+)

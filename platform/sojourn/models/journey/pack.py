@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sojourn.kernels.journey.layout import NOTHING, SIDE, UNKNOWN, Shard
+from sojourn.kernels.journey.layout import NOTHING, PADDING, SIDE, UNKNOWN, Shard
 from sojourn.kernels.journey.utilities import fill_gram
 from sojourn.models.journey import query
 from sojourn.models.journey.browsing import Browsing
@@ -33,7 +33,8 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_
     x = np.vstack(
         [encoding.as_shown(log, browsing.shown, page_type[browsing.shown_page]), encoding.attributes(log, considered)]
     )
-    x = encoding.standardise(x).astype(np.float32)[np.argsort(row_set, kind="stable")]
+    columns = np.zeros((x.shape[1], len(x) + PADDING), np.float32)
+    columns[:, : len(x)] = encoding.standardise(x)[np.argsort(row_set, kind="stable")].T
 
     step_set, choice = _steps(browsing, is_open, deciding)
     # Outside training, a journey can make a choice that the model has no alternative for. That step tells it nothing.
@@ -44,24 +45,26 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_
 
     used, controls = filter_decisions(log, browsing, encoding.spec, encoding.filter_levels)
     if encoding.filter_levels:
-        controls = (controls - encoding.control_centre) / encoding.control_scale
+        controls = (controls - encoding.control_centre) * encoding.control_weight
     values = [log.first_values(variable.name) for variable in encoding.query]
     query_slot, query_value = query.encode(encoding.query, values, log.journeys)
     size = len(encoding.terms) + 1
+    new_customer = run_starts(log.customer[log.first_rows])
     shard = Shard(
-        customer_journeys=np.append(np.flatnonzero(run_starts(log.customer[log.first_rows])), log.journeys),
-        journey_sets=offsets(set_journey, log.journeys),
-        set_rows=offsets(row_set, len(set_journey)),
-        set_steps=offsets(step_set, len(set_journey)),
-        set_intercept=intercept[set_order].astype(np.int8),
+        customer_journeys=np.append(np.flatnonzero(new_customer), log.journeys).astype(np.uint32),
+        journey_customer=(np.cumsum(new_customer) - 1).astype(np.uint32),
+        journey_sets=offsets(set_journey, log.journeys).astype(np.uint32),
+        set_rows=offsets(row_set, len(set_journey)).astype(np.uint32),
+        set_steps=offsets(step_set, len(set_journey)).astype(np.uint32),
+        set_intercept=intercept[set_order].astype(np.uint8),
         set_side=side[set_order].astype(np.int8),
         choice=choice[np.argsort(step_set, kind="stable")].astype(np.int32),
-        x=x,
+        x=columns,
         gram=np.zeros((size * (size + 1) // 2, log.journeys), np.float32),
         query_slot=query_slot,
         query_value=query_value,
-        filtered=np.where(is_open[:, None] & ~(used & known_filters), UNKNOWN, used).astype(np.int8),
-        controls=controls.astype(np.float32),
+        filtered=np.where(is_open[:, None] & ~(used & known_filters), UNKNOWN, used).T.astype(np.int8, order="C"),
+        controls=controls.transpose(1, 2, 0).astype(np.float32, order="C"),
     )
     fill_gram(shard, size)
     return shard

@@ -4,7 +4,7 @@ Each variable takes one slot, or one for each level if it is binary or categoric
 q in a slot is a quadratic in q, and the slot's sufficient statistics are the sums of 1, q and q².
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -16,8 +16,8 @@ from sojourn.inference.compute import Floats
 from sojourn.inference.design import level_codes
 from sojourn.schemas.journey import QueryKind
 
-BINARY_PRIOR = 2.0  # Beta(2, 2)
-CATEGORICAL_PRIOR = 1.0  # Dirichlet(1, ..., 1)
+# Level chances are Dirichlet(κ × the levels' overall shares). κ is lognormal around the number of levels, with this sd.
+WEIGHT_PRIOR_SD = 1.5
 RATE_PRIOR = 2.0  # Gamma(2, 2), on values scaled to mean 1
 MEAN_PRIOR_VARIANCE = 4.0  # on standardised values
 VARIANCE_PRIOR = (2.0, 1.0)  # inverse gamma
@@ -27,6 +27,7 @@ class QueryVariable(BaseModel, frozen=True):
     name: str
     kind: QueryKind
     levels: list[str] = []
+    shares: list[float] = []  # of each level among all journeys
     centre: float = 0.0
     scale: float = 1.0
     least_sd: float = 0.0  # of a real variable within a context; without it, contexts collapse onto repeated values
@@ -34,6 +35,17 @@ class QueryVariable(BaseModel, frozen=True):
     @property
     def slots(self) -> int:
         return len(self.levels) or 1
+
+
+class Query(NamedTuple):
+    location: Floats  # ω, (contexts, slots): a chance, an exponential rate or a normal mean
+    sd: Floats  # σ of each variable; used by real ones
+    weight: Floats  # κ of each variable; used by those with levels
+
+
+def first_query(variables: list[QueryVariable], contexts: int) -> Query:
+    slots = np.array([variable.slots for variable in variables], float)
+    return Query(np.ones((contexts, int(slots.sum()))), np.array([max(1.0, v.least_sd) for v in variables]), slots)
 
 
 def spans(variables: list[QueryVariable]) -> list[tuple[QueryVariable, slice]]:
@@ -45,8 +57,8 @@ def encode(
     variables: list[QueryVariable], values: list[NDArray[Any]], journeys: int
 ) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
     """Each journey's slot (-1 if missing or unseen) and scaled value, for each variable."""
-    slot = np.empty((journeys, len(variables)), np.int32)
-    scaled = np.zeros((journeys, len(variables)), np.float32)
+    slot = np.empty((len(variables), journeys), np.int32)
+    scaled = np.zeros((len(variables), journeys), np.float32)
     for m, ((variable, span), value) in enumerate(zip(spans(variables), values, strict=True)):
         if variable.kind == "categorical":
             code = level_codes(value, variable.levels)
@@ -54,29 +66,29 @@ def encode(
             code = np.nan_to_num(value.astype(float), nan=-1).astype(np.int32)
         else:
             code = np.where(np.isnan(value.astype(float)), -1, 0)
-            scaled[:, m] = np.nan_to_num((value.astype(float) - variable.centre) / variable.scale)
-        slot[:, m] = np.where(code < 0, -1, span.start + code)
+            scaled[m] = np.nan_to_num((value.astype(float) - variable.centre) / variable.scale)
+        slot[m] = np.where(code < 0, -1, span.start + code)
     return slot, scaled
 
 
-def log_density(variables: list[QueryVariable], location: Floats, sd: Floats) -> Floats:
-    """Coefficients of 1, q and q², of shape (slots, 3, contexts), from ω of shape (contexts, slots)."""
-    table = np.zeros((location.shape[1], 3, len(location)))
-    for m, (variable, span) in enumerate(spans(variables)):
-        omega = location[:, span].T
+def log_density(variables: list[QueryVariable], query: Query) -> Floats:
+    """Coefficients of 1, q and q², of shape (contexts, 3, slots)."""
+    table = np.zeros((len(query.location), 3, query.location.shape[1]))
+    for (variable, span), sd in zip(spans(variables), query.sd, strict=True):
+        omega = query.location[:, span]
         if variable.kind == "real":
-            table[span, 0] = -0.5 * (omega / sd[m]) ** 2 - np.log(sd[m])
-            table[span, 1] = omega / sd[m] ** 2
-            table[span, 2] = -0.5 / sd[m] ** 2
+            table[:, 0, span] = -0.5 * (omega / sd) ** 2 - np.log(sd)
+            table[:, 1, span] = omega / sd**2
+            table[:, 2, span] = -0.5 / sd**2
         else:
-            table[span, 0] = np.log(omega)
-            table[span, 1] = -omega if variable.kind == "positive" else 0
+            table[:, 0, span] = np.log(omega)
+            table[:, 1, span] = -omega if variable.kind == "positive" else 0
     return table
 
 
-def draw_query(variables: list[QueryVariable], sums: Floats, sd: Floats, rng: Generator) -> tuple[Floats, Floats]:
-    """ω and σ given the sums, of shape (contexts, slots, 3), and the present σ."""
-    location, sd = np.empty(sums.shape[:2]), sd.copy()
+def draw_query(variables: list[QueryVariable], sums: Floats, present: Query, rng: Generator) -> Query:
+    """Given the sums, of shape (contexts, slots, 3)."""
+    location, sd, weight = np.empty(sums.shape[:2]), present.sd.copy(), present.weight.copy()
     for m, (variable, span) in enumerate(spans(variables)):
         count, total, squares = sums[:, span].transpose(2, 0, 1)
         if variable.kind == "positive":
@@ -85,13 +97,24 @@ def draw_query(variables: list[QueryVariable], sums: Floats, sd: Floats, rng: Ge
             precision = 1 / MEAN_PRIOR_VARIANCE + count / sd[m] ** 2
             mean = location[:, span] = rng.normal(total / sd[m] ** 2 / precision, precision**-0.5)
             residual = (squares - 2 * mean * total + count * mean**2).sum()
-            sd[m] = _draw_sd(
-                VARIANCE_PRIOR[0] + count.sum() / 2, VARIANCE_PRIOR[1] + residual / 2, variable.least_sd, rng
-            )
+            shape, rate = VARIANCE_PRIOR[0] + count.sum() / 2, VARIANCE_PRIOR[1] + residual / 2
+            sd[m] = _draw_sd(shape, rate, variable.least_sd, rng)
         else:
-            weights = rng.standard_gamma(count + (BINARY_PRIOR if variable.kind == "binary" else CATEGORICAL_PRIOR))
-            location[:, span] = weights / weights.sum(axis=1, keepdims=True)
-    return location, sd
+            shares = np.array(variable.shares)
+            weight[m] = _draw_weight(weight[m], count, shares, rng)
+            gammas = np.maximum(rng.standard_gamma(count + weight[m] * shares), 1e-30)
+            location[:, span] = gammas / gammas.sum(axis=1, keepdims=True)
+    return Query(location, sd, weight)
+
+
+def _draw_weight(weight: float, counts: Floats, shares: Floats, rng: Generator) -> float:
+    """κ by Metropolis on its log, with ω integrated out."""
+    both = weight * np.exp([0, rng.normal(0, 0.6)])
+    prior = both[:, None, None] * shares
+    log_density = (special.gammaln(prior + counts) - special.gammaln(prior)).sum(axis=(1, 2))
+    log_density += (special.gammaln(both[:, None]) - special.gammaln(both[:, None] + counts.sum(axis=1))).sum(axis=1)
+    log_density -= 0.5 * (np.log(both / len(shares)) / WEIGHT_PRIOR_SD) ** 2
+    return float(both[int(rng.standard_exponential() > log_density[0] - log_density[1])])
 
 
 def _draw_sd(shape: float, rate: float, least: float, rng: Generator) -> float:

@@ -5,9 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sojourn.inference.compute import Shards
-from sojourn.inference.design import Design, Levels, distinct_levels, find_levels, level_name, sorted_levels
+from sojourn.inference.design import Design, Levels, count_levels, find_levels, level_name, sorted_levels
 from sojourn.inference.formulas import parse
 from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.kernels.journey.layout import SIDE
@@ -29,7 +30,7 @@ class Seen(NamedTuple):
     """What occurs in the training journeys."""
 
     attribute_levels: Levels
-    query_levels: Levels
+    query_levels: dict[str, dict[str, int]]  # journeys with each level
     fractional: set[str]  # query columns with a value that is not a whole number
     page_types: dict[str, int]
     continued: set[str]
@@ -71,7 +72,7 @@ def fix_encoding(logs: Shards[Log], spec: JourneySpec) -> tuple[Encoding, list[s
             "scale": np.where(keeps_scale, 1.0, spread.shown.sd[first:]).tolist(),
             "query": _query_variables(spec, seen, spread.query),
             "control_centre": spread.controls.mean.reshape(shape).tolist(),
-            "control_scale": np.where(spread.controls.sd > 1e-9, spread.controls.sd, 1.0).reshape(shape).tolist(),
+            "control_weight": (1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf)).reshape(shape).tolist(),
         }
     )
     return encoding, _notes(encoding, spread)
@@ -98,15 +99,15 @@ def _look(spec: JourneySpec, log: Log) -> Seen:
         if "page_type" not in log.columns
         else log.columns["page_type"][browsing.page_rows]
     )
-    page_types = np.where(np.equal(page_types, None), UNTYPED, page_types)  # type: ignore[call-overload]
+    page_types = np.where(pd.isna(page_types), UNTYPED, page_types)
     ranks = log.columns["rank"][browsing.shown] if "rank" in log.columns else np.empty(0)
     ranks = ranks[~np.isnan(ranks)]
     return Seen(
         attribute_levels=find_levels(formula, log.data(browsing.shown, formula.columns())),
         query_levels={
-            name: distinct_levels(query[name], f"spec.query.{name}")
+            name: count_levels(query[name], f"spec.query.{name}")
             for name, kind in spec.query.items()
-            if kind == "categorical"
+            if kind in ("binary", "categorical")
         },
         fractional={name for name, kind in spec.query.items() if kind == "real" and (query[name] % 1 > 0).any()},
         page_types=dict(Counter(page_types)),
@@ -131,7 +132,8 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
                 raise InputError(f'spec.{key}: no page has the type "{name}". {suggest(name, page_types)}')
     if len(seen.filter_levels) > MOST_FILTER_LEVELS:
         raise InputError(
-            f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is {MOST_FILTER_LEVELS}. Group them."
+            f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is "
+            f"{MOST_FILTER_LEVELS}. Group them."
         )
     return Encoding(
         spec=spec,
@@ -152,7 +154,7 @@ def _measure(draft: Encoding, log: Log) -> Spread:
     query = np.zeros((log.journeys, len(draft.spec.query)))
     for m, (name, kind) in enumerate(draft.spec.query.items()):
         values = log.first_values(name)
-        query[:, m] = np.where(np.equal(values, None), np.nan, 0) if kind == "categorical" else values  # type: ignore[call-overload]
+        query[:, m] = np.where(pd.isna(values), np.nan, 0) if kind == "categorical" else values
     controls = filter_decisions(log, browsing, draft.spec, draft.filter_levels)[1]
     return Spread(
         shown=Moments.of(np.hstack([indicators, draft.as_shown(log, browsing.shown, page_type)])),
@@ -169,12 +171,11 @@ def _query_variables(spec: JourneySpec, seen: Seen, moments: Moments) -> list[Qu
         if not count:
             raise InputError(f"spec.query.{name}: no journey has a value in this column. Remove it.")
         variable = QueryVariable(name=name, kind=kind)
-        if kind == "binary":
-            variable = variable.model_copy(update={"levels": [level_name(0), level_name(1)]})
-        elif kind == "categorical":
-            variable = variable.model_copy(
-                update={"levels": sorted_levels(seen.query_levels[name], f"spec.query.{name}")}
-            )
+        if kind in ("binary", "categorical"):
+            counts = seen.query_levels[name]
+            levels = ["0", "1"] if kind == "binary" else sorted_levels(counts, f"spec.query.{name}")
+            shares = [(counts.get(level, 0) + 1) / (count + len(levels)) for level in levels]
+            variable = variable.model_copy(update={"levels": levels, "shares": shares})
         elif kind == "positive":
             variable = variable.model_copy(update={"scale": float(mean) or 1.0})
         else:

@@ -1,0 +1,35 @@
+"""The filter probits. Arrays have shape (levels, journeys), and give 0 where the decision is unknown."""
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from sojourn.kernels.jit import kernel
+from sojourn.kernels.journey.layout import UNKNOWN, Floats, Singles
+from sojourn.kernels.normal import draw_below, log_cdf_terms
+
+
+@kernel
+def draw_filter_errors(filtered: NDArray[np.int8], mean: Floats, rng: Generator) -> Floats:
+    """Each latent utility less its mean, given its sign."""
+    errors = np.zeros(mean.shape)
+    for level in range(mean.shape[0]):
+        for j in range(mean.shape[1]):
+            if filtered[level, j] != UNKNOWN:
+                sign = 2.0 * filtered[level, j] - 1.0
+                errors[level, j] = -sign * draw_below(sign * mean[level, j], rng)
+    return errors
+
+
+@kernel
+def integrate_filters(filtered: NDArray[np.int8], mean: Floats) -> tuple[Floats, Floats, Singles]:
+    """Each journey's log likelihood, and each decision's slope and negated curvature in its mean."""
+    value, slopes, curvatures = np.zeros(mean.shape[1]), np.zeros(mean.shape), np.zeros(mean.shape, np.float32)
+    for level in range(mean.shape[0]):
+        for j in range(mean.shape[1]):
+            if filtered[level, j] != UNKNOWN:
+                sign = 2.0 * filtered[level, j] - 1.0
+                log_cdf, slope, curvatures[level, j] = log_cdf_terms(sign * mean[level, j])
+                value[j] += log_cdf
+                slopes[level, j] = sign * slope
+    return value, slopes, curvatures

@@ -1,0 +1,51 @@
+"""Which journeys are fitted and which are held out."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sojourn.inference.compute import Shards
+from sojourn.inference.quantiles import kth_smallest
+from sojourn.models.journey.log import Index, Log, micros
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.journey import JourneyJob
+
+
+@dataclass(frozen=True)
+class Split:
+    """By when a journey began: before `cutoff` it is fitted, from then to `last` held out, and after that neither."""
+
+    cutoff: int
+    last: int
+
+    def fitted(self, log: Log) -> Log:
+        return log.only(log.began < self.cutoff)
+
+    def held_out(self, log: Log) -> Log:
+        return log.only((log.began >= self.cutoff) & (log.began <= self.last))
+
+
+def everything(span: tuple[int, int]) -> Split:
+    return Split(span[1] + 1, span[1])
+
+
+def choose_split(job: JourneyJob, logs: Shards[Log], span: tuple[int, int]) -> Split:
+    """Journeys begun within `gap` of the log's end are finished only if they bought, so a holdout leaves them out."""
+    if not job.holdout.fraction:
+        return everything(span)
+    last = span[1] - micros(job.journeys.gap)
+    with logs.derive(partial(_beginnings, last)).kept() as beginnings:
+        eligible = beginnings.total(len)
+        held = max(1, round(job.holdout.fraction * eligible))
+        if held >= eligible:
+            raise InputError(
+                f"holdout.fraction: only {eligible} journeys began at least journeys.gap before the log's end, "
+                "too few to hold some out. Shorten journeys.gap, or set holdout.fraction = 0."
+            )
+        return Split(kth_smallest(beginnings, eligible - held, span[0], last), last)
+
+
+def _beginnings(last: int, log: Log) -> Index:
+    began: Index = log.began[log.began <= last]
+    return began

@@ -1,0 +1,62 @@
+"""What the chains remember of each customer and journey, and the tables made from it."""
+
+import numpy as np
+import pandas as pd
+
+from sojourn.inference.labels import Order
+from sojourn.kernels.journey.layout import Shard
+from sojourn.models.journey.log import Log
+from sojourn.models.journey.state import Latent, Structure, Trail
+
+EVERY = 16  # sweeps between two looks
+RING = 24  # how many of a journey's latest contexts are kept
+
+
+def empty_trail(structure: Structure, shard: Shard) -> Trail:
+    customers = (len(shard.customer_journeys) - 1) * structure.customer_effects
+    return Trail(
+        effect_sums=np.zeros((2, structure.size, customers), np.float32),
+        visits=np.zeros(1, np.int64),
+        contexts=np.zeros((RING, len(shard.journey_customer)), np.uint8),
+        sweeps=np.full(RING, -1),
+    )
+
+
+def remember(structure: Structure, latent: Latent, sweep: int) -> None:
+    looks, between = divmod(sweep - structure.tuning, EVERY)
+    if looks < 0 or between:
+        return
+    trail = latent.trail
+    trail.contexts[looks % RING], trail.sweeps[looks % RING] = latent.context, sweep
+    if structure.customer_effects:
+        effects = structure.to_user_scale @ latent.effects
+        trail.effect_sums[0] += effects
+        trail.effect_sums[1] += effects**2
+        trail.visits[0] += 1
+
+
+def customer_table(terms: list[str], log: Log, latents: list[Latent]) -> pd.DataFrame:
+    """The posterior mean and sd of each customer's μ."""
+    visits = sum(int(latent.trail.visits[0]) for latent in latents)
+    mean, square = np.sum([latent.trail.effect_sums for latent in latents], axis=0, dtype=float) / visits
+    sd = np.sqrt(np.maximum(square - mean**2, 0))
+    names = log.columns["customer"][np.unique(log.customer, return_index=True)[1]]
+    columns = dict(zip(terms, mean, strict=True)) | {f"{term} sd": values for term, values in zip(terms, sd, strict=True)}
+    return pd.DataFrame({"customer": pd.array(names, "str")} | columns)
+
+
+def journey_table(order: Order, sweeps: np.ndarray, log: Log, latents: list[Latent]) -> pd.DataFrame:
+    """Each journey's likeliest context. `order` (chain, draw, label) aligns the draws taken at `sweeps`."""
+    votes = np.zeros((order.shape[2], log.journeys))
+    for chain, latent in enumerate(latents):
+        for contexts, sweep in zip(latent.trail.contexts, latent.trail.sweeps, strict=True):
+            if sweep >= 0:
+                label = np.argsort(order[chain, np.abs(sweeps - sweep).argmin()])
+                votes[label[contexts], np.arange(log.journeys)] += 1
+    table = name_journeys(log)
+    return table.assign(context=votes.argmax(axis=0) + 1, context_probability=votes.max(axis=0) / votes.sum(axis=0))
+
+
+def name_journeys(log: Log) -> pd.DataFrame:
+    began = pd.to_datetime(log.began.view("datetime64[us]"), utc=True)
+    return pd.DataFrame({"customer": pd.array(log.columns["customer"][log.first_rows], "str"), "began": began})
