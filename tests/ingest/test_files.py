@@ -95,11 +95,29 @@ def test_ordinary_files_read_like_the_clean_one(read, form):
     assert bool(found.warnings) == (form == "cp1252")
 
 
+def test_a_workbooks_stored_numbers_are_never_in_doubt_and_its_typed_ones_are(read):
+    book, sink = openpyxl.Workbook(), io.BytesIO()
+    for row in (["stored", "typed"], [1.234, "1.500"]):
+        book.active.append(row)
+    book.save(sink)
+    assert read(sink.getvalue(), {"stored": "number"}).values("stored") == [1.234]
+    with pytest.raises(InputError, match=r"input.events.decimal"):
+        read(sink.getvalue(), {"typed": "number"})
+
+
 def test_a_code_page_that_is_not_western_must_be_named(read):
     content = (HEADER + ROW.replace(",p,", ",Кружка,")).encode("cp1251")
     with pytest.raises(InputError, match=r"line 2: .*set input.events.encoding"):
         read(content, KINDS)
     assert read(content, KINDS, encoding="windows-1251").values("product") == ["Кружка"]
+
+
+def test_a_stray_byte_in_utf8_does_not_garble_its_line(read):
+    found = read(CLEAN.encode().replace(b"Caf", b"C\xfff"), KINDS, max_unreadable=0.5)
+    assert (found.set_aside, found.values("product")) == ({"bad_encoding": 1}, EXPECTED["product"][1:].tolist())
+
+
+AWKWARD = 'a,"\n\\é😀 ;'
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -114,9 +132,6 @@ def test_any_text_and_its_line_survive_block_boundaries(read, monkeypatch, seed)
         writer.writerow(row)
     found = read(text.getvalue().encode(["utf-8", "utf-16"][seed % 2]), {"n": "number", "x": "text"})
     assert (found.values("x"), found.lines) == (values, starts)
-
-
-AWKWARD = 'a,"\n\\é😀 ;'
 
 
 def test_unusable_rows_are_listed_with_their_line_and_take_no_others_along(read):

@@ -126,8 +126,10 @@ def test_each_key_has_journeys_of_its_own_and_rows_with_none_take_the_latest(pre
 def test_incremental_equals_from_scratch(prepare, tmp_path, logins):
     log, folder = random_log(3, customers=200, logins=logins), tmp_path / "log"
     folder.mkdir()
-    keys = RULES | {"input": {"events": {"path": str(folder), "login": "user"}}}
+    keys = RULES | {"input": {"events": {"path": str(folder), "login": "user"}}, "bots": {"max_events": 20}}
     lot = log["n"].map(lambda n: random.Random(n).randrange(100))  # any event may be late, so sessions straddle files
+    crawler = log.head(25).assign(customer="crawler", n=range(-25, 0), user=["u0" if logins else None] + [None] * 24)
+    crawler.head(15).to_csv(folder / "crawler.csv", index=False)  # passes for a person until more of it arrives
     parts = {"base": lot < 94, "removed": lot == 94, "changed": lot.isin([95, 96])}
     for name, rows in parts.items():
         log[rows].to_csv(folder / f"{name}.csv", index=False)
@@ -136,13 +138,14 @@ def test_incremental_equals_from_scratch(prepare, tmp_path, logins):
 
     (folder / "removed.csv").unlink()
     log[lot.isin([96, 97])].to_csv(folder / "changed.csv", index=False)
-    pd.concat([log[lot > 97], log[lot < 94].head(5)]).to_csv(folder / "late.csv", index=False)
+    pd.concat([log[lot > 97], log[lot < 94].head(5), crawler.tail(10)]).to_csv(folder / "late.csv", index=False)
     updated = prepare(LOG, **keys)
 
-    assert [path.stat().st_mtime_ns == when for path, when in landed.items() if path.exists()] == [True]
+    assert [path.stat().st_mtime_ns == when for path, when in landed.items() if path.exists()] == [True, True]
     redone = json.loads(next((tmp_path / "work/events").glob("*/state.json")).read_text())["redone"]
     touched = pd.concat([log[lot >= 94], log[lot < 94].head(5)])["customer"].unique()
-    assert redone == len(touched) + log.loc[log["customer"].isin(touched), "user"].nunique()
+    users = pd.concat([log[log["customer"].isin(touched)], crawler])["user"].nunique()
+    assert redone == len(touched) + 1 + users < 200
     assert outcome(updated.events) == reference(stitched(log[~lot.isin([94, 95])]))
     assert_same(updated, prepare(LOG, "scratch", **keys))
 

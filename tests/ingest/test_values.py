@@ -81,6 +81,11 @@ def test_an_ambiguous_value_stops_and_names_the_setting(read, content, kind, set
         read(content, {"x": kind})
 
 
+def test_a_point_is_in_doubt_beside_a_column_with_decimal_commas(read):
+    with pytest.raises(InputError, match=r'both "1.500" and "0,5". Set input.events.decimal'):
+        read("x\ty\n1.500\t0,5\n", {"x": "number", "y": "number"})
+
+
 def test_a_setting_or_any_other_row_settles_a_doubt(read):
     march, april = pd.Timestamp("2026-03-04", tz="UTC"), pd.Timestamp("2026-04-03", tz="UTC")
     assert read(column("03/04/2026"), {"x": "time"}, date_order="mdy").values("x") == [march]

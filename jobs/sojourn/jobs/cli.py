@@ -1,5 +1,6 @@
 """The `sojourn` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import signal
 import sys
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -99,6 +100,26 @@ def simulate(model: ModelName, out: Out, size: Size = None, seed: Seed = 0, over
 
 
 @app.command()
+def init(
+    model: ModelName,
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Input files, folders, globs or URLs.")],
+    out: Annotated[str | None, typer.Option(metavar="FILE", help="Write the job here, not to standard output.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a file that is there.")] = False,
+) -> None:
+    """Draft a commented job file from the columns of the input."""
+    from pathlib import Path
+
+    from sojourn.jobs.init import draft_job, write_job
+
+    text, left = draft_job(model, files, Path(out).parent if out else None)
+    if out:
+        write_job(text, Path(out), overwrite)
+    print(f"Job: {out}" if out else text.rstrip())
+    if left:
+        print(f"Left to fill in: {', '.join(left)}.", file=sys.stderr)
+
+
+@app.command()
 def check(job: JobFile, settings: Settings = None) -> None:
     """Check a job and the first rows of its input, in seconds and with no cluster."""
     from sojourn.jobs.check import check as check_task
@@ -188,6 +209,8 @@ def _fail(error: object, status: int) -> NoReturn:
 def main() -> None:
     # Leave through the same clean-up as any other failure, so that no worker or JVM stays behind.
     signal.signal(signal.SIGTERM, lambda *_: _fail("stopped. Run the same command again to go on.", 1))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' text may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sojourn")
     except InputError as error:

@@ -15,6 +15,7 @@ from sojourn.ingest.plan import USER_AGENT, Plan
 from sojourn.ingest.values.text import fold
 from sojourn.models import NAMES, get_model
 from sojourn.schemas import jobfile
+from sojourn.schemas.drafts import BLANK, blanks
 from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.events import EVENTS, LOOKUPS, EventJob
 from sojourn.schemas.job import Job, Source
@@ -59,6 +60,8 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: M
         keys, name, folder = jobfile.read_keys(Path(job)), os.fspath(job), Path(job).resolve().parent
     origins, frames = _origins(inputs or {})
     keys = jobfile.override(keys, {**(settings or {}), **origins})
+    if left := list(blanks(keys)):
+        raise InputError(f'{name}: replace "{BLANK}" in {", ".join(left)}.')
     if not isinstance(keys.get("model"), str):
         raise InputError(f'{name}: the key "model" is missing. Add it at the top, as one of {quoted(NAMES)}.')
     try:
@@ -80,6 +83,8 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: M
 def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Any]) -> dict[str, Plan]:
     """How to read each table that the job gives."""
     log = next((name for name, table in tables.items() if table.events), None)
+    if log and any(table.split_by for table in tables.values()):
+        raise ValueError("Spark shards a log in its own way, so the tables beside it cannot have `split_by`")
     joined = {}
     if log and isinstance(job, EventJob):
         offered = [name for name, key in LOOKUPS.items() if name not in tables and key in tables[log].columns]

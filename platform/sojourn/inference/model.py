@@ -1,6 +1,6 @@
 """What a model gives the pipeline, and what it gets from it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -9,6 +9,7 @@ import xarray as xr
 
 from sojourn.inference.compute import Partition, Progress, Shards
 from sojourn.report.parts import Content
+from sojourn.schemas.drafts import Preview
 from sojourn.schemas.job import Job
 from sojourn.schemas.tables import Kinds, Table
 
@@ -73,3 +74,4 @@ class Model(Generic[JobT]):
     estimate: Callable[[JobT, Data], Result]
     report: Callable[[JobT, Result], Content]
     simulate: Callable[[int | None, int], Simulation]  # (size, seed)
+    draft: Callable[[Sequence[Preview]], list[str]] | None = None  # the lines of a job file below `model`

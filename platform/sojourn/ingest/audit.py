@@ -9,7 +9,7 @@ from sojourn.ingest.receipts import BOT
 from sojourn.ingest.tables import LandedTable
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import LOGIN
-from sojourn.store.files import writing
+from sojourn.store.files import remove, writing
 from sojourn.store.results import csv_bytes
 
 SET_ASIDE = "set_aside.csv"
@@ -19,6 +19,8 @@ def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]
     """Warnings, or an `InputError`. Unreadable rows are first written to `listing`, so that either can point there."""
     if listing is not None and any(_unreadable(table) for table in tables.values()):
         _list_faults(tables.values(), listing)
+    elif listing is not None:
+        remove(listing)
     warnings: list[str] = []
     for table in tables.values():
         warnings += _judge_rows(table, listing)

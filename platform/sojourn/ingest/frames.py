@@ -82,6 +82,10 @@ def _columns(frame: pd.DataFrame) -> list[tuple[str, pa.Array]]:
 
 
 def _array(values: "pd.Series[Any]") -> pa.Array:
+    if isinstance(stored := values.array, pd.arrays.ArrowExtensionArray):
+        return plain(pa.array(stored))
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return pa.array(values.to_numpy())
     try:
         if not (values.dtype == object and pd.api.types.infer_dtype(values) == "datetime"):  # zones may be mixed
             return plain(pa.array(values, from_pandas=True))

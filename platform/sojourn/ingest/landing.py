@@ -64,7 +64,7 @@ def land(plan: Plan, folder: UPath, order: Order) -> Landed:
         cached = replace(landed, receipt=_RECEIPT.validate_json(note.read_bytes()))
         if not cached.receipt.rows or cached.path.exists():
             return cached
-    reader = Reader(plan, file.name, order.answers)
+    reader = Reader(plan, file.name, order.answers, examples=True)
     receipt = reader.receipt
     with ExitStack() as stack:
         keep, set_aside = (appender(stack, path) for path in (landed.path, landed.faults_path))

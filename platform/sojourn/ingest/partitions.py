@@ -54,7 +54,7 @@ class EventPartitions:
 
     def write(self, spark: SparkSession, job: EventJob, log: LandedTable) -> State:
         """Customers whom no added or removed file touches are carried over from the folder before."""
-        rows = _read(spark, log, log.stems)
+        rows = with_bots = _read(spark, log, log.stems)
         overactive = _overactive(rows, job, log)
         overactive_rows = 0
         if overactive:
@@ -68,7 +68,7 @@ class EventPartitions:
         )
         if earlier := self._earlier(state, log):
             changed = _read(spark, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
-            affected = reached_by(changed, rows) if _stitches(log) else changed.select("customer").distinct()
+            affected = reached_by(changed, with_bots) if _stitches(log) else changed.select("customer").distinct()
             state.redone = affected.cache().count()
             kept = spark.read.parquet(str(earlier[0] / "events")).drop(BUCKET).join(affected, "customer", "anti")
             self._store(self._sessionized(rows, job, affected).unionByName(kept))

@@ -38,8 +38,9 @@ class Typed(NamedTuple):
 class Reader:
     """Reads one file, chunk by chunk, and keeps its receipt."""
 
-    def __init__(self, plan: Plan, file: str, answers: Mapping[str, str] | None = None) -> None:
+    def __init__(self, plan: Plan, file: str, answers: Mapping[str, str] | None = None, examples: bool = False) -> None:
         self.plan, self.file, self.answers = plan, file, answers or {}
+        self.examples = examples  # note each column's first value, to be shown
         self.receipt = Receipt()
 
     def read(self, chunk: Chunk) -> tuple[pa.Table, list[Fault]]:
@@ -104,7 +105,7 @@ class Reader:
         if len(positions) > 1:
             raw = pc.coalesce(*(as_text(chunk.columns[position][1]) for position in positions))
         typed = self._convert(name, kind, raw, chunk)
-        if name not in self.receipt.first_values and typed.values.null_count < len(raw):
+        if self.examples and name not in self.receipt.first_values and typed.values.null_count < len(raw):
             row = int(mask(typed.values.is_valid()).argmax()) if typed.values.null_count else 0
             self.receipt.first_values[name] = Example(int(chunk.lines[row]), _spelling(raw, row))
         return typed

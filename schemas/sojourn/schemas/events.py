@@ -33,7 +33,7 @@ class Journeys(Section):
 
     gap: Duration = timedelta(days=7)
     """A journey ends after a purchase, or when more than this passes before its next event."""
-    key: Names = []
+    key: Names = Field(default=[])
     """Columns that tell a customer's journeys apart, such as origin and destination."""
 
 

@@ -65,5 +65,6 @@ def too_deep(place: str) -> InputError:
 def excerpt(text: str | bytes) -> str:
     """The start of a value or line, safe to print."""
     text = (text[:400].decode(errors="replace") if isinstance(text, bytes) else text).rstrip("\n")
-    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[:120])
+    if not (shown := text[:120]).isprintable():
+        shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in shown)
     return shown if len(text) <= 120 else f"{shown}..."

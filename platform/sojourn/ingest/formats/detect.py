@@ -3,7 +3,7 @@
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import IO
 
@@ -32,7 +32,7 @@ _REFUSED = {
 }
 
 
-def chunks(file: InputFile, plan: Plan) -> Iterator[Chunk]:
+def chunks(file: InputFile, plan: Plan) -> Generator[Chunk, None, None]:
     """The file's rows in flat columns, a bounded number at a time."""
     with failing_clearly(f"Cannot read {file.name}", plan.source), file.open() as stream:
         for chunk in _stored(stream, file, plan):

@@ -120,7 +120,8 @@ def _checked(block: Block, table: str, encoding: str | None) -> Block:
         line = lines[position]
         if _UNDECODED not in line.decode(errors="sojourn"):
             continue
-        if encoding or _NOT_WESTERN.search(line):
+        partly_utf8 = not line.decode(errors="ignore").isascii()
+        if encoding or partly_utf8 or _NOT_WESTERN.search(line):
             faults.append(block.fault(position, "bad_encoding", f"this is not {block.encoding} text ({remedy})"))
             lines[position] = b""
         else:

@@ -36,7 +36,8 @@ def read_workbook(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
                 (title, pa.array([row[position] if position < len(row) else "" for _, row in batch], pa.string()))
                 for position, title in enumerate(names)
             ]
-            yield Chunk(columns, np.array([line for line, _ in batch], np.int64), f'workbook sheet "{sheet.title}"')
+            lines = np.array([line for line, _ in batch], np.int64)
+            yield Chunk(columns, lines, f'workbook sheet "{sheet.title}"', decimal=None)
             if len(batch) < BATCH_ROWS:
                 return
 

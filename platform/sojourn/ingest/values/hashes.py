@@ -14,6 +14,8 @@ from sojourn.ingest.values.text import as_text, fold
 
 Hashes = NDArray[np.uint64]
 
+_FEW = 256  # values that are quicker to hash one by one than to search for repeats
+
 
 def row_hashes(rows: int, typed: Iterable[tuple[str, pa.Array]], raw: Iterable[tuple[str, pa.Array]] = ()) -> Hashes:
     """A missing value adds nothing, so a column that a file lacks is the same as an empty one."""
@@ -28,6 +30,8 @@ def row_hashes(rows: int, typed: Iterable[tuple[str, pa.Array]], raw: Iterable[t
 def value_hashes(values: pa.Array) -> Hashes:
     """Of a typed column; 0 where a value is missing."""
     if pa.types.is_string(values.type):
+        if len(values) <= _FEW:
+            return _text_hashes(values)
         spellings, codes = distinct(values)
         return _by_code(spellings, codes)
     if pa.types.is_timestamp(values.type):
@@ -55,6 +59,8 @@ def _raw_hashes(values: pa.Array) -> Hashes:
         each = mixed(_raw_hashes(inner) * (2 * positions_within(counts) + 1).astype(np.uint64))
         sums, ends = np.append(np.uint64(0), np.cumsum(each)), np.cumsum(counts)
         return np.asarray(sums[ends] - sums[ends - counts])
+    if len(values) <= _FEW:
+        return _text_hashes(as_text(values))
     spellings, codes = distinct(values if pa.types.is_string(values.type) else _hashable(values))
     return _by_code(as_text(spellings), codes)
 
@@ -68,9 +74,12 @@ def _by_code(spellings: pa.Array, codes: Integers) -> Hashes:
 
 
 def _text_hashes(text: pa.Array) -> Hashes:
-    if text.null_count:
-        return _text_hashes(text.fill_null("")) * mask(text.is_valid())
-    return np.asarray(pd.util.hash_array(text.to_numpy(zero_copy_only=False), categorize=False))
+    objects = text.to_numpy(zero_copy_only=False)
+    if not text.null_count:
+        return np.asarray(pd.util.hash_array(objects, categorize=False))
+    hashes, present = np.zeros(len(text), np.uint64), ~pd.isna(objects)
+    hashes[present] = pd.util.hash_array(objects[present], categorize=False)
+    return hashes
 
 
 @functools.lru_cache(maxsize=8192)

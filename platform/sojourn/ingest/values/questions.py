@@ -73,18 +73,14 @@ def settle(
 ) -> str:
     """The answer for one column of a file. Its own values speak first, then other files', then other columns'."""
     question = own[column]
-    circles: list[Iterable[Question]] = [[question], (asked[column] for asked in others if column in asked)]
-    if question.needs_proof:
-        circles += [own.values(), (one for asked in others for one in asked.values())]
-    proofs: dict[str, Example] = {}
-    for circle in circles:
-        proofs = {key: proof for one in circle if one.setting == question.setting for key, proof in one.proofs.items()}
-        if proofs:
-            break
+    same_column = [[question], [asked[column] for asked in others if column in asked]]
+    proofs = _nearest_proofs(question.setting, same_column)
+    if not proofs:
+        proofs = _nearest_proofs(question.setting, [own.values(), (one for asked in others for one in asked.values())])
+        if not question.needs_proof:  # custom holds unless another column speaks against it
+            proofs = question.guesses | proofs
     if len(proofs) == 1:
         return next(iter(proofs))
-    if not proofs and not question.needs_proof:
-        return next(iter(question.guesses))
     doubt = next(iter(question.guesses.values()))
     shown = " and ".join(f'"{proof.value}"' for proof in proofs.values())
     why = f"the input has both {shown}" if proofs else "nothing in the input settles it"
@@ -92,3 +88,10 @@ def settle(
         f'{file}, line {doubt.line}: "{doubt.value}" in column "{question.header}" can be read in two ways, and {why}. '
         f"Set input.{table}.{question.setting} to {_CHOICES[question.setting]}."
     )
+
+
+def _nearest_proofs(setting: str, circles: Iterable[Iterable[Question]]) -> dict[str, Example]:
+    for circle in circles:
+        if proofs := {key: proof for one in circle if one.setting == setting for key, proof in one.proofs.items()}:
+            return proofs
+    return {}

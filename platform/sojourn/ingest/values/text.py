@@ -1,5 +1,6 @@
 """Values as text, whatever type the file stored them in."""
 
+import functools
 import json
 import re
 import unicodedata
@@ -9,34 +10,16 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.values.arrays import plain, try_cast, without
 
-_NO_TEXT = pa.array(["", "NULL", "null", "\\N"])
-_NO_VALUE = pa.array(
-    [
-        spelling(word)
-        for word in (
-            "",
-            "null",
-            "\\N",
-            "NA",
-            "N/A",
-            "#N/A",
-            "NaN",
-            "NaT",
-            "None",
-            "<NA>",
-            "-",
-            "–",
-            "—",
-            ".",
-            "(not set)",
-        )
-        for spelling in (str, str.lower, str.upper, str.title)
-    ]
+_NO_TEXT = pc.SetLookupOptions(pa.array(["", "NULL", "null", "\\N"]))
+_GAPS = ("null", "NA", "N/A", "#N/A", "NaN", "NaT", "None", "<NA>", "-", "(not set)")
+_NO_VALUE = pc.SetLookupOptions(
+    pa.array([spelt(word) for word in (*_GAPS, "–", "—", ".") for spelt in (str, str.lower, str.upper, str.title)])
 )
-_NO_PERSON = pa.array(["NaN", "nan", "None", "N/A", "n/a", "#N/A", "<NA>", "-", "undefined", "(not set)"])
+_NO_PERSON = pc.SetLookupOptions(pa.array([*(word for word in _GAPS if word != "NA"), "nan", "n/a", "undefined"]))
 _EXACT_FLOATS = 2.0**53
 
 
+@functools.lru_cache(maxsize=2**14)
 def fold(name: str) -> str:
     """What is compared of a header or an event name: neither case, nor the spaces around and within it."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().strip("\ufeff\u200b")).casefold()
@@ -47,17 +30,17 @@ def as_text(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     text = pc.utf8_trim_whitespace(_spelt(plain(values)))
     if pc.string_is_ascii(text).false_count:
         text = pa.array([value and unicodedata.normalize("NFC", value) for value in text.to_pylist()], pa.string())
-    return without(text, pc.is_in(text, _NO_TEXT))
+    return without(text, pc.is_in(text, options=_NO_TEXT))
 
 
 def without_gaps(text: pa.Array) -> pa.Array:
     """For numbers, flags and times, where `NA` cannot be a value."""
-    return without(text, pc.is_in(text, _NO_VALUE))
+    return without(text, pc.is_in(text, options=_NO_VALUE))
 
 
 def without_placeholders(ids: pa.Array) -> pa.Array:
     """For ids of people, where a placeholder would make one person of everybody who has none."""
-    return without(ids, pc.is_in(ids, _NO_PERSON))
+    return without(ids, pc.is_in(ids, options=_NO_PERSON))
 
 
 def without_rounded(ids: pa.Array) -> pa.Array:
@@ -69,6 +52,8 @@ def without_rounded(ids: pa.Array) -> pa.Array:
 
 def _spelt(values: pa.Array) -> pa.Array:
     kind = values.type
+    if pa.types.is_string(kind):
+        return values
     if pa.types.is_floating(kind):
         # pandas stores whole numbers with gaps as floats, and 17.0 is then the id 17.
         values = without(values, pc.is_nan(values).fill_null(False))

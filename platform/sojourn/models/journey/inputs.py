@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.design import BadValueError, Design, Levels, as_array, find_levels, level_name
+from sojourn.inference.design import BadValueError, Design, Levels, as_array, count_levels, find_levels, level_name
 from sojourn.inference.formulas import parse
 from sojourn.inference.model import Files
 from sojourn.inference.moments import Moments, require_full_rank
@@ -24,9 +24,8 @@ def tables(job: JourneyJob) -> dict[str, Table]:
     for page_type, names in spec.hidden.items():
         for name in names:
             if name not in attributes:
-                raise InputError(
-                    f'spec.hidden.{page_type} names "{name}", which {ATTRIBUTES} does not use. {suggest(name, attributes)}'
-                )
+                problem = f'spec.hidden.{page_type} names "{name}", which {ATTRIBUTES} does not use.'
+                raise InputError(f"{problem} {suggest(name, attributes)}")
 
     own = {"customer": Column("text", filled=True), "time": Column("time", filled=True)}
     if "events" in job.input and job.input["events"].format == "results":
@@ -94,6 +93,9 @@ def _count(spec: JourneySpec, frame: pd.DataFrame) -> tuple[int, int, Levels]:
             remedy = f'Make spec.query.{name} "real"' if name in positive else "Ranks count from 1, or from 0"
             value = level_name(frame[name].iloc[negative[0]])
             raise BadValueError(f'"{name}" is {value}, which is negative. {remedy}.', int(negative[0]))
+
+    for name in [name for name, kind in spec.query.items() if kind == "categorical"]:
+        count_levels(as_array(frame[name]), f'spec.query: "{name}"')  # refuses an id, before Spark starts
 
     formula = parse(spec.attributes, ATTRIBUTES)
     is_click = frame["event"] == "click" if "event" in frame else frame["clicked"].eq(True).fillna(False)

@@ -3,6 +3,7 @@
 from sojourn.inference.model import Model
 from sojourn.models.journey import inputs
 from sojourn.models.journey.counts import count
+from sojourn.models.journey.draft import draft
 from sojourn.models.journey.estimate import estimate
 from sojourn.models.journey.findings import report
 from sojourn.models.journey.simulate import simulate
@@ -16,4 +17,5 @@ MODEL = Model(
     estimate=estimate,
     report=report,
     simulate=simulate,
+    draft=draft,
 )
