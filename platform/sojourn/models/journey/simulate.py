@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.random import Generator
 
 from sojourn.inference.compute import generator
@@ -15,6 +16,7 @@ DEFAULT_JOURNEYS = 3000
 JOURNEYS_PER_FILE = 25_000
 DAYS = 180
 LEGS, RETURNS = 12, 3  # outbound flights on offer in a journey, and return flights for each
+MOST_STEPS = 200  # patience runs out here, which hardly any journey reaches
 ONE_WAY, OUTBOUND, INBOUND = range(3)
 BEGINNING = np.datetime64("2026-01-01T00:00:00", "s")
 
@@ -82,19 +84,24 @@ class _Site:
         self.round_trip = self.query["round_trip"].to_numpy(bool)
 
         self.stops, self.airline = rng.choice(2, (count, LEGS), p=[0.4, 0.6]), rng.integers(3, size=(count, LEGS))
-        log_price = rng.normal(0, 0.15, (count, 1, 1)) + rng.normal(0, 0.3, (count, LEGS, 1)) - 0.2 * self.stops[..., None]
+        log_price = rng.normal(0, 0.1, (count, 1, 1)) + rng.normal(0, 0.25, (count, LEGS, 1)) - 0.2 * self.stops[..., None]
         self.price = np.round(330 * np.exp(log_price + rng.normal(0, 0.1, (count, LEGS, RETURNS))))
         self.hours = np.round(rng.uniform(2, 8, (count, LEGS, RETURNS)), 1)
         self.events: list[pd.DataFrame] = []
+        self.clicks: list[tuple[np.ndarray, ...]] = []  # (journey, product, time)
+        self.impressions: list[tuple[np.ndarray, ...]] = []  # (journey, product, time, page, page type, rank)
 
     def log(self) -> pd.DataFrame:
-        self._write("search", self.all, **self.query)
+        self._write("search", self.all, self._tick(self.all), **dict(self.query.items()))
         considered = self._browse()
         utility = self._utility(self.all[:, None], np.arange(LEGS * RETURNS)[None], self.round_trip[:, None])
         utility += self.beta[:, [2 * len(PAGE_TYPES)]] + self.rng.standard_normal(utility.shape)
         utility[~considered] = -np.inf
         buyers = np.flatnonzero(utility.max(axis=1) > 0)
-        self._write("purchase", buyers, product=self._name(buyers, utility.argmax(axis=1)[buyers]))
+        self._write("purchase", buyers, self._tick(buyers), product=self._name(buyers, utility.argmax(axis=1)[buyers]))
+        journey, product, time = map(np.concatenate, zip(*self.clicks, strict=True))
+        self._write("click", journey, time, product=self._name(journey, product))
+        self._write_impressions(*map(np.concatenate, zip(*self.impressions, strict=True)))
 
         log = pd.concat(self.events, ignore_index=True)
         # A last page view, days later, closes every journey. And real logs repeat a few rows.
@@ -108,12 +115,14 @@ class _Site:
         considered = np.zeros((self.count, LEGS * RETURNS), bool)
         allowed = np.ones((self.count, LEGS), bool)
         chosen_leg = np.full(self.count, -1)
-        active, number = self.all, 0
+        active, number, steps = self.all, 0, np.zeros(self.count, int)
         while len(active):
             number += 1
             kind = np.where(chosen_leg[active] >= 0, INBOUND, np.where(self.round_trip[active], OUTBOUND, ONE_WAY))
             product, shown = self._page(active, kind, chosen_leg[active], allowed[active])
-            self._show(active, number, kind, product, shown)
+            row, position = np.nonzero(shown)
+            page = (self._tick(active)[row], np.full(len(row), number), kind[row])
+            self.impressions.append((active[row], product[row, position], *page, position + 1))
             chosen_leg[active] = -1
             mean = self._utility(active[:, None], product, kind[:, None] == INBOUND) + self.beta[active, kind][:, None]
             mean = np.where(shown, mean + RANK * np.log(np.arange(1, LEGS + 1)), -np.inf)
@@ -121,11 +130,12 @@ class _Site:
             goes_on, here = np.zeros(len(active), bool), np.arange(len(active))
             while len(here):
                 utility = mean[here] + self.rng.standard_normal((len(here), LEGS + 1))
-                choice = np.where(utility.max(axis=1) > 0, utility.argmax(axis=1), -1)
+                steps[active[here]] += 1
+                choice = np.where((utility.max(axis=1) > 0) & (steps[active[here]] < MOST_STEPS), utility.argmax(axis=1), -1)
                 goes_on[here[choice == LEGS]] = True
                 here, choice = here[(choice >= 0) & (choice < LEGS)], choice[(choice >= 0) & (choice < LEGS)]
                 journey, clicked, partial = active[here], product[here, choice], kind[here] == OUTBOUND
-                self._write("click", journey, product=self._name(journey, clicked))
+                self.clicks.append((journey, clicked, self._tick(journey)))
                 chosen_leg[journey[partial]] = clicked[partial] // RETURNS
                 considered[journey[~partial], clicked[~partial]] = True
             if number == 1:
@@ -152,7 +162,7 @@ class _Site:
             controls = [np.ones(self.count), np.log(size), on_page.sum(axis=1) / size, on_page[:, :5].sum(axis=1)]
             utility = np.column_stack([*controls, self.beta[:, travel.INTERCEPTS :]]) @ alpha
             uses = utility + self.rng.standard_normal(self.count) > 0
-            self._write("filter", np.flatnonzero(uses), **{column: value})
+            self._write("filter", self.all[uses], self._tick(self.all[uses]), **{column: value})
             narrows = uses & (allowed & has_level).any(axis=1)
             allowed[narrows] &= has_level[narrows]
         return allowed
@@ -165,31 +175,35 @@ class _Site:
         x[..., -1] *= shows_return
         return np.einsum("jpa,ja->jp", x, self.beta[journey[:, 0], travel.INTERCEPTS :])  # type: ignore[no-any-return]
 
-    def _show(self, active: np.ndarray, number: int, kind: np.ndarray, product: np.ndarray, shown: np.ndarray) -> None:
-        row, position = np.nonzero(shown)
-        journey, (leg, back) = active[row], np.divmod(product[row, position], RETURNS)
+    def _write_impressions(self, journey: np.ndarray, product: np.ndarray, time: np.ndarray, page: np.ndarray, kind: np.ndarray, rank: np.ndarray) -> None:
+        leg, back = np.divmod(product, RETURNS)
         self._write(
             "impression",
             journey,
-            page=_text(self.first + journey) + f"-{number}",
-            page_type=np.array(PAGE_TYPES)[kind[row]],
-            product=self._name(journey, product[row, position]),
+            time,
+            page=_text(self.first + journey) + "-" + _text(page),
+            page_type=_text(PAGE_TYPES).array.take(kind),
+            product=self._name(journey, product),
             leg=_text(self.first + journey) + "-" + _text(leg),
-            rank=position + 1,
+            rank=rank,
             price=self.price[journey, leg, back],
-            stops=np.array(STOPS)[self.stops[journey, leg]],
-            airline=np.array(AIRLINES)[self.airline[journey, leg]],
+            stops=_text(STOPS).array.take(self.stops[journey, leg]),
+            airline=_text(AIRLINES).array.take(self.airline[journey, leg]),
             return_hours=np.where(self.round_trip[journey], self.hours[journey, leg, back], np.nan),
         )
 
     def _name(self, journey: np.ndarray, product: np.ndarray) -> pd.Series:
         return "F" + _text(self.first + journey) + "-" + _text(product // RETURNS) + "-" + _text(product % RETURNS)
 
-    def _write(self, event: str, journey: np.ndarray, **columns: object) -> None:
-        self.clock[journey] += self.rng.integers(2, 40, len(journey))
+    def _tick(self, journeys: np.ndarray) -> np.ndarray:
+        """Let some seconds pass in each of these journeys."""
+        self.clock[journeys] += self.rng.integers(2, 40, len(journeys))
+        return self.clock[journeys]  # type: ignore[no-any-return]
+
+    def _write(self, event: str, journey: np.ndarray, time: np.ndarray, **columns: object) -> None:
         customer = "c" + _text(self.first + self.customer[journey])
-        self.events.append(pd.DataFrame({"customer": customer, "time": self.clock[journey], "event": event, **columns}))
+        self.events.append(pd.DataFrame({"customer": customer, "time": time, "event": event, **columns}))
 
 
-def _text(numbers: np.ndarray) -> pd.Series:
-    return pd.Series(numbers, dtype="int64[pyarrow]").astype("string[pyarrow]").astype("str")
+def _text(values: np.ndarray | tuple[str, ...]) -> pd.Series:
+    return pd.Series(pa.array(values).cast(pa.string()), dtype="str")
