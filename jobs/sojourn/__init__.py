@@ -11,14 +11,20 @@ import typing
 
 # The package is spread over four source roots.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__all__ = ["InputError", "Run", "load", "run"]
+__all__ = ["InputError", "Run", "load", "predict", "run"]
 
 if typing.TYPE_CHECKING:
     from sojourn.jobs.pipeline import run
-    from sojourn.jobs.runs import Run, load
+    from sojourn.jobs.runs import Run, load, predict
     from sojourn.schemas.errors import InputError
 
-_HOMES = {"InputError": "schemas.errors", "Run": "jobs.runs", "load": "jobs.runs", "run": "jobs.pipeline"}
+_HOMES = {
+    "InputError": "schemas.errors",
+    "Run": "jobs.runs",
+    "load": "jobs.runs",
+    "predict": "jobs.runs",
+    "run": "jobs.pipeline",
+}
 
 
 def __getattr__(name: str) -> typing.Any:

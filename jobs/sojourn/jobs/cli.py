@@ -33,7 +33,7 @@ Master = Annotated[str | None, typer.Option(metavar="URL", help="Use this Spark 
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a job key with a TOML value.")
 ]
-Size = Annotated[int | None, typer.Option(min=1, metavar="N", help="How much to simulate; for journey, in journeys.")]
+Size = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many journeys, customers or flights.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="S", help="The simulation's seed.")]
 
 
@@ -174,6 +174,39 @@ def run(
     print(describe_rows(finished.summary["data"]))
     show_table(finished.estimates[finished.estimates["group"] == ""].head(40).round({"ess": 0}))
     print(f"Report: {finished.report}")
+
+
+@app.command()
+def predict(
+    folder: Annotated[str, typer.Argument(metavar="RUN", help="The folder of a finished run.")],
+    out: Annotated[str, typer.Option(metavar="FILE", help="The .parquet or .csv file to write.")],
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option("--input", metavar="TABLE=PATH", help="New data. A table left out is that of the job."),
+    ] = None,
+    question: Annotated[str, typer.Option(metavar="NAME", help="What to compute; see the model's page.")] = "predict",
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="An option of the question, in TOML.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    master: Master = None,
+) -> None:
+    """Score new data with a finished run."""
+    from sojourn.jobs.runs import predict as score
+    from sojourn.schemas.jobfile import override, parse_setting
+
+    paths: dict[str, list[str]] = {}
+    for given in inputs or []:
+        table, _, path = given.partition("=")
+        if not path:
+            raise InputError(f'--input "{given}" names no table. Write it like events={given}.')
+        paths.setdefault(table.strip(), []).append(path)
+    options = override({}, dict(map(parse_setting, settings or [])))
+    rows = score(
+        folder, paths, out, question=question, options=options, workers=workers, scheduler=scheduler, master=master
+    )
+    print(f"Wrote {rows:,} rows to {out}.")
 
 
 def _task(job: str, settings: list[str] | None) -> "Task":

@@ -80,6 +80,22 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: M
         raise InputError(f"{name}: {error}") from None
 
 
+def stored_task(keys: Mapping[str, Any]) -> Task:
+    """The job of a finished run. Its input may be gone, or have been DataFrames, so it has no plans."""
+    model = get_model(keys["model"])
+    return Task(jobfile.validate(model.job_type, dict(keys), "the run's job"), model, {})
+
+
+def with_origins(job: Job, inputs: Mapping[str, Any]) -> tuple[Job, dict[str, Any]]:
+    """The job with these tables taken from elsewhere, and the DataFrames among them."""
+    settings, frames = _origins(inputs)
+    sources = {
+        name: job.input.get(name, Source()).model_copy(update={"path": settings[f"input.{name}.path"], "table": None})
+        for name in inputs
+    }
+    return job.model_copy(update={"input": job.input | sources}), frames
+
+
 def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Any]) -> dict[str, Plan]:
     """How to read each table that the job gives."""
     log = next((name for name, table in tables.items() if table.events), None)

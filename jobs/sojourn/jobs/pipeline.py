@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from sojourn.inference.model import Result
+from sojourn.engine.shards import DaskShards
+from sojourn.inference.model import Data, Result
 from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
 from sojourn.jobs.loading import JobLike, Task, load_task
 from sojourn.jobs.progress import Reporter
@@ -65,8 +66,7 @@ def run(
         >>> run = sojourn.run("job.toml", out="runs/quick", settings={"fit.draws": 200})
         >>> run.estimates.query("parameter == 'preference'")
     """
-    sessions = (frame.sparkSession for frame in (inputs or {}).values() if hasattr(frame, "sparkSession"))
-    where = Where(workers, scheduler, master, client, spark or next(sessions, None))
+    where = Where(workers, scheduler, master, client, spark).beside(inputs or {})
     folder = RunFolder(locate(out))
     execute(load_task(job, settings, inputs), folder, "complete", where, overwrite, Reporter(quiet))
     return Run(folder)
@@ -94,7 +94,7 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
             summary = Summary(data=ready.summary, warnings=ready.warnings)
             if goal == "complete":
                 began = time.monotonic()
-                result = task.model.estimate(task.job, ready.data)
+                result = _estimate(task, ready.data)
                 fit = result.fit | {"seconds": round(time.monotonic() - began, 1)}
                 summary = Summary(
                     data=ready.summary, fit=fit, holdout=result.holdout, warnings=result.warnings + ready.warnings
@@ -109,6 +109,18 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
                 remove(folder.work / "checkpoints")
             for warning in summary.warnings:
                 progress.say(f"Warning: {warning}")
+
+
+def _estimate(task: Task, data: Data) -> Result:
+    job = task.job
+    scored = task.model.estimate(job, data)
+    if not (job.holdout.refit and job.holdout.fraction):
+        return scored
+    data.progress.say("The holdout is scored. Going on with all the data.")
+    assert isinstance(data.shards, DaskShards)
+    whole = job.model_copy(update={"holdout": job.holdout.model_copy(update={"fraction": 0.0})})
+    final = task.model.estimate(whole, replace(data, shards=data.shards.apart("refit"), previous=scored))
+    return replace(final, holdout=scored.holdout, files=scored.files | final.files)
 
 
 def _manifest(task: Task, inputs: Inputs, status: Status) -> Manifest:

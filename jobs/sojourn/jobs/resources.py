@@ -1,11 +1,11 @@
 """The Dask and Spark that a command works on."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from distributed import Client
 from upath import UPath
@@ -37,6 +37,11 @@ class Where:
             )
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers is {self.workers}; it should be at least 1.")
+
+    def beside(self, frames: Mapping[str, Any]) -> "Where":
+        """With the session that the Spark DataFrames among these belong to, unless one was chosen."""
+        sessions = (frame.sparkSession for frame in frames.values() if hasattr(frame, "sparkSession"))
+        return replace(self, spark=self.spark or next(sessions, None))
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
 @functools.cache
-def cache_folder() -> Path:
-    """numba notices a change to a function's own file only, so the folder's name covers the source of all kernels."""
+def cache_folder(family: Path) -> Path:
+    """numba notices a change to a function's own file only, so the folder's name covers all that it may call."""
     source = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted({*Path(__file__).parent.glob("*.py"), *family.glob("*.py")}):
         source.update(path.read_bytes())
     user_cache = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = Path(os.path.expanduser(user_cache)) / "sojourn" / source.hexdigest()[:16]  # noqa: PTH111 (never raises)
@@ -38,8 +38,8 @@ def cache_folder() -> Path:
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls, on first use."""
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder())
+    folder, previous = cache_folder(Path(function.__code__.co_filename).parent), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         compiled: Any = numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
     finally:
@@ -48,7 +48,7 @@ def kernel(function: F) -> F:
 
     def compile_in_turn(signature: Any) -> Any:
         # Workers that fill a cold cache at once can corrupt it. In turn, one compiles and the rest load.
-        with FileLock(cache_folder() / "lock", is_singleton=True):
+        with FileLock(folder / "lock", is_singleton=True):
             return compile_unguarded(signature)
 
     compiled.compile = compile_in_turn

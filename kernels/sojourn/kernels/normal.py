@@ -44,7 +44,11 @@ def log_cdf_terms(x: float) -> tuple[float, float, float]:
     piece = at(position)
     t = position - float(piece)
     a, b, c, d = _PIECES[piece, 0], _PIECES[piece, 1], _PIECES[piece, 2], _PIECES[piece, 3]
-    return a + t * (b + t * (c + t * d)), _PER_UNIT * (b + t * (2 * c + 3 * t * d)), -(_PER_UNIT**2) * (2 * c + 6 * t * d)
+    return (
+        a + t * (b + t * (c + t * d)),
+        _PER_UNIT * (b + t * (2 * c + 3 * t * d)),
+        -(_PER_UNIT**2) * (2 * c + 6 * t * d),
+    )
 
 
 @inline

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -183,5 +183,11 @@ def _save_latents(checkpoint: UPath, slot: Slot, number: int) -> None:
     write_arrays(shard_file(checkpoint, number), flatten(slot["chains"].latents))
 
 
-def _save_table(recipe: Callable[[Slot, int], Any], table: Callable[[Any, list[Any]], pd.DataFrame], folder: UPath, slot: Slot, number: int) -> None:
+def _save_table(
+    recipe: Callable[[Slot, int], Any],
+    table: Callable[[Any, list[Any]], pd.DataFrame],
+    folder: UPath,
+    slot: Slot,
+    number: int,
+) -> None:
     write_frame(folder / f"part-{number:05}.parquet", table(recipe(slot, number), slot["chains"].latents))

@@ -50,7 +50,7 @@ def read_whole(path: UPath) -> dict[str, NDArray[Any]] | None:
 
 def flatten(states: Sequence[Any], prefix: str = "chain") -> dict[str, Any]:
     """Named tuples of arrays, nested or not, as one dict of arrays."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for position, state in enumerate(states):
         name = f"{prefix}.{position}"
         flat |= flatten(state, name) if isinstance(state, tuple) else {name: state}

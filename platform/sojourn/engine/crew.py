@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 from distributed import Client, as_completed
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from sojourn.engine import host
 from sojourn.schemas.errors import ClusterError, InputError
@@ -74,7 +74,7 @@ class Crew:
                 self.losses += 1
                 if self.losses > MOST_LOSSES:
                     raise ClusterError(
-                        f"Workers were lost {self.losses} times in a row, most likely for lack of memory. See their logs."
+                        f"Workers were lost {self.losses} times in a row, likely for lack of memory. See their logs."
                     ) from None
                 log.warning("Lost %s; its shards move to the other workers.", lost)
                 self.dismiss()

@@ -1,27 +1,29 @@
 """Shards as models see them: a recipe that any worker can follow to build one."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import pandas as pd
 from upath import UPath
 
 from sojourn.engine.chains import DaskChains, Venue
-from sojourn.engine.crew import WorkerLostError
+from sojourn.engine.crew import WorkerLostError, each
 from sojourn.engine.host import Slot
-from sojourn.inference.compute import Sampler, Schedule, add_up
+from sojourn.engine.quests import solve
+from sojourn.inference.compute import Arrays, Quest, Sampler, Schedule, Shards, add_up
 from sojourn.store.files import write_frame
 
 ShardT = TypeVar("ShardT")
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
-class DaskShards(Generic[ShardT]):
+class DaskShards(Shards[ShardT]):
     """See `sojourn.inference.compute.Shards`. A lost worker's shards are built again from the recipe."""
 
     venue: Venue
@@ -31,6 +33,10 @@ class DaskShards(Generic[ShardT]):
     def read(venue: Venue, load: Callable[[int], T]) -> "DaskShards[T]":
         """Shards that each worker loads for itself."""
         return DaskShards(venue, partial(_loaded, load))
+
+    def apart(self, name: str) -> "DaskShards[ShardT]":
+        """The same shards with checkpoints of their own, for a second fit."""
+        return replace(self, venue=replace(self.venue, checkpoints=self.venue.checkpoints / name))
 
     def map(self, function: Callable[[ShardT], T]) -> list[T]:
         crew = self.venue.crew
@@ -51,6 +57,13 @@ class DaskShards(Generic[ShardT]):
 
     def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> DaskChains:
         return DaskChains(self.venue, self.recipe, name, sampler, schedule)
+
+    def solve(self, name: str, quests: Sequence[Callable[[], Quest[Any, Arrays]]], title: str) -> list[Arrays]:
+        return solve(self.venue, self.recipe, name, quests, title)
+
+    def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        results = dict(each(self.venue.crew.client, function, items))
+        return [results[position] for position in range(len(items))]
 
     def save(self, name: str, table: Callable[[ShardT], pd.DataFrame]) -> None:
         order = partial(_saved, self.derive(table).recipe, self.venue.results / f"{name}.parquet")

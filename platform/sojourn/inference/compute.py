@@ -1,5 +1,6 @@
 """What a model may ask of the cluster. The engine implements it; a model sees nothing else of it."""
 
+from collections import abc
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of float64. numpy's own annotations lose the precision in most operations
+Arrays = dict[str, NDArray[Any]]
 Draws = dict[str, NDArray[Any]]  # name -> (chain, draw, ...)
 Partition = dict[str, pd.DataFrame]  # table name -> the rows that belong to one shard
 
@@ -20,6 +22,9 @@ ShardT = TypeVar("ShardT")
 ShardT_co = TypeVar("ShardT_co", covariant=True)
 LatentT = TypeVar("LatentT")
 ParamsT = TypeVar("ParamsT")
+
+# A calculation that needs sums over the shards: `total = yield function` gives it the sum of `function(shard)`.
+Quest = abc.Generator[Callable[[ShardT], Any], Any, R]
 
 
 def generator(*key: int) -> Generator:
@@ -33,6 +38,16 @@ def add_up(parts: Iterable[T]) -> T:
     for part in parts:
         total = part if total is None else _add(total, part)
     return total  # type: ignore[no-any-return]
+
+
+def pursue(quest: Quest[ShardT, R], total: Callable[[Callable[[ShardT], Any]], Any]) -> R:
+    """Run one quest to its end; `total` is `shards.total`, or any other way to sum a function."""
+    try:
+        function = next(quest)
+        while True:
+            function = quest.send(total(function))
+    except StopIteration as finished:
+        return finished.value  # type: ignore[no-any-return]
 
 
 def _add(left: Any, right: Any) -> Any:
@@ -109,6 +124,12 @@ class Shards(Protocol[ShardT_co]):
 
     def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> Chains:
         """Run chains over kept shards, going on from the checkpoint called `name` if there is one."""
+
+    def solve(self, name: str, quests: Sequence[Callable[[], Quest[Any, Arrays]]], title: str) -> list[Arrays]:
+        """Run many quests, such as starts or replicates, side by side. Finished ones are kept under `name`."""
+
+    def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """Independent tasks that need no shard, on whichever workers are free."""
 
     def save(self, name: str, table: Callable[[ShardT_co], pd.DataFrame]) -> None:
         """Store a table made from every shard with the run, as `name`.parquet."""

@@ -91,7 +91,9 @@ def find_levels(formula: Formula, data: Data) -> Levels:
 def count_levels(values: NDArray[Any], subject: str) -> dict[str, int]:
     codes, distinct = pd.factorize(values)
     _check_level_count(len(distinct), subject)
-    return {level_name(value): int(count) for value, count in zip(distinct, np.bincount(codes[codes >= 0]), strict=True)}
+    return {
+        level_name(value): int(count) for value, count in zip(distinct, np.bincount(codes[codes >= 0]), strict=True)
+    }
 
 
 def level_codes(values: NDArray[Any], levels: list[str]) -> NDArray[np.int32]:

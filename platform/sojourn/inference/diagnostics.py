@@ -70,7 +70,11 @@ def verdict(estimates: pd.DataFrame, deciding: Sequence[str]) -> tuple[dict[str,
     }
     if failed.empty:
         return fit, []
-    why = f"R-hat is above {R_HAT_LIMIT}, up to {fit['max_r_hat']:.2f}, for {name_rows(failed)}" if known else "there are too few draws to tell"
+    why = (
+        f"R-hat is above {R_HAT_LIMIT}, up to {fit['max_r_hat']:.2f}, for {name_rows(failed)}"
+        if known
+        else "there are too few draws to tell"
+    )
     return fit, [f"The chains have not converged: {why}. Do not rely on the estimates; raise fit.warmup and fit.draws."]
 
 

@@ -14,7 +14,8 @@ from sojourn.inference.compute import Floats
 def _packed_positions(entries: int) -> NDArray[np.intp]:
     size = math.isqrt(2 * entries)
     a, b = np.indices((size, size))
-    return np.maximum(a, b) * (np.maximum(a, b) + 1) // 2 + np.minimum(a, b)
+    positions: NDArray[np.intp] = np.maximum(a, b) * (np.maximum(a, b) + 1) // 2 + np.minimum(a, b)
+    return positions
 
 
 def unpack(triangles: Floats) -> Floats:

@@ -17,13 +17,18 @@ def align(shares: Floats, features: Floats) -> Order:
     k-means under permutations, started from the most typical of a few draws.
     """
     some = np.unique(np.linspace(0, len(shares) - 1, 12 * PIVOTS).astype(int))
-    pivot = min(some[:: max(1, len(some) // PIVOTS)], key=lambda draw: match(shares[some], features[some], shares[draw], features[draw])[1])
+    pivot = min(
+        some[:: max(1, len(some) // PIVOTS)],
+        key=lambda draw: match(shares[some], features[some], shares[draw], features[draw])[1],
+    )
     centre_shares, centre = shares[pivot], features[pivot]
     for _ in range(3):
         order, _ = match(shares, features, centre_shares, centre)
         weights = np.take_along_axis(shares, order, axis=1) + 1e-12
         centre_shares = weights.mean(axis=0)
-        centre = np.einsum("dc,dcf->cf", weights / weights.sum(axis=0), np.take_along_axis(features, order[..., None], axis=1))
+        centre = np.einsum(
+            "dc,dcf->cf", weights / weights.sum(axis=0), np.take_along_axis(features, order[..., None], axis=1)
+        )
     return order[:, np.argsort(-centre_shares, kind="stable")]
 
 

@@ -1,6 +1,6 @@
 """What a model gives the pipeline, and what it gets from it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -32,6 +32,7 @@ class Data:
     progress: Progress
     span: tuple[int, int] = (0, 0)  # the first and last time of an event log, in microseconds
     kinds: Kinds = field(default_factory=dict)  # of the columns that each table has
+    previous: "Result | None" = None  # an earlier fit, to start from and to take labels from; its terms may differ
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,27 @@ class Result:
     holdout: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)  # whatever else the model needs later; never a pickle
+
+
+class Stored(Protocol):
+    """A finished run."""
+
+    @property
+    def result(self) -> Result: ...
+
+    def rows(self, table: str, key: str, values: Iterable[Any]) -> pd.DataFrame:
+        """The rows of a table saved with the run whose `key` is among `values`."""
+
+
+Question = Callable[..., pd.DataFrame]  # (a `Partition`, **options) -> the answer for those rows
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What a fitted model can be asked. The same function answers for one live visit and for each shard of a batch."""
+
+    tables: dict[str, Table]  # what the questions read. A DataFrame given alone is the first table
+    questions: dict[str, Question]  # `predict`, and as the model has them `what_if` and others
 
 
 @dataclass(frozen=True)
@@ -75,3 +97,4 @@ class Model(Generic[JobT]):
     report: Callable[[JobT, Result], Content]
     simulate: Callable[[int | None, int], Simulation]  # (size, seed)
     draft: Callable[[Sequence[Preview]], list[str]] | None = None  # the lines of a job file below `model`
+    predictor: Callable[[JobT, Stored], Predictor] | None = None

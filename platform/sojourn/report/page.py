@@ -15,14 +15,19 @@ MOST_ROWS = 300  # of one parameter; estimates.csv has them all
 
 
 def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dict[str, Any]) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     environment.filters |= {"cell": cell, "svg": svg, "is_number": pd.api.types.is_numeric_dtype}
     template = importlib.resources.files("sojourn.report").joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(
         content=content,
         summary=summary,
         rows=_row_counts(summary.data),
-        estimates={name: (_for_reading(rows.head(MOST_ROWS)), len(rows)) for name, rows in estimates.groupby("parameter", sort=False)},
+        estimates={
+            name: (_for_reading(rows.head(MOST_ROWS)), len(rows))
+            for name, rows in estimates.groupby("parameter", sort=False)
+        },
         job=json.dumps(job, indent=2, ensure_ascii=False),
     )
 

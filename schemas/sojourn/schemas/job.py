@@ -129,6 +129,15 @@ class Holdout(Section):
 
     fraction: float = Field(default=0.0, ge=0, lt=1)
     """The share held out; 0 for none."""
+    refit: bool | None = None
+    """After scoring the holdout, go on to fit all the data. Left out, only a nightly run does."""
+
+
+class Bootstrap(Section):
+    """Intervals from refitting resampled data."""
+
+    replicates: int = Field(default=0, ge=0, le=100_000)
+    """How many times to refit; 0 for none."""
 
 
 class Job(Section):

@@ -15,7 +15,7 @@ class JourneySpec(Section):
 
     attributes: str = "1"
     """A formula of product attributes, such as `log(price) + C(brand)`."""
-    contexts: int = Field(20, ge=1, le=120)
+    contexts: int = Field(default=20, ge=1, le=120)
     """The most contexts; the data decide how many are used."""
     customer_effects: bool = True
     """Whether each customer has lasting preferences of their own."""

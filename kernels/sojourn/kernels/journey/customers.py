@@ -17,7 +17,18 @@ BLOCK = 128
 
 
 @inline
-def _factor(offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, first: int, count: int, root: Floats, whitened: Floats, total: Floats) -> None:
+def _factor(
+    offsets: Index,
+    gram: Singles,
+    score: Floats,
+    precision: Floats,
+    effects: Floats,
+    first: int,
+    count: int,
+    root: Floats,
+    whitened: Floats,
+    total: Floats,
+) -> None:
     """Fill `root` with the packed L, its diagonal inverted, and `whitened` with L⁻¹g. `total` is scratch."""
     size = len(precision)
     for a in range(size):
@@ -74,7 +85,9 @@ def _log_determinant(root: Floats, size: int, i: int) -> float:
 
 
 @kernel
-def draw_steps(offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, rng: Generator) -> tuple[Floats, Floats]:
+def draw_steps(
+    offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, rng: Generator
+) -> tuple[Floats, Floats]:
     """A step for each customer, of shape (β, customers), and its log density less a constant."""
     size, customers = effects.shape
     steps, log_density = np.empty(effects.shape), np.zeros(customers)
@@ -100,7 +113,9 @@ def draw_steps(offsets: Index, gram: Singles, score: Floats, precision: Floats, 
 
 
 @kernel
-def step_log_density(offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, steps: Floats) -> Floats:
+def step_log_density(
+    offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, steps: Floats
+) -> Floats:
     """The log density, less the same constant, with which `draw_steps` would give these steps."""
     size, customers = effects.shape
     log_density = np.zeros(customers)

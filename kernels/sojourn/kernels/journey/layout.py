@@ -5,7 +5,7 @@ A *choice set* is a results page or a purchase decision. Its alternatives are it
 *step* is one choice from a set. Coefficients are (β, η): the intercepts, then one for each column of `x`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,8 @@ NOTHING = -2
 UNKNOWN = -1  # a filter decision that has not been made yet
 PADDING = 8  # `x` has this many spare rows, so that a loop can run on to a whole number of vector widths
 
-Floats = NDArray[np.float64]
-Singles = NDArray[np.float32]
+Floats = NDArray[Any]  # float64
+Singles = NDArray[Any]  # float32
 Index = NDArray[np.uint32]  # unsigned, which spares numba the check for a negative index
 
 

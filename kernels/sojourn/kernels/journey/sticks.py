@@ -39,7 +39,9 @@ def _log_prior(strength: float, discount: float) -> float:
 
 
 @kernel
-def draw_shares(counts: Floats, order: NDArray[np.int64], strength: float, discount: float, rng: Generator) -> tuple[Floats, NDArray[np.int64], float, float]:
+def draw_shares(
+    counts: Floats, order: NDArray[np.int64], strength: float, discount: float, rng: Generator
+) -> tuple[Floats, NDArray[np.int64], float, float]:
     """Shares π, the order of the contexts along the stick, a and d. Reordering the stick leaves the labels alone."""
     order = order.copy()
     present = _log_chance(counts, order, strength, discount)

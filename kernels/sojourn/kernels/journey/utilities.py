@@ -91,7 +91,9 @@ def draw_utilities(shard: Shard, coefficients: Floats, top: Floats, rng: Generat
 
 
 @inline
-def _add_rows(x: Singles, first: int, rows: int, weights: Singles, work: Singles, intercept: int, gram: Singles, j: int, size: int) -> None:
+def _add_rows(
+    x: Singles, first: int, rows: int, weights: Singles, work: Singles, intercept: int, gram: Singles, j: int, size: int
+) -> None:
     """Add X'WX of rows that share an intercept to a journey's lower triangle. `weights` is 0 in its padding."""
     intercepts = size - len(x)
     total = np.float32(0.0)
@@ -118,7 +120,17 @@ def fill_gram(shard: Shard, size: int) -> None:
         for s in members(shard.journey_sets, j):
             steps, rows = shard.set_steps[s + 1] - shard.set_steps[s], signed(shard.set_rows[s + 1] - shard.set_rows[s])
             weights[:rows] = steps
-            _add_rows(shard.x, signed(shard.set_rows[s]), rows, weights, work, signed(shard.set_intercept[s]), shard.gram, j, size)
+            _add_rows(
+                shard.x,
+                signed(shard.set_rows[s]),
+                rows,
+                weights,
+                work,
+                signed(shard.set_intercept[s]),
+                shard.gram,
+                j,
+                size,
+            )
             side = shard.set_side[s]
             if side >= 0:
                 shard.gram[side * (side + 3) // 2, j] += steps
@@ -149,7 +161,11 @@ def integrate_losers(shard: Shard, coefficients: Floats, top: Floats) -> tuple[F
             for k in range(rows):
                 slopes[k] = curvatures[k] = 0.0
             for each in range(s, end):
-                start, stop, side = signed(set_rows[each] - first), signed(set_rows[each + 1] - first), shard.set_side[each]
+                start, stop, side = (
+                    signed(set_rows[each] - first),
+                    signed(set_rows[each + 1] - first),
+                    shard.set_side[each],
+                )
                 for step in members(set_steps, each):
                     choice, room = shard.choice[step], top[step] - intercept
                     for k in range(at(start), at(stop)):

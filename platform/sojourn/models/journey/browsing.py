@@ -53,7 +53,7 @@ class Browsing:
     @property
     def listed(self) -> Index:
         """Position in `shown` of each click that gives a step."""
-        return self.click_shown[self.click_shown != UNLISTED]
+        return self.click_shown.compress(self.click_shown != UNLISTED)
 
 
 def chooses_part(log: Log, rows: Index, spec: JourneySpec) -> Mask:

@@ -63,12 +63,10 @@ class Encoding(BaseModel, frozen=True):
         if len(self.page_types) == 1:
             return np.zeros(len(rows), np.int64)
         names = log.columns["page_type"][rows]
-        return np.maximum(level_codes(np.where(pd.isna(names), UNTYPED, names), self.page_types), 0).astype(
-            np.int64
-        )
+        return np.maximum(level_codes(np.where(pd.isna(names), UNTYPED, names), self.page_types), 0).astype(np.int64)
 
     def attributes(self, log: Log, rows: Index) -> Floats:
-        """Shape (rows, attributes + 1) on the user's scale, with NaN for gaps. The last column, for the rank, is NaN."""
+        """Shape (rows, attributes + 1) on the user's scale, with NaN for gaps. The last column, the rank, is NaN."""
         matrix = np.full((len(rows), len(self.design.terms) + 1), np.nan)
         names = parse(self.design.formula, self.design.key).columns()
         matrix[:, :-1] = self.design.matrix(log.data(rows, names), len(rows))

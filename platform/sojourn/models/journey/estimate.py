@@ -1,6 +1,5 @@
 """Fit the journey model: split, encode, pack, sample, and summarise."""
 
-from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -18,7 +17,7 @@ from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import PURCHASE, Log, micros
 from sojourn.models.journey.pack import pack
 from sojourn.models.journey.sampler import Start, sampler
-from sojourn.models.journey.state import Latent, Structure
+from sojourn.models.journey.state import Structure
 from sojourn.models.journey.survey import fix_encoding
 from sojourn.schemas.journey import JourneyJob
 
@@ -35,7 +34,9 @@ def estimate(job: JourneyJob, data: Data) -> Result:
         sizes = logs.total(partial(_sizes, division, data.span[1], job.journeys.gap))
 
     watched = slice(None if encoding.first_rank is not None else -1)
-    schedule = diagnostics.schedule(job.fit, WARMUP, DRAWS, DOUBLINGS, lambda draws: posterior.population_means(encoding, draws)[..., watched])
+    schedule = diagnostics.schedule(
+        job.fit, WARMUP, DRAWS, DOUBLINGS, lambda draws: posterior.population_means(encoding, draws)[..., watched]
+    )
     structure = structure_of(encoding, schedule.warmup)
     with fitted.derive(partial(packed, encoding, data.span[1], job.journeys.gap)).kept() as shards:
         chains = shards.sample("journey", sampler(structure, shards.total(partial(Start.of, structure))), schedule)
@@ -89,18 +90,20 @@ def _sizes(division: split.Split, log_end: int, gap: timedelta, log: Log) -> dic
 
 def _cautions(job: JourneyJob, estimates: pd.DataFrame, fit: dict[str, Any], sizes: dict[str, int]) -> list[str]:
     cautions = []
-    unsettled = estimates[estimates["parameter"].isin(["customer_sd", "filter"]) & (estimates["r_hat"] > diagnostics.R_HAT_LIMIT)]
+    unsettled = estimates[
+        estimates["parameter"].isin(["customer_sd", "filter"]) & (estimates["r_hat"] > diagnostics.R_HAT_LIMIT)
+    ]
     if fit["converged"] and len(unsettled):
         cautions.append(
-            f"The rank effect and mean preferences have converged, but R-hat is up to {unsettled['r_hat'].max():.2f} for "
-            f"{diagnostics.name_rows(unsettled)}. Raise fit.draws if you need those precisely."
+            f"The rank effect and mean preferences have converged, but R-hat is up to {unsettled['r_hat'].max():.2f} "
+            f"for {diagnostics.name_rows(unsettled)}. Raise fit.draws if you need those precisely."
         )
     if fit["contexts"] == job.spec.contexts > 1:
         cautions.append(f"All {job.spec.contexts} contexts are in use. The data may want more: raise spec.contexts.")
     if sizes["bought_late"] > sizes["bought"] / 3:
         cautions.append(
-            f"{sizes['bought_late'] / sizes['bought']:.0%} of the purchases come from journeys begun within journeys.gap of "
-            "the log's end, where only buyers count as finished. That overstates the chance of buying: "
+            f"{sizes['bought_late'] / sizes['bought']:.0%} of the purchases come from journeys begun within "
+            "journeys.gap of the log's end, where only buyers count as finished. That overstates the chance of buying: "
             "give a longer log or a shorter gap."
         )
     return cautions

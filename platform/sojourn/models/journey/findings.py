@@ -62,19 +62,33 @@ def _findings(encoding: Encoding, result: Result, effects: pd.DataFrame) -> list
     findings = []
     for row in effects[effects["parameter"] == "rank"].to_dict("records"):
         low, estimate, high = (row[name] * np.log(2) for name in ("lower", "estimate", "upper"))
-        verdict = "Products lower on a page are clicked less" if high < 0 else "Products lower on a page are clicked more" if low > 0 else "Position has no clear effect on clicks"
-        findings.append(f"{verdict}: doubling the rank changes click utility by {estimate:+.2f} (95% interval {low:+.2f} to {high:+.2f}).")
+        verdict = (
+            "Products lower on a page are clicked less"
+            if high < 0
+            else "Products lower on a page are clicked more"
+            if low > 0
+            else "Position has no clear effect on clicks"
+        )
+        findings.append(
+            f"{verdict}: doubling the rank changes click utility by {estimate:+.2f} "
+            f"(95% interval {low:+.2f} to {high:+.2f})."
+        )
 
     attributes = effects[effects["parameter"] == "preference"]
     size = attributes["estimate"].abs().to_numpy() * encoding.scale[:-1]
     attributes = attributes.iloc[np.argsort(-size, kind="stable")]
     for rows, verb in ((attributes[attributes["lower"] > 0], "rise"), (attributes[attributes["upper"] < 0], "fall")):
         if len(rows):
-            named = [f"{_in_words(encoding, row['term'])} ({row['estimate']:+.3g})" for row in rows.head(5).to_dict("records")]
+            named = [
+                f"{_in_words(encoding, row['term'])} ({row['estimate']:+.3g})"
+                for row in rows.head(5).to_dict("records")
+            ]
             findings.append(f"Clicks and purchases {verb} with {_listed(named)}.")
     unclear = attributes[(attributes["lower"] <= 0) & (attributes["upper"] >= 0)]["term"]
     if len(unclear):
-        findings.append(f"The data show no clear average effect of {_listed([_in_words(encoding, term) for term in unclear[:5]])}.")
+        findings.append(
+            f"The data show no clear average effect of {_listed([_in_words(encoding, term) for term in unclear[:5]])}."
+        )
 
     shares = result.estimates[result.estimates["parameter"] == "context_share"]["estimate"]
     if len(shares) > 1:
@@ -103,7 +117,9 @@ def _chains(posterior: xr.Dataset, result: Result) -> Section:
     fit = result.fit
     main = result.estimates[result.estimates["parameter"].isin(["rank", "preference"])]
     draws = {
-        row["term"]: (posterior["rank"] if row["parameter"] == "rank" else posterior["preference"].sel(term=row["term"])).values
+        row["term"]: (
+            posterior["rank"] if row["parameter"] == "rank" else posterior["preference"].sel(term=row["term"])
+        ).values
         for row in main.sort_values("r_hat", ascending=False).head(4).to_dict("records")
     }
     text = (
@@ -111,7 +127,11 @@ def _chains(posterior: xr.Dataset, result: Result) -> Section:
         f"of which each kept {fit['draws']:,}."
     )
     caption = "A colour for each chain. Chains that have converged overlap and show no trend."
-    return Section("The chains", [text], [Chart("traces", "The estimates with the highest R-hat", caption, partial(charts.traces, draws))])
+    return Section(
+        "The chains",
+        [text],
+        [Chart("traces", "The estimates with the highest R-hat", caption, partial(charts.traces, draws))],
+    )
 
 
 def _effects(effects: pd.DataFrame) -> Section:
@@ -135,8 +155,8 @@ def _contexts(posterior: xr.Dataset) -> Section:
         {
             "context": scaled.columns,
             "share": [f"{share:.0%}" for share in shares],
-            "above average in": [standing_out(context, 1) for context in scaled],
-            "below average in": [standing_out(context, -1) for context in scaled],
+            "above average in": [standing_out(context, 1) for context in shares.index],
+            "below average in": [standing_out(context, -1) for context in shares.index],
         }
     )
     caption = "Blue is above the average journey and red below it."

@@ -55,9 +55,13 @@ def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator
     population = draw_preferences(before, gram.sum(axis=0), sums.score.sum(axis=0), priors, rng)
     owed = nothing_owed(structure.contexts, structure.size)
     if structure.customer_effects:
-        population = population._replace(root=draw_covariance(population.root, sums.scatter, sums.customers, priors, rng))
+        population = population._replace(
+            root=draw_covariance(population.root, sums.scatter, sums.customers, priors, rng)
+        )
         if structure.moves.recentre:
-            moved = np.column_stack([population.preferences - before.preferences, np.full(len(counts), population.rank - before.rank)])
+            moved = np.column_stack(
+                [population.preferences - before.preferences, np.full(len(counts), population.rank - before.rank)]
+            )
             score = sums.score[1] - np.einsum("cab,cb->ca", gram[1], moved)
             population, owed = recentre(population, sums, gram[1, :, :-1, :-1], score[:, :-1], priors, rng)
     mixture = params.mixture._replace(counts=counts)
@@ -85,14 +89,18 @@ def draw_preferences(population: Population, gram: Floats, score: Floats, priors
     gradient = score.sum(axis=0) - np.einsum("cab,ca->b", explained, own_score) - shared / priors.centre**2
     step = draw_normal(precision, gradient, rng)
     deviations = population.deviations + draw_normal(own, own_score - cross @ step, rng)
-    return population._replace(centre=population.centre + step[:-1], rank=population.rank + step[-1], deviations=deviations)
+    return population._replace(
+        centre=population.centre + step[:-1], rank=population.rank + step[-1], deviations=deviations
+    )
 
 
 def log_covariance_prior(root: Floats, priors: Priors) -> float:
     """Of Σ = LL', less a constant: half-normal standard deviations and LKJ(2) correlations."""
     variances = (root**2).sum(axis=1)
     log_determinant = 2 * np.log(np.abs(np.diag(root))).sum()
-    return float(log_determinant - (len(root) + 2) / 2 * np.log(variances).sum() - variances.sum() / (2 * priors.spread**2))
+    return float(
+        log_determinant - (len(root) + 2) / 2 * np.log(variances).sum() - variances.sum() / (2 * priors.spread**2)
+    )
 
 
 def draw_covariance(root: Floats, scatter: Floats, customers: int, priors: Priors, rng: Generator) -> Floats:
@@ -100,11 +108,15 @@ def draw_covariance(root: Floats, scatter: Floats, customers: int, priors: Prior
     if customers <= len(root):
         return root
     proposed = draw_inverse_wishart_root(customers, scatter, rng)
-    present, new = (log_covariance_prior(r, priors) + (len(r) + 1) * np.log(np.abs(np.diag(r))).sum() for r in (root, proposed))
+    present, new = (
+        log_covariance_prior(r, priors) + (len(r) + 1) * np.log(np.abs(np.diag(r))).sum() for r in (root, proposed)
+    )
     return proposed if rng.standard_exponential() > present - new else root
 
 
-def recentre(population: Population, sums: Sums, gram: Floats, score: Floats, priors: Priors, rng: Generator) -> tuple[Population, Owed]:
+def recentre(
+    population: Population, sums: Sums, gram: Floats, score: Floats, priors: Priors, rng: Generator
+) -> tuple[Population, Owed]:
     """Shift m against all μ_i, then each θ_c against the μ_i of customers whose only journey is in it.
 
     Neither changes those customers' β, so their utilities do not hold the move back. `gram` and `score` are those of
@@ -119,7 +131,11 @@ def recentre(population: Population, sums: Sums, gram: Floats, score: Floats, pr
     )
     only = sums.journeys[0]
     pull = (sums.effects[:-1] - only[:, None] * common) @ precision + score
-    step = draw_normal(identity + tau[:, None] * (only[:, None, None] * precision + gram) * tau, tau * pull - population.deviations, rng)
+    step = draw_normal(
+        identity + tau[:, None] * (only[:, None, None] * precision + gram) * tau,
+        tau * pull - population.deviations,
+        rng,
+    )
     moved = population._replace(centre=population.centre + common, deviations=population.deviations + step)
     return moved, Owed(identity, common + np.vstack([tau * step, np.zeros_like(tau)]))
 
@@ -141,7 +157,9 @@ def draw_spread(population: Population, occupied: np.ndarray, priors: Priors, rn
     return population._replace(spread=tau, deviations=deviations)
 
 
-def filter_sums(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> tuple[Floats, Floats]:
+def filter_sums(
+    structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator
+) -> tuple[Floats, Floats]:
     """Draw the filters' utilities. Returns W'W and W'(u - Wα) of each level, where W = (1, controls, β^x)."""
     local.settle(structure, shard, latent, params)
     population = params.population

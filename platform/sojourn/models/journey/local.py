@@ -59,7 +59,7 @@ def triangle(size: int) -> tuple[Index, Index]:
 
 
 def is_only_journey(shard: Shard) -> np.ndarray:
-    return (np.diff(shard.customer_journeys) == 1)[shard.journey_customer]
+    return np.diff(shard.customer_journeys).take(shard.journey_customer) < 2
 
 
 def filter_means(shard: Shard, filters: Floats, coefficients: Floats) -> Floats:
@@ -113,12 +113,14 @@ def _context_weights(known: Globals, quadratic: Quadratic, context: Index) -> tu
 
 
 def _at(table: Singles, context: Index) -> Singles:
-    return table.ravel()[context.astype(np.intp) * len(context) + np.arange(len(context))]
+    return table.ravel().take(context.astype(np.intp) * len(context) + np.arange(len(context)))
 
 
 def gibbs_moves(structure: Structure, shard: Shard, latent: Latent, known: Globals, rng: Generator) -> Quadratic:
     """Utilities, then z_j, then μ_i, each from its full conditional."""
-    _, score, gram = quadratic = augmented(shard, known.coefficients(shard, latent.context, latent.effects), known.filters, latent.top, rng)
+    _, score, gram = quadratic = augmented(
+        shard, known.coefficients(shard, latent.context, latent.effects), known.filters, latent.top, rng
+    )
     if structure.contexts > 1:
         weights, score = _context_weights(known, quadratic, latent.context)
         latent.context[:] = draw_categories(weights, rng)
@@ -130,7 +132,9 @@ def gibbs_moves(structure: Structure, shard: Shard, latent: Latent, known: Globa
     return quadratic._replace(score=score)
 
 
-def newton_move(structure: Structure, shard: Shard, latent: Latent, known: Globals, present: Quadratic, rng: Generator) -> None:
+def newton_move(
+    structure: Structure, shard: Shard, latent: Latent, known: Globals, present: Quadratic, rng: Generator
+) -> None:
     """Propose z_j and μ_i as Gibbs would, but from the `collapsed` quadratic, and accept each customer by Metropolis.
 
     `present` is brought up to date.
@@ -176,7 +180,9 @@ def swap_contexts(shard: Shard, latent: Latent, known: Globals, rng: Generator) 
     pulls = known.precision @ known.offsets
     log_weights = (pulls.T @ offset - 0.5 * (pulls * known.offsets).sum(axis=0)[:, None]).astype(np.float32)
     log_weights += known.log_prior.take(first, axis=1)
-    drawn = np.where(np.diff(shard.customer_journeys) == 1, draw_categories(relative_weights(log_weights), rng), context)
+    drawn = np.where(
+        np.diff(shard.customer_journeys) == 1, draw_categories(relative_weights(log_weights), rng), context
+    )
     latent.context[first] = drawn
     latent.effects[:] = offset - known.offsets.take(drawn, axis=1)
 

@@ -59,7 +59,9 @@ def at_present(structure: Structure, shard: Shard, latent: Latent, params: Param
     """The first local step. The customers' own Newton move goes here, since it needs the same derivatives."""
     local.settle(structure, shard, latent, params)
     known = local.Globals.of(structure, shard, params)
-    quadratic = local.collapsed(shard, known.coefficients(shard, latent.context, latent.effects), known.filters, latent.top)
+    quadratic = local.collapsed(
+        shard, known.coefficients(shard, latent.context, latent.effects), known.filters, latent.top
+    )
     if structure.moves.newton_local and (structure.customer_effects or structure.contexts > 1):
         local.newton_move(structure, shard, latent, known, quadratic, rng)
     return _derivatives(structure, shard, latent, params, quadratic) if structure.moves.newton_global else 0
@@ -71,14 +73,18 @@ def at_proposal(structure: Structure, shard: Shard, latent: Latent, params: Para
     effects = _transport(params) @ latent.effects
     preferences = np.ascontiguousarray(proposed.preferences.T)
     coefficients = coefficients_of(preferences, latent.context, effects, shard.journey_customer, proposed.rank)
-    return _derivatives(structure, shard, latent, params, local.collapsed(shard, coefficients, params.filters, latent.top))
+    return _derivatives(
+        structure, shard, latent, params, local.collapsed(shard, coefficients, params.filters, latent.top)
+    )
 
 
 def _transport(params: Params) -> Floats:
     return params.proposal.population.root @ np.linalg.inv(params.population.root)
 
 
-def _derivatives(structure: Structure, shard: Shard, latent: Latent, params: Params, quadratic: local.Quadratic) -> Derivatives:
+def _derivatives(
+    structure: Structure, shard: Shard, latent: Latent, params: Params, quadratic: local.Quadratic
+) -> Derivatives:
     population, size, context = params.population, structure.size, latent.context
     if _by_context(structure, params):
         tau, contexts = population.spread, structure.contexts
@@ -95,7 +101,9 @@ def _derivatives(structure: Structure, shard: Shard, latent: Latent, params: Par
     return Derivatives(quadratic.value.sum(keepdims=True), gradient[None], hessian[None])
 
 
-def _posterior(structure: Structure, params: Params, population: Population, likelihood: Derivatives) -> tuple[Floats, Derivatives]:
+def _posterior(
+    structure: Structure, params: Params, population: Population, likelihood: Derivatives
+) -> tuple[Floats, Derivatives]:
     """The moving parameters' values, and the log posterior's derivatives in them."""
     if _by_context(structure, params):
         zeta = population.deviations
@@ -138,13 +146,17 @@ def propose(structure: Structure, params: Params, likelihood: Derivatives, rng: 
         centre, spread, root = table[:-1, 0].copy(), table[:-1, 1].copy(), table[:-1, 2:].copy()
         proposed = Population(centre, spread, params.population.deviations, root, table[-1, 0])
     log_weight = posterior.value + newton.log_density(step)
-    return params._replace(proposal=params.proposal._replace(population=proposed, log_weight=log_weight, log_posterior=posterior.value))
+    return params._replace(
+        proposal=params.proposal._replace(population=proposed, log_weight=log_weight, log_posterior=posterior.value)
+    )
 
 
 def decide(structure: Structure, params: Params, likelihood: Derivatives, rng: Generator) -> Params:
     proposal, present = params.proposal, params.population
     values, posterior = _posterior(structure, params, proposal.population, likelihood)
-    back = (present.deviations if _by_context(structure, params) else _table(present)[tuple(Unknowns.of(structure, params))]) - values
+    back = (
+        present.deviations if _by_context(structure, params) else _table(present)[tuple(Unknowns.of(structure, params))]
+    ) - values
     newton = NewtonProposal(posterior.hessian, posterior.gradient, _stride(structure, params))
     log_ratio = posterior.value + newton.log_density(back) - proposal.log_weight
     accepted = rng.standard_exponential(len(log_ratio)) > -log_ratio

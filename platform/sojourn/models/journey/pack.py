@@ -12,7 +12,7 @@ from sojourn.models.journey.log import Index, Log, Mask, offsets, run_starts
 
 
 def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_filters: bool = False) -> Shard:
-    """An open journey has no last step, purchase or filter decision; `known_filters` keeps the filters that it has used."""
+    """An open journey has no last step, purchase or filter decision; `known_filters` keeps those used so far."""
     pages = len(browsing.page_journey)
     deciding = np.flatnonzero(~is_open) if encoding.purchases or encoding.other_purchases else np.empty(0, np.int64)
 

@@ -31,7 +31,9 @@ def label_order(encoding: Encoding, draws: Draws) -> Order:
     features -= np.einsum("dc,dcf->df", shares, features)[:, None]
     # Preferences are in units of their spread over contexts. A floor keeps what hardly varies from counting as much.
     spread = np.sqrt(np.einsum("dc,dcf->f", shares, features**2) / len(shares))
-    return align(shares, features / (np.maximum(spread, 0.1) * np.sqrt(len(encoding.terms)))).reshape(draws["share"].shape)
+    return align(shares, features / (np.maximum(spread, 0.1) * np.sqrt(len(encoding.terms)))).reshape(
+        draws["share"].shape
+    )
 
 
 def relabel(draws: Draws, order: Order) -> Draws:
@@ -52,10 +54,15 @@ def to_posterior(encoding: Encoding, draws: Draws) -> xr.Dataset:
         variables["rank"] = (), means[..., -1]
     variables["preference"] = ("term",), means[..., :-1]
     if spec.customer_effects:
-        variance = np.einsum("ka,hdab,kb->hdk", to_user[:-1, :-1], draws["covariance"], to_user[:-1, :-1], optimize=True)
+        variance = np.einsum(
+            "ka,hdab,kb->hdk", to_user[:-1, :-1], draws["covariance"], to_user[:-1, :-1], optimize=True
+        )
         variables["customer_sd"] = ("term",), np.sqrt(variance)
     variables["context_share"] = ("context",), draws["share"]
-    variables["context_preference"] = ("context", "term"), np.concatenate([draws["theta"], eta], axis=-1) @ to_user[:-1].T
+    variables["context_preference"] = (
+        ("context", "term"),
+        np.concatenate([draws["theta"], eta], axis=-1) @ to_user[:-1].T,
+    )
     if encoding.query:
         described = query.describe(encoding.query, draws["omega"])
         coords["query_term"] = list(described)
@@ -91,7 +98,9 @@ def to_estimates(posterior: xr.Dataset) -> pd.DataFrame:
         for label in values[group].values if group else [""]:
             block = values.sel({group: label}) if group else values
             terms = [str(text) for text in values[term].values] if term else ["" if group else "log(rank)"]
-            tables.append(summarise(str(name), block.values.reshape(*block.shape[:2], -1).astype(float), terms, str(label)))
+            tables.append(
+                summarise(str(name), block.values.reshape(*block.shape[:2], -1).astype(float), terms, str(label))
+            )
     estimates = pd.concat(tables, ignore_index=True)
     # A filter control that never varies has no effect to report.
     return estimates[(estimates["parameter"] != "filter") | (estimates["se"] > 0)].reset_index(drop=True)

@@ -129,7 +129,7 @@ def _draw_sd(shape: float, rate: float, least: float, rng: Generator) -> float:
 
 def describe(variables: list[QueryVariable], location: Floats) -> dict[str, Floats]:
     """Term -> its chance, or its mean on the user's scale. `location` has the slots on its last axis."""
-    terms = {}
+    terms: dict[str, Floats] = {}
     for variable, span in spans(variables):
         omega = location[..., span]
         if variable.kind == "categorical":

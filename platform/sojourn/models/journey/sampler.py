@@ -34,7 +34,9 @@ class Start(NamedTuple):
         def count(positions: Any, weights: Any = None) -> Floats:
             return np.bincount(positions, weights, structure.size).astype(float)
 
-        some = np.unique(np.linspace(0, len(shard.journey_customer), SEEDS, endpoint=False).astype(int))[: len(shard.journey_customer)]
+        some = np.unique(np.linspace(0, len(shard.journey_customer), SEEDS, endpoint=False).astype(int))[
+            : len(shard.journey_customer)
+        ]
         slot, value = (np.ascontiguousarray(array[:, some]) for array in (shard.query_slot, shard.query_value))
         slots = sum(variable.slots for variable in structure.query)
         return Start(

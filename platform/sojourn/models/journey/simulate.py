@@ -84,7 +84,9 @@ class _Site:
         self.round_trip = self.query["round_trip"].to_numpy(bool)
 
         self.stops, self.airline = rng.choice(2, (count, LEGS), p=[0.4, 0.6]), rng.integers(3, size=(count, LEGS))
-        log_price = rng.normal(0, 0.1, (count, 1, 1)) + rng.normal(0, 0.25, (count, LEGS, 1)) - 0.2 * self.stops[..., None]
+        log_price = (
+            rng.normal(0, 0.1, (count, 1, 1)) + rng.normal(0, 0.25, (count, LEGS, 1)) - 0.2 * self.stops[..., None]
+        )
         self.price = np.round(330 * np.exp(log_price + rng.normal(0, 0.1, (count, LEGS, RETURNS))))
         self.hours = np.round(rng.uniform(2, 8, (count, LEGS, RETURNS)), 1)
         self.events: list[pd.DataFrame] = []
@@ -92,7 +94,7 @@ class _Site:
         self.impressions: list[tuple[np.ndarray, ...]] = []  # (journey, product, time, page, page type, rank)
 
     def log(self) -> pd.DataFrame:
-        self._write("search", self.all, self._tick(self.all), **dict(self.query.items()))
+        self._write("search", self.all, self._tick(self.all), **{name: self.query[name] for name in self.query.columns})
         considered = self._browse()
         utility = self._utility(self.all[:, None], np.arange(LEGS * RETURNS)[None], self.round_trip[:, None])
         utility += self.beta[:, [2 * len(PAGE_TYPES)]] + self.rng.standard_normal(utility.shape)
@@ -131,7 +133,9 @@ class _Site:
             while len(here):
                 utility = mean[here] + self.rng.standard_normal((len(here), LEGS + 1))
                 steps[active[here]] += 1
-                choice = np.where((utility.max(axis=1) > 0) & (steps[active[here]] < MOST_STEPS), utility.argmax(axis=1), -1)
+                choice = np.where(
+                    (utility.max(axis=1) > 0) & (steps[active[here]] < MOST_STEPS), utility.argmax(axis=1), -1
+                )
                 goes_on[here[choice == LEGS]] = True
                 here, choice = here[(choice >= 0) & (choice < LEGS)], choice[(choice >= 0) & (choice < LEGS)]
                 journey, clicked, partial = active[here], product[here, choice], kind[here] == OUTBOUND
@@ -143,7 +147,9 @@ class _Site:
             active = active[goes_on]
         return considered
 
-    def _page(self, active: np.ndarray, kind: np.ndarray, leg: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _page(
+        self, active: np.ndarray, kind: np.ndarray, leg: np.ndarray, allowed: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The itinerary at each rank, and whether that rank is filled."""
         legs = np.argsort(self.rng.random(allowed.shape) + ~allowed, axis=1)
         returns = np.argsort(self.rng.random((len(active), RETURNS)), axis=1)[:, np.arange(LEGS) % RETURNS]
@@ -175,7 +181,15 @@ class _Site:
         x[..., -1] *= shows_return
         return np.einsum("jpa,ja->jp", x, self.beta[journey[:, 0], travel.INTERCEPTS :])  # type: ignore[no-any-return]
 
-    def _write_impressions(self, journey: np.ndarray, product: np.ndarray, time: np.ndarray, page: np.ndarray, kind: np.ndarray, rank: np.ndarray) -> None:
+    def _write_impressions(
+        self,
+        journey: np.ndarray,
+        product: np.ndarray,
+        time: np.ndarray,
+        page: np.ndarray,
+        kind: np.ndarray,
+        rank: np.ndarray,
+    ) -> None:
         leg, back = np.divmod(product, RETURNS)
         self._write(
             "impression",

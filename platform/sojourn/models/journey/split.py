@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from sojourn.inference.compute import Shards
 from sojourn.inference.quantiles import kth_smallest
 from sojourn.models.journey.log import Index, Log, micros

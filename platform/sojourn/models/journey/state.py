@@ -40,8 +40,8 @@ class Structure:
     filter_levels: int
     to_user_scale: Floats  # of β
     tuning: int = 0  # sweeps in which the sampler may adapt; all are warm-up
-    priors: Priors = Priors()  # noqa: RUF009 (frozen)
-    moves: Moves = Moves()  # noqa: RUF009
+    priors: Priors = Priors()
+    moves: Moves = Moves()
 
 
 class Population(NamedTuple):

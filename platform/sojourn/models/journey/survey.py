@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.compute import Shards
-from sojourn.inference.design import Design, Levels, count_levels, find_levels, level_name, sorted_levels
+from sojourn.inference.design import Design, Levels, count_levels, find_levels, sorted_levels
 from sojourn.inference.formulas import parse
 from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.kernels.journey.layout import SIDE
@@ -72,7 +72,9 @@ def fix_encoding(logs: Shards[Log], spec: JourneySpec) -> tuple[Encoding, list[s
             "scale": np.where(keeps_scale, 1.0, spread.shown.sd[first:]).tolist(),
             "query": _query_variables(spec, seen, spread.query),
             "control_centre": spread.controls.mean.reshape(shape).tolist(),
-            "control_weight": (1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf)).reshape(shape).tolist(),
+            "control_weight": (1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf))
+            .reshape(shape)
+            .tolist(),
         }
     )
     return encoding, _notes(encoding, spread)

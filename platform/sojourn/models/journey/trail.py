@@ -41,7 +41,9 @@ def customer_table(terms: list[str], log: Log, latents: list[Latent]) -> pd.Data
     mean, square = np.sum([latent.trail.effect_sums for latent in latents], axis=0, dtype=float) / visits
     sd = np.sqrt(np.maximum(square - mean**2, 0))
     names = log.columns["customer"][np.unique(log.customer, return_index=True)[1]]
-    columns = dict(zip(terms, mean, strict=True)) | {f"{term} sd": values for term, values in zip(terms, sd, strict=True)}
+    columns = dict(zip(terms, mean, strict=True)) | {
+        f"{term} sd": values for term, values in zip(terms, sd, strict=True)
+    }
     return pd.DataFrame({"customer": pd.array(names, "str")} | columns)
 
 

@@ -77,6 +77,10 @@ def truth() -> pd.DataFrame:
         ("context_query", query_terms, np.column_stack([ROUND_TRIP, MARKET, DAYS_AHEAD, DISTANCE])),
     ):
         groups += [(parameter, str(context + 1), terms, values) for context, values in enumerate(table)]
-    groups += [("filter", "=".join(level), ["Intercept", *CONTROLS, *ATTRIBUTES], alpha) for level, alpha in FILTERS.items()]
-    frames = [pd.DataFrame({"parameter": p, "group": g, "term": terms, "truth": values}) for p, g, terms, values in groups]
+    groups += [
+        ("filter", "=".join(level), ["Intercept", *CONTROLS, *ATTRIBUTES], alpha) for level, alpha in FILTERS.items()
+    ]
+    frames = [
+        pd.DataFrame({"parameter": p, "group": g, "term": terms, "truth": values}) for p, g, terms, values in groups
+    ]
     return pd.concat(frames, ignore_index=True)

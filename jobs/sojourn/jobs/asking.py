@@ -1,0 +1,115 @@
+"""Put a question to a finished run in this process. This imports neither Spark nor Dask."""
+
+import inspect
+import tempfile
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from upath import UPath
+
+from sojourn.inference.compute import Partition
+from sojourn.inference.design import BadValueError
+from sojourn.inference.model import Predictor, Question
+from sojourn.ingest.audit import SET_ASIDE, audit
+from sojourn.ingest.frames import frame_files, typed_frame
+from sojourn.ingest.lookups import Lookups
+from sojourn.ingest.plan import Plan
+from sojourn.ingest.sources import find_files
+from sojourn.ingest.splitting import split
+from sojourn.ingest.tables import here, land_table
+from sojourn.jobs.loading import Task, plans_of, with_origins
+from sojourn.schemas.errors import InputError, quoted, suggest
+from sojourn.schemas.events import JOURNEY, LOOKUPS, OUTSIDE_JOURNEYS, ROW_HASH, SESSION
+from sojourn.schemas.tables import FILE, LINE, Kinds
+
+
+def question_of(predictor: Predictor, name: str, options: Mapping[str, Any]) -> Question:
+    """The question with these options set, once both are known to the model."""
+    if name not in predictor.questions:
+        raise InputError(f'This run cannot compute "{name}". {suggest(name, predictor.questions)}')
+    question = predictor.questions[name]
+    parameters = list(inspect.signature(question).parameters.values())[1:]
+    known = [parameter.name for parameter in parameters]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        for option in set(options) - set(known):
+            raise InputError(
+                f'"{name}" has no option "{option}". {suggest(option, known) if known else "It has none."}'
+            )
+        if lacking := [p.name for p in parameters if p.default is p.empty and p.name not in options]:
+            raise InputError(f'"{name}" needs the option {quoted(lacking)}.')
+
+    def answer(rows: Partition) -> pd.DataFrame:
+        try:
+            return question(rows, **options)
+        except BadValueError as error:
+            raise InputError(str(error)) from None
+
+    return answer
+
+
+def asking_task(fitted: Task, kinds: Kinds, predictor: Predictor, inputs: Mapping[str, Any]) -> Task:
+    """How to read what a question needs. A table that is not among `inputs` is the one that the job names."""
+    is_log = any(table.events for table in predictor.tables.values())
+    known = [*predictor.tables, *(LOOKUPS if is_log else ())]
+    for name in set(inputs) - set(known):
+        raise InputError(f'this run reads no table "{name}" to predict. {suggest(name, known)}')
+    job, frames = with_origins(fitted.job, inputs)
+    job = job.model_copy(update={"input": {name: source for name, source in job.input.items() if name in known}})
+    return replace(fitted, job=job, plans=plans_of(job, predictor.tables, frames), frames=frames).with_kinds(kinds)
+
+
+def is_live(task: Task) -> bool:
+    """Whether the input can do without Spark: it is no log, or a pandas DataFrame."""
+    frames = task.frames
+    in_spark = any(plan.source.table or hasattr(frames.get(name), "sparkSession") for name, plan in task.plans.items())
+    return not in_spark and all(name in frames for name, plan in task.plans.items() if plan.table.events)
+
+
+def live_rows(task: Task, cache: dict[str, pd.DataFrame]) -> Partition | None:
+    """The input as one shard, or None if it has the events of several customers. `cache` keeps the joined tables."""
+    rows = {}
+    for name, plan in task.plans.items():
+        if plan.table.events:
+            rows[name] = _one_visit(typed_frame(plan, task.frames[name]))
+            if rows[name]["customer"].nunique() > 1:
+                return None
+        elif name in task.frames or not plan.joined_to:
+            rows[name] = _plain_rows(plan, task.frames.get(name))
+        else:
+            key = str(plan.source.path)
+            rows[name] = cache[key] = cache[key] if key in cache else _plain_rows(plan, None)
+    for name, plan in task.plans.items():
+        if plan.joined_to:
+            table, events = rows.pop(name).drop(columns=[FILE, LINE]), rows[plan.joined_to]
+            table = table[table[LOOKUPS[name]].isin(events[LOOKUPS[name]])]
+            lookup = Lookups({LOOKUPS[name]: pa.Table.from_pandas(table, preserve_index=False)})
+            rows[plan.joined_to] = lookup.join(pa.Table.from_pandas(events, preserve_index=False)).to_pandas()
+    return rows
+
+
+def _one_visit(events: pd.DataFrame) -> pd.DataFrame:
+    """The caller says that these events are one session and one journey, so nothing cuts them."""
+    if events.empty:
+        raise InputError('inputs["events"] has no rows. Give the events so far.')
+    times = events["time"].to_numpy("datetime64[us]").view(np.int64)
+    order = np.lexsort([events[ROW_HASH].to_numpy(), times])
+    outside = events["event"].isin(OUTSIDE_JOURNEYS).to_numpy() if "event" in events else np.zeros(len(events), bool)
+    journey = pd.arrays.IntegerArray(np.full(len(times), times[~outside].min(initial=times.max())), outside)
+    return (
+        events.drop(columns=LINE).assign(**{SESSION: times.min(), JOURNEY: journey}).take(order).reset_index(drop=True)
+    )
+
+
+def _plain_rows(plan: Plan, frame: pd.DataFrame | None) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory(prefix="sojourn-") as scratch:
+        work = UPath(scratch)
+        files = find_files(plan.name, plan.source) if frame is None else frame_files(plan.name, frame, work / "frame")
+        if frame is not None:  # there is no summary to count a bad row in
+            plan = replace(plan, source=plan.source.model_copy(update={"max_unreadable": 0}))
+        table = land_table(plan, files, work / "landed", here)
+        audit({plan.name: table}, work / SET_ASIDE)
+        return split(table, 1, work / "split", here).frame(0)

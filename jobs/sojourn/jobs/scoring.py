@@ -1,0 +1,95 @@
+"""Put a question to a finished run on the cluster, for any amount of data."""
+
+import functools
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from upath import UPath
+
+from sojourn.inference.compute import Partition
+from sojourn.inference.model import Question
+from sojourn.ingest.audit import SET_ASIDE
+from sojourn.jobs.asking import question_of
+from sojourn.jobs.inputs import find_inputs
+from sojourn.jobs.loading import Task
+from sojourn.jobs.progress import Reporter
+from sojourn.jobs.resources import Where, started
+from sojourn.jobs.runs import load
+from sojourn.jobs.stages import prepared
+from sojourn.jobs.terminal import describe_rows
+from sojourn.schemas.errors import InputError
+from sojourn.store.files import remove, writing
+from sojourn.store.folder import LOG
+from sojourn.store.results import csv_bytes
+
+
+def score(
+    run: UPath, task: Task, question: str, options: Mapping[str, Any], out: UPath, where: Where, progress: Reporter
+) -> int:
+    """Write the answer to `out`, and return its number of rows. Rows set aside are listed in a file beside it."""
+    if out.suffix.lower() not in (".parquet", ".csv") or out.is_dir():
+        raise InputError(f"Cannot write {out}. Give --out a file whose name ends in .parquet or .csv.")
+    inputs = find_inputs(task)
+    if any(file.path == out.path for files in inputs.values() for file in files) or out.parent == run:
+        raise InputError(f"{out} is an input of this command or lies in the run folder. Choose another --out.")
+    with (
+        _scratch(out) as work,
+        started(where, work / LOG, progress) as resources,
+        prepared(task, inputs, work, resources, fitting=False) as ready,
+    ):
+        with progress.task("Scoring"):
+            ready.data.shards.save("answer", partial(_answer, str(run), work.name, question, options))
+        rows = _join(sorted((work / "staging" / "answer.parquet").glob("part-*"), key=str), out)
+        progress.say(describe_rows(ready.summary.model_dump()))
+        aside = out.with_name(f"{out.stem}.{SET_ASIDE}")
+        remove(aside)
+        if (work / "staging" / SET_ASIDE).exists():
+            out.fs.mv((work / "staging" / SET_ASIDE).path, aside.path)
+        for warning in ready.warnings:
+            progress.say(f"Warning: {warning.replace(SET_ASIDE, aside.name)}")
+    return rows
+
+
+@contextmanager
+def _scratch(out: UPath) -> Iterator[UPath]:
+    """A folder beside the result, since that is where the workers are known to reach."""
+    work = out.with_name(f"_sojourn-{uuid.uuid4().hex}")
+    work.mkdir(parents=True)
+    try:
+        yield work
+    finally:
+        remove(work)
+
+
+def _answer(run: str, call: str, question: str, options: Mapping[str, Any], rows: Partition) -> pd.DataFrame:
+    answer: Question = question_of(_opened(run, call).predictor, question, options)
+    return answer(rows)
+
+
+@functools.lru_cache(maxsize=1)
+def _opened(run: str, call: str) -> Any:
+    """Once for each worker and call; by the next call the folder may hold another fit."""
+    return load(run)
+
+
+def _join(parts: list[UPath], out: UPath) -> int:
+    """One file from the shards', with one of them in memory at a time."""
+    sizes = {part: pq.read_metadata(part.path, filesystem=part.fs).num_rows for part in parts}
+    parts = [part for part in parts if sizes[part]] or parts[:1]
+    tables = (pq.read_table(part.path, filesystem=part.fs, partitioning=None) for part in parts)
+    with writing(out) as file:
+        if out.suffix.lower() == ".csv":
+            for number, table in enumerate(tables):
+                file.write(csv_bytes(table.to_pandas(), header=not number))
+        else:
+            schemas = [pq.read_schema(part.path, filesystem=part.fs) for part in parts]
+            with pq.ParquetWriter(file, pa.unify_schemas(schemas, promote_options="permissive")) as writer:
+                for table in tables:
+                    writer.write_table(table.cast(writer.schema))
+    return sum(sizes.values())

@@ -1,0 +1,90 @@
+"""XGBoost on a bounded sample, tuned by cross-validation over whole customers. Each fit is one task for a worker."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sojourn.inference.compute import Floats, Shards
+
+if TYPE_CHECKING:
+    from xgboost import Booster
+
+MOST_ROWS = 200_000
+FOLDS, MOST_ROUNDS, PATIENCE = 3, 300, 10
+GRID = [
+    {"max_depth": 2, "min_child_weight": 3},
+    {"max_depth": 4, "min_child_weight": 5},
+    {"max_depth": 7, "min_child_weight": 10},
+]
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Training rows. They add over shards, keeping the `MOST_ROWS` with the lowest tickets."""
+
+    features: NDArray[np.float32]  # (rows, features); NaN for missing
+    labels: NDArray[Any]  # 0 or 1, or the number of a class
+    tickets: Floats  # `holdout.lottery` of each row's customer, which also decides its fold
+
+    def __add__(self, other: "Examples") -> "Examples":
+        return Examples(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))).bounded()
+
+    def bounded(self, most: int = MOST_ROWS) -> "Examples":
+        if len(self.tickets) <= most:
+            return self
+        kept = self.tickets < np.partition(self.tickets, most)[most]
+        return Examples(self.features[kept], self.labels[kept], self.tickets[kept])
+
+    @property
+    def folds(self) -> NDArray[np.int64]:
+        return np.unique(self.tickets, return_inverse=True)[1].astype(np.int64) % FOLDS
+
+
+def train(workers: Shards[Any], examples: Examples, seed: int, classes: int = 2) -> bytes:
+    """Trees in XGBoost's own format, with the depth and number that have the best cross-validated log loss."""
+    task: dict[str, Any] = (
+        {"objective": "binary:logistic"} if classes == 2 else {"objective": "multi:softprob", "num_class": classes}
+    )
+    if classes == 2:  # XGBoost's own start fails where all labels are alike
+        task["base_score"] = float((examples.labels.sum() + 0.5) / (len(examples.labels) + 1))
+    candidates = [
+        task | depth | {"eta": 0.15, "subsample": 0.8, "max_bin": 64, "seed": seed, "nthread": 1} for depth in GRID
+    ]
+    scores = workers.each(partial(_validate, examples), candidates)
+    best = min(range(len(candidates)), key=lambda number: scores[number])
+    return workers.each(partial(_fit, examples, scores[best][1]), [candidates[best]])[0]
+
+
+def load(trees: bytes) -> "Booster":
+    import xgboost
+
+    return xgboost.Booster({"nthread": 1}, model_file=bytearray(trees))
+
+
+def chances(trees: "Booster", features: NDArray[Any]) -> Floats:
+    """Of a 1, or with shape (rows, classes), of each class."""
+    return np.asarray(trees.inplace_predict(features, validate_features=False), float)
+
+
+def _validate(examples: Examples, settings: dict[str, Any]) -> tuple[float, int]:
+    import xgboost
+
+    fold = examples.folds
+    if fold.max(initial=0) < FOLDS - 1:
+        return 0.0, 1
+    folds = [(np.flatnonzero(fold != one), np.flatnonzero(fold == one)) for one in range(FOLDS)]
+    rows = xgboost.DMatrix(examples.features, examples.labels, nthread=1)
+    history = xgboost.cv(settings, rows, MOST_ROUNDS, folds=folds, early_stopping_rounds=PATIENCE, as_pandas=False)
+    losses = next(values for name, values in history.items() if str(name).startswith("test") and "mean" in str(name))
+    return float(np.min(losses)), int(np.argmin(losses)) + 1
+
+
+def _fit(examples: Examples, rounds: int, settings: dict[str, Any]) -> bytes:
+    import xgboost
+
+    return bytes(
+        xgboost.train(settings, xgboost.DMatrix(examples.features, examples.labels, nthread=1), rounds).save_raw("ubj")
+    )
