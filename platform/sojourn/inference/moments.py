@@ -43,7 +43,8 @@ class Moments:
 
     @property
     def mean(self) -> Floats:
-        return self.origin + np.diag(self.sums) / np.maximum(self.count, 1)
+        mean: Floats = self.origin + np.diag(self.sums) / np.maximum(self.count, 1)
+        return mean
 
     @property
     def scatter(self) -> Floats:
@@ -52,7 +53,8 @@ class Moments:
 
     @property
     def sd(self) -> Floats:
-        return np.sqrt(np.maximum(np.diag(self.scatter), 0) / np.maximum(self.count, 1))
+        sd: Floats = np.sqrt(np.maximum(np.diag(self.scatter), 0) / np.maximum(self.count, 1))
+        return sd
 
 
 def require_full_rank(moments: Moments, terms: list[str], key: str) -> None:

@@ -56,7 +56,8 @@ class Population(NamedTuple):
     @property
     def preferences(self) -> Floats:
         """θ, (contexts, β)."""
-        return self.centre + self.spread * self.deviations
+        preferences: Floats = self.centre + self.spread * self.deviations
+        return preferences
 
 
 class Mixture(NamedTuple):
