@@ -26,7 +26,7 @@ class Examples:
     """Training rows. They add over shards, keeping the `MOST_ROWS` with the lowest tickets."""
 
     features: NDArray[np.float32]  # (rows, features); NaN for missing
-    labels: NDArray[Any]  # 0 or 1, or the number of a class
+    labels: NDArray[Any]  # 0 or 1, the number of a class, or a count
     tickets: Floats  # `holdout.lottery` of each row's customer, which also decides its fold
 
     def __add__(self, other: "Examples") -> "Examples":
@@ -43,12 +43,17 @@ class Examples:
         return np.unique(self.tickets, return_inverse=True)[1].astype(np.int64) % FOLDS
 
 
-def train(workers: Shards[Any], examples: Examples, seed: int, classes: int = 2) -> bytes:
-    """Trees in XGBoost's own format, with the depth and number that have the best cross-validated log loss."""
+def train(workers: Shards[Any], examples: Examples, seed: int, classes: int | None = 2) -> bytes:
+    """Trees in XGBoost's own format, with the depth and number that have the best cross-validated log loss.
+
+    With `classes=None` the labels are Poisson counts.
+    """
     task: dict[str, Any] = (
         {"objective": "binary:logistic"} if classes == 2 else {"objective": "multi:softprob", "num_class": classes}
     )
-    if classes == 2:  # XGBoost's own start fails where all labels are alike
+    if classes is None:
+        task = {"objective": "count:poisson"}
+    if classes in (2, None):  # XGBoost's own start fails where all labels are alike
         task["base_score"] = float((examples.labels.sum() + 0.5) / (len(examples.labels) + 1))
     candidates = [
         task | depth | {"eta": 0.15, "subsample": 0.8, "max_bin": 64, "seed": seed, "nthread": 1} for depth in GRID
@@ -65,7 +70,7 @@ def load(trees: bytes) -> "Booster":
 
 
 def chances(trees: "Booster", features: NDArray[Any]) -> Floats:
-    """Of a 1, or with shape (rows, classes), of each class."""
+    """Of a 1, or with shape (rows, classes), of each class. For counts, their mean."""
     return np.asarray(trees.inplace_predict(features, validate_features=False), float)
 
 

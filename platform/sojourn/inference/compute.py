@@ -33,7 +33,7 @@ def generator(*key: int) -> Generator:
 
 
 def add_up(parts: Iterable[T]) -> T:
-    """Sum numbers, arrays, or tuples and dicts of them, in the order given."""
+    """Sum numbers, arrays, or tuples and dicts of them, in the order given. None adds nothing."""
     total: Any = None
     for part in parts:
         total = part if total is None else _add(total, part)
@@ -51,6 +51,8 @@ def pursue(quest: Quest[ShardT, R], total: Callable[[Callable[[ShardT], Any]], A
 
 
 def _add(left: Any, right: Any) -> Any:
+    if left is None or right is None:
+        return right if left is None else left
     if isinstance(left, dict):
         return left | right | {key: _add(left[key], right[key]) for key in left if key in right}
     if isinstance(left, tuple):
