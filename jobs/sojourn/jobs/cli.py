@@ -74,7 +74,8 @@ def demo(
     from sojourn.models import get_model
     from sojourn.store.files import locate, write_bytes
 
-    simulation = get_model(model).simulate(size, seed)
+    chosen = get_model(model)
+    simulation = chosen.simulate(size or chosen.demo_size, seed)
     folder = locate(out or f"runs/demo-{model}")
     mark = folder / ".sojourn-demo"
     if not (overwrite or mark.exists()) and folder.exists() and (folder.is_file() or any(folder.iterdir())):
@@ -84,7 +85,8 @@ def demo(
     write_simulation(simulation, folder / "input", overwrite=True)
     finished = _run(str(folder / "input" / "job.toml"), str(folder / "run"), settings, True, workers, scheduler, master)
     compared = beside_truth(finished.estimates, simulation.truth)
-    show_table(compared[(compared["group"] == "") | (compared["term"] == "")])
+    ungrouped = (compared["group"] == "") | (compared["term"] == "")
+    show_table(compared[compared["parameter"].isin(chosen.headline) if chosen.headline else ungrouped])
     print(f"Report: {finished.report}")
 
 
@@ -169,10 +171,13 @@ def run(
 ) -> None:
     """Run a job from raw files to report. Run again, it goes on where it stopped."""
     from sojourn.jobs.terminal import describe_rows, show_table
+    from sojourn.models import get_model
 
     finished = _run(job, out, settings, overwrite, workers, scheduler, master)
     print(describe_rows(finished.summary["data"]))
-    show_table(finished.estimates[finished.estimates["group"] == ""].head(40).round({"ess": 0}))
+    estimates, headline = finished.estimates, get_model(finished.model).headline
+    shown = estimates["parameter"].isin(headline) if headline else estimates["group"] == ""
+    show_table(estimates[shown].head(40).round({"ess": 0}))
     print(f"Report: {finished.report}")
 
 

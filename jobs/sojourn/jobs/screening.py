@@ -34,6 +34,9 @@ class LandedFiles:
         results: list[R] = self.spread(work, [file for file in landed.files if file.receipt.rows])
         return add_up(results)
 
+    def headers(self, table: str) -> list[str]:
+        return list(dict.fromkeys(header for file in self.tables[table].files for header in file.receipt.headers))
+
 
 def frames(file: Landed, kinds: Mapping[str, Kind], lookups: Mapping[str, SplitTable]) -> Iterator[pd.DataFrame]:
     """A landed file in bounded batches, each row with its file and line."""

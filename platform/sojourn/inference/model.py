@@ -23,6 +23,9 @@ class Files(Protocol):
     def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
         """The sum of the function over batches of a table. A `BadValueError` gains the file and line of its row."""
 
+    def headers(self, table: str) -> list[str]:
+        """What the table's files call their columns, read or not."""
+
 
 @dataclass(frozen=True)
 class Data:
@@ -98,3 +101,5 @@ class Model(Generic[JobT]):
     simulate: Callable[[int | None, int], Simulation]  # (size, seed)
     draft: Callable[[Sequence[Preview]], list[str]] | None = None  # the lines of a job file below `model`
     predictor: Callable[[JobT, Stored], Predictor] | None = None
+    demo_size: int | None = None  # for `sojourn demo`, where the size that `simulate` chooses would take long
+    headline: tuple[str, ...] = ()  # the parameters to show in a terminal; by default, those that have no group
