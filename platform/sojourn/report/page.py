@@ -56,5 +56,7 @@ def _row_counts(data: DataSummary) -> pd.DataFrame:
     counts = {"rows read": data.rows_read} | {f"rows set aside: {reason}": n for reason, n in data.set_aside.items()}
     counts["rows used"] = data.rows_used
     for name, value in (data.model_extra or {}).items():
+        if name == "tables":
+            name, value = "rows read", {table: own["rows_read"] for table, own in value.items()}
         counts |= {f"{name}: {part}": n for part, n in value.items()} if isinstance(value, dict) else {name: value}
     return pd.DataFrame({"what": [name.replace("_", " ") for name in counts], "count": list(counts.values())})
