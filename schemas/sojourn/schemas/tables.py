@@ -35,6 +35,7 @@ class Column:
     filled: bool = False  # a row with no value in it cannot be used
     filled_for: tuple[str, ...] = ()  # the same, for rows of these events only
     asked_by: str = ""  # the job key that names it, for messages
+    outcome: bool = False  # an optional column that new data may lack even though the job maps it
 
 
 @dataclass(frozen=True)
