@@ -49,6 +49,8 @@ def check(task: Task) -> Checked:
             first = next(file for file in table.files if file.receipt.rows)
             rows = next(frames(first, table.kinds, lookups if table.plan.table.events else {}))
             views += _views(table, samples[name][1], rows)
+        if task.model.explain:
+            views += task.model.explain(task.job, LandedFiles(tables, lookups, here))
     return Checked(views, warnings)
 
 

@@ -103,3 +103,4 @@ class Model(Generic[JobT]):
     predictor: Callable[[JobT, Stored], Predictor] | None = None
     demo_size: int | None = None  # for `sojourn demo`, where the size that `simulate` chooses would take long
     headline: tuple[str, ...] = ()  # the parameters to show in a terminal; by default, those that have no group
+    explain: Callable[[JobT, Files], list[tuple[str, pd.DataFrame]]] | None = None  # titled tables for `sojourn check`
