@@ -1,0 +1,1 @@
+"""Sums over all the sets of firms that a consumer might search."""

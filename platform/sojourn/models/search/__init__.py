@@ -1,0 +1,1 @@
+"""Demand when customers consider only the sellers that they choose to search."""
