@@ -1,0 +1,70 @@
+"""Fit the search model to DataFrames in this process, so that a fit can be timed or sent to a worker as one task."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sojourn.inference.compute import Partition, add_up, pursue
+from sojourn.inference.model import Data, Result
+from sojourn.models.search.estimate import estimate
+from sojourn.models.search.inputs import tables
+from sojourn.schemas.search import SearchJob
+from sojourn.schemas.tables import FILE, LINE
+
+
+@dataclass
+class LocalShards:
+    """What the search model uses of `Shards`, over a list."""
+
+    shards: list[Any]
+    saved: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    def total(self, function: Callable[[Any], Any]) -> Any:
+        return add_up(map(function, self.shards))
+
+    def derive(self, function: Callable[[Any], Any]) -> "LocalShards":
+        return LocalShards([*map(function, self.shards)], self.saved)
+
+    @contextmanager
+    def kept(self) -> Iterator["LocalShards"]:
+        yield self
+
+    def solve(self, name: str, quests: Sequence[Callable[[], Any]], title: str) -> list[Any]:
+        return [pursue(quest(), self.total) for quest in quests]
+
+    def save(self, name: str, table: Callable[[Any], pd.DataFrame]) -> None:
+        self.saved[name] = pd.concat(map(table, self.shards), ignore_index=True)
+
+
+class Silence:
+    def task(self, description: str) -> Any:
+        return nullcontext()
+
+
+def job_for(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], **keys: Any) -> SearchJob:
+    keys = {"model": "search", "input": {name: {} for name in frames}, "fit": {"compare": False}} | keys
+    return SearchJob.model_validate(keys | {"spec": spec})
+
+
+def as_read(job: SearchJob, frames: Mapping[str, pd.DataFrame], fitting: bool = True) -> Partition:
+    """The tables as the pipeline gives them to a model: only the columns asked for, typed and sorted."""
+    partition = {}
+    for name, frame in frames.items():
+        table = tables(job, fitting)[name]
+        types = {"text": "str", "flag": "boolean", "number": float}
+        columns = {column: wanted.kind for column, wanted in table.columns.items() if column in frame}
+        frame = frame[list(columns)].astype({column: types[kind] for column, kind in columns.items() if kind in types})
+        frame = frame.assign(**{FILE: f"{name}.csv", LINE: np.arange(len(frame)) + 2})
+        partition[name] = frame.sort_values(table.keys, kind="stable", ignore_index=True)
+    return partition
+
+
+def fit_here(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], previous: Any = None, **keys: Any) -> Result:
+    job = job_for(frames, spec, **keys)
+    shards: Any = LocalShards([as_read(job, frames)])
+    progress: Any = Silence()
+    return estimate(job, Data(shards, progress, previous=previous))

@@ -1,0 +1,133 @@
+"""What a fit implies for its own data, as sums over the shards: searches, holdout scores, and the economics."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sojourn.inference import metrics
+from sojourn.inference.compute import Floats, Shards, add_up
+from sojourn.inference.holdout import lottery
+from sojourn.models.search.demand import Demand
+from sojourn.models.search.questions import Answer, Estimated, labels, margins, stacked
+from sojourn.models.search.rows import NUMBER, Rows, customers, search_ids
+from sojourn.models.search.searches import Searches
+from sojourn.models.search.terms import Terms, matrix
+
+SIZES = ["0", "1", "2", "3 or more"]
+MOST_SEARCHES = 1000  # about how many the economics of a fit to individual data alone are averaged over
+
+
+def search_counts(fit: Estimated, rows: Shards[Rows]) -> dict[str, list[float]]:
+    """The observed and predicted share of searches of each of `SIZES`, and then the mean number of firms searched."""
+    observed, predicted, count = rows.total(partial(_size_sums, fit))
+    return {"observed": (observed / count).tolist(), "predicted": (predicted / count).tolist()}
+
+
+def with_known_levels(terms: Terms, rows: Rows) -> Rows:
+    """Without the searches that meet a level which the fit has not seen."""
+    options = rows.tables["options"]
+    designs = [design for design in (terms.utility, terms.cost) if design]
+    unknown = np.isnan(np.hstack([matrix(one, one.terms, options, len(options)) for one in designs])).any(axis=1)
+    return replace(rows, tables=rows.tables | {"options": options[~options[NUMBER].isin(options[NUMBER][unknown])]})
+
+
+def holdout_scores(fit: Estimated, rows: Shards[Rows]) -> dict[str, Any]:
+    """`log_loss` and `auc` are of whether each option is bought."""
+    sums = rows.total(partial(_score_sums, fit))
+    scores = {name: values for name, values in sums["bought"].replicated().items() if not name.endswith("_rate")}
+    if "searched" in sums:
+        searched = sums["searched"].replicated()
+        scores |= {"search_log_loss": searched["log_loss"], "search_auc": searched["auc"]}
+        scores["joint_log_loss"] = sums["joint"].replicated()
+    return metrics.with_intervals(scores)
+
+
+def economics(fit: Estimated, rows: Shards[Rows], searches: int) -> dict[str, Any]:
+    """Means over products, and over markets for the surplus. Empty if there is nothing to average."""
+    if fit.terms.source == "options":
+        if not fit.terms.has_price:
+            return {}
+        rows = rows.derive(partial(_sample, MOST_SEARCHES / searches, fit.terms.seed))
+    sums = rows.total(partial(_economic_sums, fit))
+    if not sums:
+        return {}
+    means = {name: total / sums["products"] for name, total in sums["by_product"].items()}
+    means |= {f"weighted_{name}": total / sums["share"] for name, total in sums["by_sale"].items()}
+    means |= {name: total / sums["markets"] for name, total in sums["by_market"].items()}
+    found: dict[str, Any] = {name: float(value) if np.isfinite(value) else None for name, value in means.items()}
+    if "money" in sums and np.isfinite(sums["money"]).all():
+        found["search_costs"] = dict(zip(fit.terms.free["cost"], (sums["money"] / sums["share"]).tolist(), strict=True))
+    return found
+
+
+def product_table(fit: Estimated, rows: Rows) -> pd.DataFrame:
+    """A row for each product in each market."""
+    table = stacked(labels(one) | _by_product(one) for one in fit.demands(rows))
+    if len(table):
+        return table
+    numbers = ["share", "searched", "mean_utility", "unobserved"]
+    numbers += (
+        ["price", "markup", "marginal_cost", "elasticity", "elasticity_fixed_sets"] if fit.terms.has_price else []
+    )
+    return rows.tables["markets"][["market", "product", "firm"]].assign(**dict.fromkeys(numbers, 0.0))
+
+
+def _by_product(demand: Demand) -> Answer:
+    table = {"share": demand.shares, "searched": demand.searched}
+    table |= {"mean_utility": demand.mean, "unobserved": demand.unobserved}
+    if demand.market.terms.has_price:
+        table |= margins(demand)
+        for name, fixed in (("elasticity", False), ("elasticity_fixed_sets", True)):
+            table[name] = np.diag(demand.derivatives("price", fixed)) * table["price"] / table["share"]
+    return table
+
+
+def _economic_sums(fit: Estimated, rows: Rows) -> dict[str, Any]:
+    parts = []
+    for demand in fit.demands(rows):
+        with np.errstate(all="ignore"):
+            table, (gross, net) = _by_product(demand), demand.surplus()
+            share = table.pop("share")
+            part: dict[str, Any] = {"products": len(share), "markets": 1, "share": share.sum()}
+            if "marginal_cost" in table:
+                table["negative_cost"] = table["marginal_cost"] < 0
+                if fit.terms.cost:
+                    part["money"] = np.add.reduceat(share, demand.market.offsets[:-1]) @ demand.search_costs()
+        part["by_product"] = {name: values.sum() for name, values in table.items()}
+        part["by_sale"] = {name: share @ values for name, values in table.items() if name.startswith("elasticity")}
+        parts.append(part | {"by_market": {"gross_surplus": gross, "surplus": net}})
+    return add_up([{}, *parts])
+
+
+def _sample(fraction: float, seed: int, rows: Rows) -> Rows:
+    options = rows.tables["options"]
+    return replace(rows, tables={"options": options[lottery(search_ids(options), seed, "economics") < fraction]})
+
+
+def _searches(fit: Estimated, rows: Rows) -> tuple[Searches, Floats | None]:
+    means = None if fit.terms.source == "options" else [np.empty(0), *(one.mean for one in fit.demands(rows))]
+    return Searches.of(fit.terms, rows.tables["options"]), None if means is None else np.concatenate(means)
+
+
+def _size_sums(fit: Estimated, rows: Rows) -> tuple[Floats, Floats, int]:
+    searches, mean = _searches(fit, rows)
+    chances = searches.chances(fit.terms, fit.at, mean, sizes=True)
+    sizes = np.add.reduceat(searches.searched.astype(int), searches.firm_offsets[:-1])
+    small, expected = chances.sizes.sum(axis=0), chances.searched[searches.option_offsets[:-1]].sum()
+    observed = np.append(np.bincount(np.minimum(sizes, len(SIZES) - 1), minlength=len(SIZES)), sizes.sum())
+    return observed, np.append(small, [max(len(searches) - small.sum(), 0), expected]), len(searches)
+
+
+def _score_sums(fit: Estimated, rows: Rows) -> dict[str, Any]:
+    terms = fit.terms.exactly()
+    searches, mean = _searches(fit, rows)
+    chances, groups = searches.chances(terms, fit.at, mean), metrics.groups_of(customers(rows.tables["options"]))
+    sums: dict[str, Any] = {"bought": metrics.Chances.of(chances.bought, searches.bought, groups)}
+    if terms.cost:
+        firms = searches.option_offsets[:-1]
+        sums["searched"] = metrics.Chances.of(chances.searched[firms], searches.searched, groups[firms])
+        sums["joint"] = metrics.Mean.of(-searches.scores(terms, fit.at, mean)[0], groups[searches.row_offsets[:-1]])
+    return sums

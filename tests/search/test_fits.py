@@ -1,0 +1,198 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from benchmarks.search_cars import cars, our_tables
+from benchmarks.search_local import fit_here
+
+from sojourn.inference.holdout import is_held_out
+from sojourn.models.search.simulate import choose, simulate_markets
+from sojourn.schemas.errors import InputError
+
+SPEC = {"utility": "x + price", "cost": "position"}
+MARKET_SPEC = {
+    "utility": "quality + price",
+    "cost": "distance",
+    "demographics": ["distance"],
+    "instruments": "input_cost",
+}
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    return simulate_markets(range(25), np.full(25, 60), 3, 0, 0.7)
+
+
+def assert_near(result, truth):
+    estimates = result.estimates.dropna(subset="se")
+    assert result.fit["converged"]
+    assert (np.abs(estimates["estimate"] - truth) < 3.5 * estimates["se"]).all(), estimates
+
+
+def test_a_random_search_cost_is_recovered(make_options):
+    options = make_options(1500, cost_sd=1.0)
+    result = fit_here({"options": options}, SPEC | {"random_cost": "Intercept", "draws": 16})
+    assert_near(result, [2, 1, -1.5, 1, 0.5, 0.6, 1.0])
+    assert result.estimates["se"].iloc[-1] < 0.1
+
+
+def test_searches_and_shares_together_recover_a_high_weight(simulated):
+    result = fit_here(simulated, MARKET_SPEC)
+    assert_near(result, [-1, 2, -2, 1.5, 1, 0.7])
+    assert result.estimates["se"].iloc[-1] < 0.05
+
+
+def test_shares_alone_recover_a_cost_shifter_with_the_weight_at_a_half():
+    rng = np.random.default_rng(0)
+    x, shelf, noise = rng.normal(size=(3, 200, 4))
+    worth = np.exp(-1 + x + 0.1 * noise) / (1 + np.exp(1.5 * shelf))
+    columns = {"x": x, "shelf": shelf, "share": worth / (1 + worth.sum(axis=1, keepdims=True))}
+    ids = {"market": np.arange(200).repeat(4), "product": np.tile(range(4), 200)}
+    markets = pd.DataFrame(ids | {name: values.ravel() for name, values in columns.items()})
+    result = fit_here({"markets": markets}, {"utility": "x", "cost": "shelf", "instruments": "shelf", "endogenous": []})
+    assert result.estimates["term"].tolist() == ["Intercept", "x", "shelf", "weight"]
+    assert_near(result, [-1, 1, 1.5])
+    assert result.estimates["se"].max() < 0.02
+
+
+def test_the_comparisons_and_the_predicted_number_of_searches(make_options):
+    result = fit_here({"options": make_options()}, SPEC, fit={"compare": True, "starts": 3})
+    detail = json.loads(result.files["detail.json"])
+    assert result.fit["starts_agreeing"] == 3
+    assert result.fit["weight_tests"]["weight_0"]["p_value"] < 1e-6
+    assert max(value for _, value in detail["profile"]) < result.fit["log_likelihood"]
+    np.testing.assert_allclose(detail["sizes"]["predicted"], detail["sizes"]["observed"], atol=0.05)
+    given_sets, informed = (detail["rivals"][name]["estimates"] for name in ("conditional_logit", "full_information"))
+    assert (np.abs(np.subtract(given_sets["estimate"], [2, 1, -1.5])) < 3.5 * np.array(given_sets["se"])).all()
+    assert informed["estimate"][0] < given_sets["estimate"][0]
+
+
+def test_the_simulator_gives_nearly_the_exact_estimates(simulated):
+    exact, rough = (
+        fit_here(simulated, MARKET_SPEC | {"method": method}).estimates for method in ("exact", "simulation")
+    )
+    assert (np.abs(rough["estimate"] - exact["estimate"]) < exact["se"]).all()
+    assert not np.allclose(rough["estimate"], exact["estimate"], atol=1e-6)
+
+
+def test_the_bootstrap_agrees_with_the_sandwich(make_options):
+    markets = {"markets": our_tables(*cars())["markets"].query("market > 1985")}
+    absorbing = {"utility": "hpwt + price", "absorb": "firm", "cluster": "clustering_ids"}
+    for frames, spec in (({"options": make_options()}, SPEC | {"cluster": "customer"}), (markets, absorbing)):
+        sandwich, resampled = (fit_here(frames, spec, bootstrap={"replicates": n}) for n in (0, 60))
+        assert resampled.fit["replicates"] == resampled.posterior["posterior"].sizes["draw"] == 60
+        np.testing.assert_allclose(resampled.estimates["se"], sandwich.estimates["se"], rtol=0.35)
+
+
+def test_a_held_out_search_with_a_new_level_is_counted_and_not_scored(make_options):
+    options = make_options()
+    held = options["search"][is_held_out(options["customer"].astype(str), 0.3, 0)]
+    options["kind"] = np.where(options["search"] == held.iloc[0], "rare", options["product"])
+    result = fit_here({"options": options}, SPEC | {"utility": "x + kind"}, holdout={"fraction": 0.3})
+    assert result.fit["searches_scored"] + 1 == result.fit["searches_held_out"] == held.nunique()
+    assert result.holdout["model"]["auc"] > 0.7
+    assert "1 held-out searches are not scored" in result.warnings[0]
+
+
+def test_an_earlier_fit_is_a_quicker_start(make_options):
+    cold = fit_here({"options": make_options()}, SPEC)
+    warm = fit_here({"options": make_options()}, SPEC, previous=cold)
+    assert warm.fit["evaluations"] <= 2 < cold.fit["evaluations"]
+    wider = fit_here({"options": make_options()}, SPEC | {"utility": "x + price + C(product)"}, previous=cold)
+    assert wider.fit["log_likelihood"] > cold.fit["log_likelihood"]
+
+
+@pytest.mark.parametrize("column", ["x", "price", "position", "quality", "distance", "input_cost"])
+def test_rescaling_a_column_by_a_million_changes_only_its_coefficient(make_options, simulated, column):
+    frames, spec = ({"options": make_options()}, SPEC) if column in "x price position" else (simulated, MARKET_SPEC)
+    scaled = {
+        name: rows.assign(**{column: rows[column] * 1e6}) if column in rows else rows for name, rows in frames.items()
+    }
+    before, after = (fit_here(one, spec).estimates for one in (frames, scaled))
+    for name in ("estimate", "se"):
+        np.testing.assert_allclose(after[name] * np.where(after["term"] == column, 1e6, 1), before[name], rtol=1e-5)
+
+
+def test_a_weight_at_its_lower_bound_is_reported(make_options):
+    options = make_options(weight=0)
+    options["x"] -= 0.5 * options["searched"]
+    result = fit_here({"options": options}, {"utility": "x", "cost": "position"}, fit={"compare": True})
+    weight = result.estimates.iloc[-1]
+    assert (result.fit["converged"], weight["estimate"], np.isnan(weight["se"])) == (True, 0, True)
+    assert result.fit["weight_tests"]["weight_0"]["p_value"] == 1
+    assert any("spec.weight ran to its lower bound" in warning for warning in result.warnings)
+
+
+def test_a_weight_at_its_upper_bound_is_reported():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 3))
+    searched, bought = choose(x, np.full(x.shape, 300.0), 0.999, rng)
+    options = pd.DataFrame({"search": np.arange(400).repeat(3), "product": [0, 1, 2] * 400, "x": x.ravel()})
+    result = fit_here(
+        {"options": options.assign(searched=searched.ravel(), bought=bought.ravel())}, {"utility": "x", "cost": "1"}
+    )
+    assert result.estimates["estimate"].iloc[-1] == pytest.approx(0.99)
+    assert any("spec.weight ran to its upper bound" in warning for warning in result.warnings)
+
+
+def test_coefficients_that_cannot_be_told_apart_are_named(simulated):
+    spec = {"utility": "quality + price", "cost": "quality", "cost_function": "log_expm1"}
+    result = fit_here({"markets": simulated["markets"]}, spec | {"instruments": "input_cost + I(quality ** 2)"})
+    assert not result.fit["converged"]
+    assert 'cannot pin down "utility quality", "cost quality"' in result.warnings[0]
+
+
+def edited(frames, table, row, **values):
+    rows = frames[table].copy()
+    for name, value in values.items():
+        rows.loc[row, name] = value
+    return frames | {table: rows}
+
+
+@pytest.mark.parametrize(
+    ("table", "row", "values", "message"),
+    [
+        ("markets", 4, {"share": 0.0}, r'markets.csv, line 6: product "firm B" has a share of 0 in market "m00001"'),
+        ("markets", 4, {"share": 0.99}, r'shares of market "m00001" sum to 1\.'),
+        ("markets", 4, {"quality": np.nan}, r'markets.csv, line 6: "quality" has no value'),
+        ("options", [3, 4, 5], {"bought": [0, 1, 0], "searched": 0}, r'line 6: product "firm B" was bought but not'),
+        ("options", [3, 4], {"bought": 1, "searched": 1}, r'line 6: search "m00000-001" has a second purchase'),
+        ("options", 3, {"product": "new"}, r'line 5: input.markets has no product "new" in market "m00000"'),
+        ("consumers", 1, {"firm": "new"}, r'no row for consumer "0" at firm "firm B" in market "m00000"'),
+        ("consumers", 1, {"firm": "firm A"}, r"consumers.csv, line 3: this consumer and firm already have a row"),
+        ("consumers", slice(None), {"weight": 50.0}, r'weights of market "m00000" sum to 5000'),
+    ],
+)
+def test_a_bad_row_is_named(simulated, table, row, values, message):
+    with pytest.raises(InputError, match=message):
+        fit_here(edited(simulated, table, row, **values), MARKET_SPEC)
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ({}, r'too few instruments: 1 .* "price", "cost distance" need 2'),
+        (
+            {"instruments": "input_cost + I(2 * input_cost - quality)"},
+            r'"I\(2 \* input_cost - quality\)" is collinear with "quality", "input_cost"',
+        ),
+        ({"instruments": "input_cost + log(price)"}, r'"log\(price\)" uses "price", which is endogenous'),
+        ({"weight": "estimate"}, "shares alone cannot identify spec.weight"),
+        ({"cost": "1", "demographics": []}, "shares alone cannot tell its intercept"),
+        ({"random_utility": "prise"}, 'Did you mean "price"'),
+        (
+            {"instruments": "input_cost + C(product)", "absorb": "product"},
+            r'"C\(product\)\[T.firm B\]" does not vary once',
+        ),
+        ({"weight": 0.3, "method": "closed_form"}, "a closed form needs"),
+    ],
+)
+def test_a_model_that_shares_cannot_identify_is_refused(simulated, spec, message):
+    with pytest.raises(InputError, match=message):
+        fit_here({name: simulated[name] for name in ("markets", "consumers")}, MARKET_SPEC | spec)
+
+
+def test_shares_beyond_what_search_allows_name_the_market(simulated):
+    with pytest.raises(InputError, match=r'No mean utilities give the shares of market "m00001"'):
+        fit_here(edited(simulated, "markets", 4, share=0.8), MARKET_SPEC | {"weight": 0})
