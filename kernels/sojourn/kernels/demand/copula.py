@@ -1,0 +1,158 @@
+"""A Gaussian copula over ragged vectors: the flights of one departure day, seen on one booking day.
+
+Two flights in slots h and g have correlation ω[h, g], also when h = g. A vector with c[h] flights in slot h then falls
+into independent parts: the slots' sums over √c, with covariance I + A∘ω, where A is √(c[h]·c[g]) off its diagonal and
+c[h] − 1 on it; and in each slot c[h] − 1 contrasts with variance 1 − ω[h, h]. Vectors of one stratum with the same
+c share a pattern, which needs one inverse and one scatter matrix, of the slots' size however many the flights.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from sojourn.kernels.demand.layout import Array
+from sojourn.kernels.jit import at, inline, kernel, members
+from sojourn.kernels.normal import draw_below
+
+
+class Vectors(NamedTuple):
+    """Sorted by pattern."""
+
+    stratum: Array  # (patterns,)
+    counts: Array  # (patterns, slots) c
+    patterns: Array  # (patterns + 1,) the first vector of each
+    offsets: Array  # (vectors + 1,) the first value of each
+    slot: Array  # (values,)
+    lower: Array  # (values,) a latent value lies above this
+    upper: Array  # (values,) and not above this
+
+
+class Latent(NamedTuple):
+    values: Array  # (values,) y*
+    scatter: Array  # (patterns, slots, slots) products of the slots' sums
+    squares: Array  # (patterns, slots) sums of squared values
+
+
+@inline
+def draw_between(lower: float, upper: float, rng: Generator) -> float:
+    """A standard normal draw, given that it lies between the bounds."""
+    sign = 1.0
+    if lower > -upper:  # mirror, so that the interval leans left
+        sign, lower, upper = -1.0, -upper, -lower
+    nearest = min(upper, 0.0)
+    if (upper - lower) * (0.5 - nearest) < 1.1:
+        while True:
+            draw = lower + (upper - lower) * rng.random()
+            if 2.0 * rng.standard_exponential() >= draw * draw - nearest * nearest:
+                return sign * draw
+    while True:
+        draw = draw_below(upper, rng)
+        if not draw < lower:
+            return sign * draw
+
+
+@kernel
+def draw_latent(vectors: Vectors, correlation: Array, latent: Latent, rng: Generator) -> None:
+    """Redraw each value given the others of its vector, and count the sums of each pattern afresh."""
+    slots, values = correlation.shape[1], latent.values
+    coupling, sums = np.empty((slots, slots)), np.empty(slots)
+    own, variance, root = np.empty(slots), np.empty(slots), np.empty(slots)
+    for pattern in range(len(vectors.stratum)):
+        omega, counts = correlation[vectors.stratum[pattern]], vectors.counts[pattern]
+        scatter, squares = latent.scatter[pattern], latent.squares[pattern]
+        # The precision of values i and j, in slots h and g, is coupling[h, g], plus own[h] if i = j.
+        _invert(omega, counts, coupling)
+        for h in range(slots):
+            for g in range(slots):
+                coupling[h, g] /= math.sqrt(max(counts[h], 1) * max(counts[g], 1))
+                scatter[h, g] = 0.0
+            own[h], squares[h] = 1 / (1 - omega[h, h]), 0.0
+            coupling[h, h] -= own[h] / max(counts[h], 1)
+            variance[h] = 1 / (own[h] + coupling[h, h])
+            root[h] = math.sqrt(own[h] + coupling[h, h])
+        for vector in members(vectors.patterns, pattern):
+            for h in range(slots):
+                sums[h] = 0.0
+            for i in members(vectors.offsets, vector):
+                sums[at(vectors.slot[at(i)])] += values[at(i)]
+            for i in members(vectors.offsets, vector):
+                slot, old = at(vectors.slot[at(i)]), values[at(i)]
+                pull = own[slot] * old
+                for g in range(slots):
+                    pull += coupling[slot, g] * sums[g]
+                mean = old - pull * variance[slot]
+                lower, upper = (vectors.lower[at(i)] - mean) * root[slot], (vectors.upper[at(i)] - mean) * root[slot]
+                new = mean + draw_between(lower, upper, rng) * root[slot] * variance[slot]
+                values[at(i)] = new
+                sums[slot] += new - old
+                squares[slot] += new * new
+            for h in range(slots):
+                for g in range(slots):
+                    scatter[h, g] += sums[h] * sums[g]
+
+
+@kernel
+def log_density(vectors: Vectors, correlation: Array, latent: Latent, value: Array, gradient: Array) -> None:
+    """Add each stratum's, less a constant, and its gradient in ω[h, g] for g ≤ h. It is −∞ for an impossible ω."""
+    slots = correlation.shape[1]
+    inverse, product, scale = np.empty((slots, slots)), np.empty((slots, slots)), np.empty(slots)
+    for pattern in range(len(vectors.stratum)):
+        stratum, counts, scatter = vectors.stratum[pattern], vectors.counts[pattern], latent.scatter[pattern]
+        omega, size = correlation[stratum], vectors.patterns[pattern + 1] - vectors.patterns[pattern]
+        log_determinant = _invert(omega, counts, inverse)
+        if not math.isfinite(log_determinant):
+            value[stratum] = -np.inf
+            continue
+        value[stratum] -= size * log_determinant / 2
+        for h in range(slots):
+            scale[h] = 1 / math.sqrt(max(counts[h], 1))
+        for h in range(slots):
+            for g in range(slots):
+                total = 0.0
+                for j in range(slots):
+                    total += inverse[h, j] * scale[j] * scatter[g, j]
+                product[h, g] = total * scale[g]
+            value[stratum] -= product[h, h] / 2
+        for h in range(slots):
+            for g in range(h + 1):
+                total = -size * inverse[h, g]
+                for j in range(slots):
+                    total += product[h, j] * inverse[g, j]
+                gradient[stratum, h, g] += total * _loading(counts, h, g) * (0.5 if h == g else 1.0)
+            if counts[h] > 1:
+                freedom, spread = size * (counts[h] - 1), 1 - omega[h, h]
+                within = latent.squares[pattern, h] - scatter[h, h] / counts[h]
+                value[stratum] -= (freedom * math.log(spread) + within / spread) / 2
+                gradient[stratum, h, h] += (freedom - within / spread) / spread / 2
+
+
+@inline
+def _loading(counts: Array, h: int, g: int) -> float:
+    """A[h, g]."""
+    return max(counts[h] - 1.0, 0.0) if h == g else math.sqrt(counts[h] * counts[g])
+
+
+@inline
+def _invert(omega: Array, counts: Array, inverse: Array) -> float:
+    """(I + A∘ω)⁻¹ by Gauss-Jordan elimination. Returns the log determinant, or NaN if no vector could have this ω."""
+    slots = len(counts)
+    for h in range(slots):
+        for g in range(slots):
+            inverse[h, g] = (h == g) + _loading(counts, h, g) * omega[h, g]
+    log_determinant = 0.0
+    for h in range(slots):
+        pivot = inverse[h, h]
+        if not (pivot > 0 and omega[h, h] < 1):
+            return np.nan
+        log_determinant += math.log(pivot)
+        inverse[h, h] = 1.0
+        for g in range(slots):
+            inverse[h, g] /= pivot
+        for other in range(slots):
+            if other != h:
+                factor, inverse[other, h] = inverse[other, h], 0.0
+                for g in range(slots):
+                    inverse[other, g] -= factor * inverse[h, g]
+    return log_determinant

@@ -1,0 +1,40 @@
+"""Refit both stages to clusters drawn with replacement. A replicate is a weight on each cluster; no row moves."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sojourn.inference.compute import Arrays, Floats, Quest
+from sojourn.models.demand import first_stage
+from sojourn.models.demand.likelihood import Blocks
+from sojourn.models.demand.pack import Resample
+from sojourn.models.demand.parameters import Parameters
+from sojourn.models.demand.search import Search
+
+TOLERANCE = 1e-3  # of the log likelihood, which puts a replicate within a twentieth of a standard error of its maximum
+REFRESH = 4
+
+
+def resample(seed: int, group: str, clusters: dict[str, int], number: int) -> Resample:
+    return Resample((seed, zlib.crc32(f"bootstrap {group}".encode()), number), clusters)
+
+
+def replicate(found: Search, curvature: Floats, drawn: Resample) -> Quest[Blocks, Arrays]:
+    """It starts from the full fit and its curvature, and keeps that fit's smoothing."""
+    first = first_stage.NONE
+    if found.encoding.instrument:
+        first = first_stage.fit((yield from first_stage.gram_of(found.group, drawn)), found.first_penalty)
+    problem, fit = replace(found.problem, first=first, resample=drawn), found.chosen
+    end = yield from problem.climb(fit.point, fit.smoothing, curvature=curvature, refresh=REFRESH, tolerance=TOLERANCE)
+    return {
+        "point": problem.parameters(end.point).ordered().point,
+        "first": first,
+        "converged": np.array(end.converged),
+    }
+
+
+def succeeded(found: Search, replicates: Sequence[Arrays]) -> list[Parameters]:
+    encoding, segments = found.encoding, found.chosen.segments
+    return [Parameters.of(encoding, segments, one["point"], one["first"]) for one in replicates if one["converged"]]

@@ -1,0 +1,24 @@
+"""The demand model, as the pipeline sees it."""
+
+from sojourn.inference.model import Model
+from sojourn.models.demand.draft import draft
+from sojourn.models.demand.encoding import screen
+from sojourn.models.demand.estimate import count, estimate
+from sojourn.models.demand.findings import report
+from sojourn.models.demand.inputs import tables
+from sojourn.models.demand.predict import predictor
+from sojourn.models.demand.simulate import simulate
+from sojourn.schemas.demand import DemandJob
+
+MODEL = Model(
+    job_type=DemandJob,
+    tables=tables,
+    screen=screen,
+    count=count,
+    estimate=estimate,
+    report=report,
+    simulate=simulate,
+    draft=draft,
+    predictor=predictor,
+    headline=("elasticity", "price", "control", "price_uncorrected"),
+)

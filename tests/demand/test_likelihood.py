@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from benchmarks.demand_local import job_with, packed, shards_of, simulated
+from scipy import special, stats
+
+from sojourn.inference.compute import generator, pursue
+from sojourn.kernels.demand.poisson import EXPECTED, NO_CURVATURE, OBSERVED
+from sojourn.models.demand import first_stage
+from sojourn.models.demand.likelihood import Problem
+from sojourn.models.demand.pack import Resample, matrix
+from sojourn.models.demand.sandwich import cluster_scores
+
+CASES = [(1, False), (1, True), (2, False), (4, True)]
+
+
+@pytest.fixture(scope="module")
+def small():
+    rows = simulated(6000).sample(900, random_state=0).assign(days_open=lambda rows: 1 + rows.index % 3)
+    job = job_with(exposure="days_open", baseline="C(day_type) + s(days_to_departure, k=5, degree=1) + hour")
+    blocks, encodings = packed(job, shards_of(rows, 1))
+    return blocks, blocks.parts[0][""], encodings[""]
+
+
+def problem_at(small, segments, controlled, resampled=True):
+    blocks, block, encoding = small
+    gram = pursue(first_stage.gram_of(""), blocks.total)
+    first = first_stage.fit(gram, first_stage.choose_penalty(encoding, gram)) if controlled else first_stage.NONE
+    problem = Problem(
+        "", encoding, segments, first, Resample((1,), {block.name: block.clusters}) if resampled else None
+    )
+    return problem, generator(segments).normal(0, 0.4, len(problem.penalty.fixed))
+
+
+def slow_rates(problem, block, point):
+    parameters, cell = problem.parameters(point), block.cell
+    baseline, mix = (matrix(design).toarray()[cell] for design in (block.baseline, block.mix))
+    shares = special.softmax(np.column_stack([mix @ parameters.mix.T, np.zeros(len(cell))]), axis=1)
+    response = np.outer(block.rows.price, parameters.price)
+    if len(problem.first):
+        regressors = np.column_stack([matrix(block.controls).toarray()[cell], block.regressed[:, :-1]])
+        expected_price = np.exp(regressors @ problem.first[:-1] + problem.first[-1] / 2)
+        response += np.outer(block.rows.price - expected_price, parameters.control)
+    return np.exp(block.rows.log_exposure + baseline @ parameters.baseline) * (shares * np.exp(response)).sum(axis=1)
+
+
+def derivative(function, point, step=1e-5):
+    return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
+
+
+@pytest.mark.parametrize(("segments", "controlled"), CASES)
+def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, segments, controlled):
+    blocks, block, _ = small
+    problem, point = problem_at(small, segments, controlled)
+    weights, counts = block.weights(problem.resample)[block.rows.cluster], block.rows.bookings
+
+    def slow(at):
+        return weights @ (stats.poisson.logpmf(counts, slow_rates(problem, block, at)) + special.gammaln(counts + 1))
+
+    def fast(at, kind=NO_CURVATURE):
+        return pursue(problem.evaluate(at, kind), blocks.total)
+
+    rates = slow_rates(problem, block, point)
+    assert fast(point).value == pytest.approx(slow(point), rel=1e-12)
+    np.testing.assert_allclose(problem.parameters(point).expected(block), rates)
+    np.testing.assert_allclose(fast(point).gradient, derivative(slow, point), atol=1e-5)
+    np.testing.assert_allclose(fast(point, OBSERVED).curvature, -derivative(lambda x: fast(x)[1], point), atol=1e-5)
+    slopes = derivative(lambda at: slow_rates(problem, block, at), point)
+    np.testing.assert_allclose(fast(point, EXPECTED).curvature, (slopes * weights / rates) @ slopes.T, atol=1e-5)
+
+
+@pytest.mark.parametrize(("segments", "controlled"), CASES)
+def test_the_clusters_scores_weigh_up_to_a_replicates_gradient(small, segments, controlled):
+    blocks, block, _ = small
+    problem, point = problem_at(small, segments, controlled)
+    scores = cluster_scores(problem.parameters(point), block)[:, : len(point)]
+    gradient = pursue(problem.evaluate(point, NO_CURVATURE), blocks.total).gradient
+    np.testing.assert_allclose(block.weights(problem.resample) @ scores, gradient, atol=1e-8)
+
+
+def test_putting_segments_in_order_changes_neither_rates_nor_penalty(small):
+    problem, point = problem_at(small, 4, True)
+    before = problem.parameters(point)._replace(price=np.array([-1.0, -3.0, 0.5, -2.0]))
+    after, penalty = before.ordered(), problem.penalty.at(np.array([1.0, 2.0]))
+    assert after.price.tolist() == [0.5, -1, -2, -3]
+    np.testing.assert_allclose(after.expected(small[1]), before.expected(small[1]))
+    assert after.point @ penalty @ after.point == pytest.approx(before.point @ penalty @ before.point)
+
+
+def test_the_first_stages_cross_products_are_those_of_the_dense_design(small):
+    blocks, block, _ = small
+    drawn = Resample((2,), {block.name: block.clusters})
+    dense = np.column_stack([matrix(block.controls).toarray()[block.cell], block.regressed])
+    expected = (dense.T * block.weights(drawn)[block.rows.cluster]) @ dense
+    np.testing.assert_allclose(pursue(first_stage.gram_of("", drawn), blocks.total), expected, atol=1e-9)
+
+
+def test_a_resample_draws_as_many_clusters_as_there_are_across_shards():
+    sizes = {"a": 5, "b": 40, "c": 15}
+    weights = np.array([np.concatenate([Resample((n,), sizes).weights(name) for name in sizes]) for n in range(400)])
+    assert (weights.sum(axis=1) == 60).all()
+    assert stats.chisquare(weights.sum(axis=0)).pvalue > 0.001
+    assert weights[:, :5].sum(axis=1).var() == pytest.approx(5 * 55 / 60, rel=0.25)

@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+from benchmarks.demand_local import fitted, job_with, packed, row, searched, shards_of, simulated
+
+from sojourn.inference.compute import generator, pursue
+from sojourn.models.demand import bootstrap, estimate, likelihood, saved, search, simulate
+from sojourn.models.demand.sandwich import sandwich
+
+SIMPLE = "C(day_type) + s(days_to_departure, k=6)"
+
+
+@pytest.fixture(scope="module")
+def two_segments():
+    return fitted(job_with(segments=2, starts=1), simulated(60_000))
+
+
+@pytest.mark.parametrize(("segments", "rows"), [(1, 10_000), (2, 10_000), (3, 25_000)])
+def test_bic_finds_the_number_of_segments(segments, rows):
+    _, found = searched(
+        job_with(segments=list(range(max(1, segments - 1), segments + 2)), starts=2), simulated(rows, segments)
+    )
+    assert found.chosen.segments == segments
+    assert found.chosen.converged
+
+
+def test_the_instrument_recovers_price_effects_that_are_biased_without_it(two_segments):
+    for segment, (price, control) in enumerate(
+        zip(simulate.PRICE_EFFECTS[2], simulate.CONTROL_EFFECTS[2], strict=True)
+    ):
+        found, naive, shock = (
+            row(two_segments, name, str(segment + 1)) for name in ("price", "price_uncorrected", "control")
+        )
+        assert abs(found.estimate - price) < 3 * found.se
+        assert abs(shock.estimate - control) < 3 * shock.se
+        assert naive.estimate - price > 3 * naive.se
+    effect = row(two_segments, "first_stage", term="log(bid_price)")
+    assert abs(effect.estimate - simulate.BID_PRICE_EFFECT) < 3 * effect.se
+    assert two_segments.fit["dispersion"] == pytest.approx(1, abs=0.03)
+    assert not two_segments.warnings
+
+
+def test_the_elasticity_and_shares_are_those_of_the_true_demand(two_segments):
+    rows = simulated(60_000)
+    residual = rows["price"] - simulate.expected_price(rows)
+    rates = simulate.segment_rates(rows, 2) * np.exp(np.outer(simulate.CONTROL_EFFECTS[2], residual))
+    truths = {
+        ("elasticity", ""): simulate.PRICE_EFFECTS[2] @ rates @ rows["price"] / rates.sum(),
+        ("share", "1"): rates[0].sum() / rates.sum(),
+    }
+    for key, truth in truths.items():
+        found = row(two_segments, *key)
+        assert abs(found.estimate - truth) < 3 * found.se < 0.2 * abs(truth)
+
+
+def test_coefficients_are_on_the_scale_of_the_users_columns():
+    import statsmodels.formula.api as smf
+    from statsmodels.api import families
+
+    rows = simulated(8000, 1).assign(length=lambda rows: 1 + rows.index % 2)
+    terms = "C(day_type) + days_to_departure + C(day_type):hour"
+    result = fitted(job_with(baseline=terms, segments=1, exposure="length"), rows)
+    first = smf.ols(f"np.log(price) ~ np.log(bid_price) + {terms}", rows).fit()
+    rows["residual"] = rows["price"] - np.exp(first.fittedvalues + first.ssr / len(rows) / 2)
+    second = smf.glm(
+        f"bookings ~ price + residual + {terms}", rows, family=families.Poisson(), exposure=rows["length"]
+    ).fit()
+    ours = result.estimates.set_index(["parameter", "term"])["estimate"]
+    for term, value in first.params.items():
+        assert ours["first_stage", term.removeprefix("np.")] == pytest.approx(value, abs=1e-5)
+    for term, value in second.params.items():
+        parameter = {"price": "price", "residual": "control"}.get(term, "baseline")
+        assert ours[parameter, term] == pytest.approx(value, rel=1e-3)
+    assert result.fit["log_likelihood"] == pytest.approx(second.llf, abs=1e-3)
+    clustered = first.get_robustcov_results("cluster", groups=rows["flight"].factorize()[0])
+    assert result.fit["first_stage"]["f"] == pytest.approx(clustered.f_test("np.log(bid_price) = 0").fvalue, rel=0.01)
+
+
+def test_a_replicate_is_the_fit_of_both_stages_to_the_resampled_flights():
+    job = job_with(baseline="C(day_type) + days_to_departure", mix="days_to_departure", segments=2, starts=1)
+    rows = simulated(20_000)
+    blocks, found = searched(job, rows, count=1)
+    drawn = bootstrap.resample(0, "", estimate.count_clusters(job, blocks)[""], 0)
+    errors = pursue(sandwich(found, found.chosen), blocks.total)
+    replicate = pursue(bootstrap.replicate(found, errors["curvature"], drawn), blocks.total)
+    times = blocks.parts[0][""].weights(drawn)[rows["flight"].factorize()[0]]
+    _, again = searched(job, rows.loc[rows.index.repeat(times)])
+    se = np.sqrt(np.diag(errors["covariance"]))[len(found.chosen.point) - 4 : len(found.chosen.point)]
+    refitted = again.chosen.point[-4:] * found.encoding.mean_price / again.encoding.mean_price
+    assert (np.abs(replicate["point"][-4:] - refitted) < 0.1 * se).all()
+    assert (np.abs(replicate["point"] - found.chosen.point)[-4:] > 0.3 * se).any()
+    assert replicate["first"][-1] == pytest.approx(again.chosen.first[-1], rel=1e-6)
+
+
+def test_the_sandwich_allows_for_the_first_stage_as_the_bootstrap_does():
+    """Demand is so high that the first stage's error is most of the whole."""
+    rows = simulated(30_000, 1).iloc[::5]
+    rate = 300 * np.exp(-0.008 * rows["price"] + 0.005 * (rows["price"] - simulate.expected_price(rows)))
+    rows = rows.assign(bookings=generator(0).poisson(rate))
+    spec = {"baseline": f"{SIMPLE} + s(hour)", "segments": 1}
+    clustered, resampled = (fitted(job_with({"bootstrap.replicates": n}, **spec), rows) for n in (0, 200))
+    assert resampled.fit["intervals"] == "bootstrap"
+    for key in [("price", "1"), ("elasticity", ""), ("baseline", "", "C(day_type)[T.weekend]")]:
+        assert row(clustered, *key).se == pytest.approx(row(resampled, *key).se, rel=0.2)
+
+
+@pytest.mark.parametrize(("failing", "intervals"), [(3, "bootstrap"), (8, "clustered")])
+def test_failed_replicates_are_counted_and_left_out(monkeypatch, failing, intervals):
+    climb = likelihood.Problem.climb
+
+    def cut_short(problem, *arguments, **options):
+        fails = problem.resample and problem.resample.key[-1] < failing
+        return climb(problem, *arguments, **options | ({"most_evaluations": 1} if fails else {}))
+
+    monkeypatch.setattr(likelihood.Problem, "climb", cut_short)
+    result = fitted(job_with({"bootstrap.replicates": 10}, baseline=SIMPLE, segments=1), simulated(8000, 1))
+    assert (result.fit["failed_replicates"], result.fit["intervals"]) == (failing, intervals)
+    assert any(f"{failing} of 10 bootstrap replicates" in warning for warning in result.warnings)
+    assert intervals == "clustered" or result.posterior["posterior"].sizes["draw"] == 7
+
+
+def test_an_earlier_fit_starts_the_next_even_with_new_levels_and_prices(two_segments):
+    rows = simulated(70_000).assign(booking_day=lambda rows: rows["booking_day"].mask(rows.index % 97 == 0, "holiday"))
+    job, passes, points = job_with(segments=2, starts=2), [], []
+    for earlier in ({}, saved.load(two_segments)):
+        blocks, encodings = packed(job, shards_of(rows))
+        points.append(search.search(job, blocks, encodings, earlier)[0].chosen.point[-4:])
+        passes.append(blocks.passes)
+    np.testing.assert_allclose(*points, atol=0.02)
+    assert passes[1] < passes[0] - 10
+    other = packed(job_with(baseline=SIMPLE), shards_of(rows.head(5000)))[1][""]
+    assert saved.load(two_segments)[""].carried_to(other, 2) is None
+
+
+def test_each_group_gets_the_fit_that_it_would_get_alone():
+    rows, spec = simulated(12_000), {"baseline": SIMPLE, "segments": [1, 2], "starts": 1}
+    rows = rows.assign(route=np.where(rows["hour"] < 14, "early", "late"))
+    together, alone = (
+        fitted(job_with(by="route", **spec), rows),
+        fitted(job_with(**spec), rows[rows["route"] == "late"]),
+    )
+    assert set(together.fit["groups"]) == {"early", "late"}
+    assert together.fit["groups"]["late"]["bic"] == pytest.approx(alone.fit["bic"], abs=0.01)
+    assert row(together, "price", "late/2")[4:6] == pytest.approx(row(alone, "price", "2")[4:6], rel=1e-2)

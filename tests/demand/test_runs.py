@@ -1,0 +1,141 @@
+"""From raw files to the report, on a real cluster."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from benchmarks.demand_local import row, simulated
+from upath import UPath
+
+import sojourn
+from sojourn.engine import quests
+from sojourn.engine.cluster import embedded
+from sojourn.inference.compute import generator
+from sojourn.jobs.simulate import write_simulation
+from sojourn.models.demand import bootstrap, simulate
+from sojourn.models.demand.predict import Demand
+from sojourn.schemas.errors import InputError
+
+ROWS = 30_000
+SETTINGS = {"spec.segments": [1, 2], "spec.starts": 2, "bootstrap.replicates": 24, "holdout.fraction": 0.15}
+SETTINGS |= {"fit.chains": 2, "fit.warmup": 40, "fit.draws": 120}
+QUICK = {"spec.segments": 2, "spec.starts": 1, "bootstrap.replicates": 20, "fit.chains": 1, "fit.warmup": 2}
+QUICK |= {"fit.draws": 3, "holdout.fraction": 0}
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("simulated")
+    write_simulation(simulate.simulate(ROWS, 0), UPath(folder), overwrite=False)
+    return folder / "job.toml"
+
+
+@pytest.fixture(scope="module")
+def run(job, client):
+    return sojourn.run(job, job.parent / "run", settings=SETTINGS, client=client, quiet=True)
+
+
+def test_the_truth_is_recovered_from_raw_files(job, run):
+    truth = pd.read_csv(job.parent / "truth.csv", keep_default_na=False)
+    both = truth.merge(run.estimates, on=["parameter", "group", "term"])
+    errors = (both["estimate"] - both["truth"]) / both["se"]
+    assert len(both) == len(truth)
+    assert errors.abs().max() < 4
+    assert 0.6 < np.sqrt((errors[both["parameter"] == "spearman"] ** 2).mean()) < 1.5
+    assert row(run, "spearman", "all", "06-10 ~ 06-10").lower > row(run, "spearman", "all", "06-10 ~ 18-22").upper
+
+
+def test_the_run_folder_tells_the_whole_story(run):
+    data, fit, holdout = (run.summary[part] for part in ("data", "fit", "holdout"))
+    assert (data["rows_used"], fit["rows"] + holdout["model"]["rows"]) == (ROWS, ROWS)
+    assert (fit["converged"], fit["segments"], fit["failed_replicates"]) == (True, 2, 0)
+    assert holdout["model"]["deviance"] < min(holdout["poisson"]["deviance"], holdout["xgboost"]["deviance"])
+    assert holdout["xgboost"]["predicted_rate"] == pytest.approx(holdout["model"]["observed_rate"], rel=0.1)
+    assert (run.posterior["posterior"]["price"].diff("price_term") < 0).all()
+    table = run.table("fitted")
+    assert (table["residual"] ** 2).sum() / (len(table) - fit["degrees_of_freedom"]) == pytest.approx(fit["dispersion"])
+    assert table["flight"].nunique() == fit["clusters"] < data["flights"]
+    page = run.report.read_text()
+    for part in ["first stage&#39;s smooth", "booking curve", "mix of segments", "XGBoost", "BIC", "between slots"]:
+        assert part in page
+
+
+def test_one_worker_and_an_interruption_change_nothing(job, client, service_log, tmp_path, monkeypatch):
+    whole = sojourn.run(job, tmp_path / "two", settings=QUICK, client=client, quiet=True)
+    replicate, begun, stop_at = bootstrap.replicate, [], 12
+
+    def watched(found, curvature, drawn):
+        begun.append(drawn.key[-1])
+        if drawn.key[-1] == stop_at:
+            raise KeyboardInterrupt
+        return replicate(found, curvature, drawn)
+
+    monkeypatch.setattr(bootstrap, "replicate", watched)
+    monkeypatch.setattr(quests, "AT_ONCE", 4)
+    with embedded(1, service_log) as one:
+        with pytest.raises(KeyboardInterrupt):
+            sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)
+        begun, stop_at = [], None
+        resumed = sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)
+    assert len(begun) == 20 - 9
+    pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
+    assert resumed.posterior.equals(whole.posterior)
+
+
+def test_predictions_are_the_response_to_a_price_that_is_set(run):
+    rows = simulated(ROWS).sample(400, random_state=0).drop(columns=["bookings", "bid_price", "flight"])
+    fitted = simulated(ROWS)
+    shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], fitted["price"] - simulate.expected_price(fitted)))
+    for price in (70, 160):
+        truth = shocks.mean(axis=1) @ simulate.segment_rates(rows.assign(price=price), 2)
+        predicted = run.predict(rows.assign(price=price))["expected_bookings"]
+        assert predicted.sum() == pytest.approx(truth.sum(), rel=0.06)
+        assert np.corrcoef(predicted, truth)[0, 1] > 0.98
+    at, nearby = run.predict(rows, cost=30), run.what_if(rows, price=1.0001)
+    np.testing.assert_allclose(
+        (nearby["new_bookings"] / at["expected_bookings"] - 1) * 1e4, at["elasticity"], rtol=1e-3
+    )
+    assert (at["best_margin"] >= at["margin"]).all()
+    np.testing.assert_allclose(
+        run.predict(rows.assign(price=at["best_price"].array), cost=30)["margin"], at["best_margin"]
+    )
+
+
+def test_predictions_say_where_they_go_beyond_the_data(run, client, tmp_path):
+    rows = simulated(ROWS).head(4).copy()
+    rows.loc[1, "booking_day"], rows.loc[2, "price"], rows.loc[3, "days_to_departure"] = "holiday", 5000, 400
+    rows.to_csv(tmp_path / "new.csv", index=False)
+    sojourn.predict(run, tmp_path / "new.csv", tmp_path / "out.parquet", client=client, quiet=True)
+    answer = pd.read_parquet(tmp_path / "out.parquet")
+    assert answer["note"].tolist() == ["", "unseen level", "price beyond those seen", "beyond a spline's range"]
+    assert answer["expected_bookings"].gt(0).all()
+    with pytest.raises(InputError, match='line 3: "price" is 0'):
+        run.predict(rows.assign(price=[90, 90, 0, 90]))
+    with pytest.raises(InputError, match="a factor above 0"):
+        run.what_if(rows, price=-5)
+
+
+def test_the_best_price_is_the_highest_of_several_peaks():
+    rng = generator(0)
+    demand = Demand(rng.normal([0, 3, 6], 1.5, (200, 3)), np.array([-0.002, -0.015, -0.07]), 10.0, 450.0)
+    cost, grid = rng.uniform(0, 20, 200), np.linspace(10, 450, 2000)
+    best, margins = demand.best_price(cost), np.array([(p - cost) * demand.bookings(np.full(200, p)) for p in grid])
+    assert ((best - cost) * demand.bookings(best) >= margins.max(axis=0) * (1 - 1e-12)).all()
+    assert np.histogram(best, [10, 50, 449, 450])[0].all()
+    single = Demand(np.zeros((3, 1)), np.array([-0.01]), 110.0, 300.0)
+    np.testing.assert_allclose(single.best_price(np.array([0.0, 50, 900])), [110, 150, 300])
+
+
+def test_groups_are_fitted_scored_refitted_and_reported(client, tmp_path):
+    rows = simulated(8000, 1).assign(route=lambda rows: np.where(rows["hour"] < 14, "<b>early", "=late"))
+    rows.loc[5, "days_to_departure"] = None
+    job = {"model": "demand", "spec": {"baseline": "days_to_departure", "by": "route"}}
+    job["holdout"] = {"fraction": 0.3, "refit": True}
+    run = sojourn.run(job, tmp_path / "run", inputs={"bookings": rows}, client=client, quiet=True)
+    assert run.summary["data"]["set_aside"]["no_days_to_departure"] == 1
+    assert (run.summary["fit"]["rows"], set(run.summary["fit"]["groups"])) == (7999, {"<b>early", "=late"})
+    assert 0 < run.summary["holdout"]["model"]["rows"] < 4000
+    assert "price is taken as exogenous" in run.report.read_text()
+    assert "<b>early" not in run.report.read_text()
+    answer = run.predict(rows.head(2).assign(route=["new", "=late"]))
+    assert answer["note"].tolist() == ["unseen group", ""]
+    assert answer["elasticity"][1] == pytest.approx(row(run, "price", "=late/1").estimate * rows["price"][1])
