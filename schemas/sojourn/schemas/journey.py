@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from sojourn.schemas.events import EventJob
-from sojourn.schemas.job import Names, Section
+from sojourn.schemas.job import Holdout, Names, Section
 
 QueryKind = Literal["binary", "categorical", "positive", "real"]
 
@@ -31,7 +31,17 @@ class JourneySpec(Section):
     """Infer filters from the results shown, for a log with no `filter` events."""
 
 
+class JourneyHoldout(Holdout):
+    """The latest journeys, kept out of the fit and scored."""
+
+    threshold: float = Field(default=0.5, gt=0, lt=1)
+    """A chance above this predicts a purchase, for precision, recall and balanced accuracy."""
+    ablations: bool = False
+    """Also fit and score the model without each kind of data, and simulate retargeting ads."""
+
+
 class JourneyJob(EventJob):
     """A job for the journey model."""
 
     spec: JourneySpec = JourneySpec()
+    holdout: JourneyHoldout = JourneyHoldout()

@@ -29,6 +29,17 @@ def query_log_weights(slot: NDArray[np.int32], value: Singles, table: Floats, lo
 
 
 @kernel
+def with_log_prior(likelihoods: Singles, log_prior: Singles, contexts: NDArray[np.int64], group: Index) -> Singles:
+    """Shape (lanes, journeys). `contexts` (groups, lanes) names the context in each lane, or has -1."""
+    weights = np.empty(likelihoods.shape[::-1], np.float32)
+    for lane in range(len(weights)):
+        for j in range(len(group)):
+            context = contexts[group[j], lane]
+            weights[lane, j] = likelihoods[j, lane] + log_prior[at(context), j] if context >= 0 else -np.inf
+    return weights
+
+
+@kernel
 def query_sums(slot: NDArray[np.int32], value: Singles, context: Index, contexts: int, slots: int) -> Floats:
     """Sums of 1, q and q², of shape (contexts, slots, 3)."""
     sums = np.zeros((contexts, slots, 3))

@@ -5,7 +5,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from sojourn.kernels.jit import kernel
-from sojourn.kernels.journey.layout import UNKNOWN, Floats, Singles
+from sojourn.kernels.journey.gauss import cdf, log
+from sojourn.kernels.journey.lanes import WIDTH, load, store
+from sojourn.kernels.journey.layout import UNKNOWN, Floats, Index, Singles
 from sojourn.kernels.normal import draw_below, log_cdf_terms
 
 
@@ -29,7 +31,17 @@ def integrate_filters(filtered: NDArray[np.int8], mean: Floats) -> tuple[Floats,
         for j in range(mean.shape[1]):
             if filtered[level, j] != UNKNOWN:
                 sign = 2.0 * filtered[level, j] - 1.0
-                log_cdf, slope, curvatures[level, j] = log_cdf_terms(sign * mean[level, j])
-                value[j] += log_cdf
+                term, slope, curvatures[level, j] = log_cdf_terms(sign * mean[level, j])
+                value[j] += term
                 slopes[level, j] = sign * slope
     return value, slopes, curvatures
+
+
+@kernel
+def add_context_filters(filtered: NDArray[np.int8], mean: Floats, shifts: Singles, group: Index, logs: Singles) -> None:
+    """Add to `utilities.context_likelihoods`. A context moves the means by `shifts`, (levels, groups × `WIDTH`)."""
+    for level in range(mean.shape[0]):
+        for j in range(mean.shape[1]):
+            if filtered[level, j] != UNKNOWN:
+                utility = (2.0 * filtered[level, j] - 1.0) * (mean[level, j] + load(shifts, level, group[j] * WIDTH))
+                store(logs, j, 0, load(logs, j, 0) + log(cdf(utility)))

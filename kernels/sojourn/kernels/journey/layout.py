@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 SIDE = -1
 NOTHING = -2
 UNKNOWN = -1  # a filter decision that has not been made yet
-PADDING = 8  # `x` has this many spare rows, so that a loop can run on to a whole number of vector widths
+PADDING = 16  # `x` has this many spare rows, so that the last set can be read a whole vector at a time
 
 Floats = NDArray[Any]  # float64
 Singles = NDArray[Any]  # float32

@@ -1,6 +1,6 @@
 """Pages, the page that each click belongs to, the products considered and the one bought."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,12 @@ class Browsing:
         return Browsing(
             shown, shown_page, page_start, log.journey[shown[page_start[:-1]]], clicks, click_shown, considered, bought
         )
+
+    def without_clicks(self, log: Log) -> "Browsing":
+        """As a shop that logs no clicks sees it: every product shown is considered."""
+        none = np.empty(0, np.int64)
+        considered, bought = _purchases(log, np.sort(self.shown), np.sort(self.shown))
+        return replace(self, clicks=none, click_shown=none, considered=considered, bought=bought)
 
     @property
     def page_rows(self) -> Index:

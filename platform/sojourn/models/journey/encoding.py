@@ -1,6 +1,7 @@
 """How a log's columns become the model's numbers. It is fixed once for all shards and saved with the run."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,14 @@ from pydantic import BaseModel
 from sojourn.inference.compute import Floats
 from sojourn.inference.design import Design, level_codes
 from sojourn.inference.formulas import parse
+from sojourn.models.journey.browsing import Browsing
 from sojourn.models.journey.filters import Level
 from sojourn.models.journey.log import Index, Log, Mask
 from sojourn.models.journey.query import QueryVariable
 from sojourn.schemas.journey import JourneySpec
 
 UNTYPED = "(none)"  # the page type of pages that have none
+Source = Literal["past", "query", "clicks", "filters"]
 
 
 class Encoding(BaseModel, frozen=True):
@@ -33,6 +36,16 @@ class Encoding(BaseModel, frozen=True):
     scale: list[float] = []
     control_centre: list[list[float]] = []  # (filter levels, 3)
     control_weight: list[list[float]] = []  # 1 / sd, or 0 for a control that never varies
+    withheld: list[Source] = []  # what an ablation does without
+
+    def without(self, withheld: list[Source]) -> "Encoding":
+        """With no clicks, any purchase may be of a product shown or of another."""
+        buying = {"purchases": True, "other_purchases": True} if "clicks" in withheld else {}
+        return Encoding.model_validate(self.model_dump() | buying | {"withheld": withheld})
+
+    def browse(self, log: Log) -> Browsing:
+        browsing = Browsing.of(log, self.spec)
+        return browsing.without_clicks(log) if "clicks" in self.withheld else browsing
 
     def _by_type(self, name: str, page_type: str) -> str:
         return name if len(self.page_types) == 1 else f"{name}[{page_type}]"
@@ -76,9 +89,14 @@ class Encoding(BaseModel, frozen=True):
         """The same for impressions: with the log rank, and with NaN for what their page hides."""
         matrix = self.attributes(log, rows)
         matrix[:, :-1][self.hidden[page_type]] = np.nan
-        if self.first_rank is not None:
-            matrix[:, -1] = np.log(np.maximum(log.columns["rank"][rows] - self.first_rank, 0) + 1)
+        matrix[:, -1] = self.log_rank(log, rows)
         return matrix
+
+    def log_rank(self, log: Log, rows: Index) -> Floats:
+        if self.first_rank is None:
+            return np.full(len(rows), np.nan)
+        log_rank: Floats = np.log(np.maximum(log.columns["rank"][rows] - self.first_rank, 0) + 1)
+        return log_rank
 
     def standardise(self, matrix: Floats) -> Floats:
         """A gap becomes 0, the column's mean."""

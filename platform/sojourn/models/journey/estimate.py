@@ -1,5 +1,7 @@
-"""Fit the journey model: split, encode, pack, sample, and summarise."""
+"""Fit the journey model: split, encode, pack, sample, summarise, and score."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -9,59 +11,117 @@ import pandas as pd
 import xarray as xr
 
 from sojourn.inference import diagnostics
+from sojourn.inference.compute import Chains, Shards
 from sojourn.inference.model import Data, Result
 from sojourn.kernels.journey.layout import Shard
 from sojourn.models.journey import posterior, split, trail
-from sojourn.models.journey.browsing import Browsing
-from sojourn.models.journey.encoding import Encoding
+from sojourn.models.journey.encoding import Encoding, Source
+from sojourn.models.journey.evaluation import study
+from sojourn.models.journey.evaluation.rivals import Rivals
 from sojourn.models.journey.log import PURCHASE, Log, micros
 from sojourn.models.journey.pack import pack
+from sojourn.models.journey.prediction import training
+from sojourn.models.journey.prediction.forecast import Forecaster
 from sojourn.models.journey.sampler import Start, sampler
+from sojourn.models.journey.snapshot import Snapshot
 from sojourn.models.journey.state import Structure
 from sojourn.models.journey.survey import fix_encoding
 from sojourn.schemas.journey import JourneyJob
 
 WARMUP, DRAWS, DOUBLINGS = 250, 1000, 4
+WARM_WARMUP = 50
 DECIDING = ("rank", "preference")
+ABLATIONS: dict[str, list[Source]] = {
+    "no_past_journeys": ["past"],
+    "no_query": ["query"],
+    "no_clicks": ["clicks"],
+    "no_filters": ["filters"],
+    "purchases_only": ["query", "clicks", "filters"],
+}
 
 
 def estimate(job: JourneyJob, data: Data) -> Result:
-    logs = data.shards.derive(Log.of)
-    with data.progress.task("Packing journeys"):
+    logs, progress = data.shards.derive(Log.of), data.progress
+    with progress.task("Packing journeys"):
         division = split.choose_split(job, logs, data.span)
         fitted = logs.derive(division.fitted)
         encoding, warnings = fix_encoding(fitted, job.spec)
         sizes = logs.total(partial(_sizes, division, data.span[1], job.journeys.gap))
 
-    watched = slice(None if encoding.first_rank is not None else -1)
-    schedule = diagnostics.schedule(
-        job.fit, WARMUP, DRAWS, DOUBLINGS, lambda draws: posterior.population_means(encoding, draws)[..., watched]
-    )
-    structure = structure_of(encoding, schedule.warmup)
-    with fitted.derive(partial(packed, encoding, data.span[1], job.journeys.gap)).kept() as shards:
-        chains = shards.sample("journey", sampler(structure, shards.total(partial(Start.of, structure))), schedule)
-        with data.progress.task("Summarising the draws"):
-            order = posterior.label_order(encoding, chains.draws)
-            sweeps = chains.warmup + chains.thin * np.arange(1, schedule.draws + 1)
-            chains.save("journeys", fitted, partial(trail.journey_table, order, sweeps))
-            if job.spec.customer_effects:
-                chains.save("customers", fitted, partial(trail.customer_table, encoding.terms))
-            dataset = posterior.to_posterior(encoding, posterior.relabel(chains.draws, order))
-            estimates = posterior.to_estimates(dataset)
+    earlier = Snapshot.read(data.previous.files).carried_to(encoding) if data.previous else None
+    with _sampled("journey", job, data, fitted, encoding, earlier) as chains, progress.task("Summarising the draws"):
+        order = posterior.label_order(encoding, chains.draws, earlier.draws if earlier else None)
+        sweeps = chains.warmup + chains.thin * np.arange(1, order.shape[1] + 1)
+        chains.save("journeys", fitted, partial(trail.journey_table, order, sweeps))
+        if job.spec.customer_effects:
+            chains.save("customers", fitted, partial(trail.customer_table, encoding.terms))
+        draws = posterior.relabel(chains.draws, order)
+        dataset = posterior.to_posterior(encoding, draws)
+        estimates = posterior.to_estimates(dataset)
+
+    sample, holdout = training.Sample(job, data.span[1], sizes["fitted"]), {}
+    with progress.task("Learning what customers consider"):
+        forecaster = training.train(fitted, Snapshot.of(encoding, draws), sample, remember=True)
+    if sizes["held_out"]:
+        ablated = _ablations(job, data, fitted, forecaster, sample) if job.holdout.ablations else {}
+        with progress.task("Training the benchmarks"):
+            rivals = Rivals.train(fitted, encoding, sample)
+        with progress.task("Scoring the holdout"):
+            holdout = study.evaluate(job, logs, division, {study.MODEL: forecaster} | ablated, rivals)
+        if not rivals:
+            warnings.append("No fitted journey buys a product that it had seen, so the holdout has no benchmarks.")
 
     fit, not_converged = diagnostics.verdict(estimates, DECIDING)
     fit |= {
         "contexts": len(posterior.contexts_in_use(dataset)),
         "journeys": sizes["fitted"],
         "journeys_held_out": sizes["held_out"],
-        "chains": schedule.chains,
+        "chains": job.fit.chains,
         "warmup": chains.warmup,
-        "draws": schedule.draws,
+        "draws": order.shape[1],
         "thin": chains.thin,
     }
     warnings = not_converged + _cautions(job, estimates, fit, sizes) + warnings
-    files = {"encoding.json": encoding.model_dump_json(indent=2).encode()}
-    return Result(estimates, xr.DataTree.from_dict({"posterior": dataset}), fit, warnings=warnings, files=files)
+    return Result(estimates, xr.DataTree.from_dict({"posterior": dataset}), fit, holdout, warnings, forecaster.files())
+
+
+@contextmanager
+def _sampled(
+    name: str, job: JourneyJob, data: Data, fitted: Shards[Log], encoding: Encoding, earlier: Snapshot | None
+) -> Iterator[Chains]:
+    watched = slice(None if encoding.first_rank is not None else -1)
+    schedule = diagnostics.schedule(
+        job.fit,
+        WARM_WARMUP if earlier and not encoding.withheld else WARMUP,
+        DRAWS,
+        0 if encoding.withheld else DOUBLINGS,
+        lambda draws: posterior.population_means(encoding, draws)[..., watched],
+    )
+    structure = structure_of(encoding, schedule.warmup)
+    with fitted.derive(partial(packed, encoding, data.span[1], job.journeys.gap)).kept() as shards:
+        start = shards.total(partial(Start.of, structure))
+        yield shards.sample(name, sampler(structure, start, earlier.draws if earlier else None), schedule)
+
+
+def _ablations(
+    job: JourneyJob, data: Data, fitted: Shards[Log], whole: Forecaster, sample: training.Sample
+) -> dict[str, Forecaster]:
+    """Each is fitted again without its data. Past journeys are withheld from forecasts only."""
+    ablated = {}
+    has = {"past": job.spec.customer_effects, "query": job.spec.query, "filters": whole.encoding.filter_levels}
+    for name, withheld in ABLATIONS.items():
+        if not any(has.get(source, True) for source in withheld):
+            continue
+        data.progress.say(f"Ablation: {name.replace('_', ' ')}.")
+        encoding = whole.encoding.without(withheld)
+        snapshot = whole.snapshot.carried_to(encoding)
+        assert snapshot
+        if withheld == ["past"]:
+            ablated[name] = Forecaster(snapshot, whole.consideration)
+            continue
+        with _sampled(name, job, data, fitted, encoding, None if "clicks" in withheld else snapshot) as chains:
+            ablated[name] = training.train(fitted, Snapshot.of(encoding, chains.draws), sample, remember=False)
+    return ablated
 
 
 def structure_of(encoding: Encoding, tuning: int) -> Structure:
@@ -78,7 +138,7 @@ def structure_of(encoding: Encoding, tuning: int) -> Structure:
 
 
 def packed(encoding: Encoding, log_end: int, gap: timedelta, log: Log) -> Shard:
-    return pack(encoding, log, Browsing.of(log, encoding.spec), log.is_open(log_end, gap))
+    return pack(encoding, log, encoding.browse(log), log.is_open(log_end, gap))
 
 
 def _sizes(division: split.Split, log_end: int, gap: timedelta, log: Log) -> dict[str, int]:

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from sojourn.inference.model import Result
+from sojourn.models.journey import accuracy
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.posterior import contexts_in_use
 from sojourn.report import charts
@@ -37,9 +38,9 @@ def report(job: JourneyJob, result: Result) -> Content:
         detail.append(_contexts(posterior))
     return Content(
         title="What draws a click, and who will buy what",
-        findings=_findings(encoding, result, effects),
-        trust=[_chains(posterior, result)],
-        detail=detail,
+        findings=_findings(encoding, result, effects) + accuracy.findings(result.holdout),
+        trust=[*accuracy.trust(result.holdout), _chains(posterior, result)],
+        detail=detail + accuracy.detail(result.holdout),
         glossary=GLOSSARY,
     )
 

@@ -9,7 +9,7 @@ from sojourn.inference.gaussian import draw_inverse_wishart_root, draw_normal, u
 from sojourn.kernels.journey.contexts import query_sums
 from sojourn.kernels.journey.filters import draw_filter_errors
 from sojourn.kernels.journey.layout import UNKNOWN, Floats, Shard
-from sojourn.kernels.journey.quadratics import coefficients_of, sum_by_group
+from sojourn.kernels.journey.quadratics import sum_by_group
 from sojourn.kernels.journey.sticks import draw_shares
 from sojourn.models.journey import local, query, trail
 from sojourn.models.journey.state import Latent, Mixture, Owed, Params, Population, Priors, Structure, nothing_owed
@@ -31,10 +31,7 @@ def local_step(structure: Structure, shard: Shard, latent: Latent, params: Param
     """Redraw everything that belongs to this shard's customers."""
     contexts = structure.contexts
     local.settle(structure, shard, latent, params)
-    known = local.Globals.of(structure, shard, params)
-    quadratic = local.gibbs_moves(structure, shard, latent, known, rng)
-    if structure.moves.recentre and structure.customer_effects and contexts > 1:
-        local.swap_contexts(shard, latent, known, rng)
+    quadratic = local.gibbs_moves(structure, shard, latent, params, rng)
     trail.remember(structure, latent, params.sweep)
 
     group = np.where(local.is_only_journey(shard), latent.context, latent.context + np.uint32(contexts))
@@ -122,8 +119,7 @@ def recentre(
     Neither changes those customers' β, so their utilities do not hold the move back. `gram` and `score` are those of
     the other customers' journeys, which the second shift does change.
     """
-    inverse_root = np.linalg.inv(population.root)
-    precision, identity, tau = inverse_root.T @ inverse_root, np.eye(len(inverse_root)), population.spread
+    precision, identity, tau = population.precision, np.eye(len(population.root)), population.spread
     common = draw_normal(
         sums.customers * precision + identity / priors.centre**2,
         precision @ sums.effects.sum(axis=0) - population.centre / priors.centre**2,
@@ -162,9 +158,7 @@ def filter_sums(
 ) -> tuple[Floats, Floats]:
     """Draw the filters' utilities. Returns W'W and W'(u - Wα) of each level, where W = (1, controls, β^x)."""
     local.settle(structure, shard, latent, params)
-    population = params.population
-    preferences = np.ascontiguousarray(population.preferences.T)
-    coefficients = coefficients_of(preferences, latent.context, latent.effects, shard.journey_customer, population.rank)
+    coefficients = local.coefficients(shard, params.population, latent.context, latent.effects)
     errors = draw_filter_errors(shard.filtered, local.filter_means(shard, params.filters, coefficients), rng)
     design = np.ones((params.filters.shape[1], errors.shape[1]))
     design[local.SLOPES] = coefficients[structure.intercepts : -1]

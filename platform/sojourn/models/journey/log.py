@@ -25,6 +25,10 @@ def micros(value: timedelta | pd.Series) -> Any:
     return value.to_numpy("datetime64[us]").view(np.int64)
 
 
+def as_times(microseconds: Index) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(microseconds.view("datetime64[us]"), tz="UTC")
+
+
 def run_starts(*keys: NDArray[Any]) -> Mask:
     """Where a run of equal values begins."""
     starts = np.zeros(len(keys[0]), bool)
@@ -54,7 +58,7 @@ class Log:
     @staticmethod
     def of(partition: Partition) -> "Log":
         frame = partition["events"]
-        frame = frame[frame[JOURNEY].notna()]
+        frame = frame[frame[JOURNEY].notna()] if frame[JOURNEY].hasnans else frame
         if "catalogue" in partition:
             frame = _with_known_attributes(frame, partition["catalogue"])
         rows, event = _events(frame)
@@ -89,15 +93,23 @@ class Log:
     def began(self) -> Index:
         return self.time[self.first_rows]
 
+    @property
+    def names(self) -> NDArray[Any]:
+        """Each journey's customer."""
+        return self.columns["customer"].take(self.first_rows)
+
     def has(self, event: int) -> Mask:
         """For each journey, whether it has this event."""
         return np.bincount(self.journey[self.event == event], minlength=self.journeys) > 0
 
+    def over(self, gap: timedelta) -> Index:
+        """For each journey, when it is known to be finished: at its purchase, or `gap` after its last event."""
+        over: Index = self.time[offsets(self.journey, self.journeys)[1:] - 1] + micros(gap) * ~self.has(PURCHASE)
+        return over
+
     def is_open(self, log_end: int, gap: timedelta) -> Mask:
         """For each journey, whether it may still go on."""
-        last = self.time[offsets(self.journey, self.journeys)[1:] - 1]
-        is_open: Mask = ~self.has(PURCHASE) & (log_end - last < micros(gap))
-        return is_open
+        return self.over(gap) > log_end
 
     def first_values(self, name: str) -> NDArray[Any]:
         """For each journey, the column's first value that is not missing."""

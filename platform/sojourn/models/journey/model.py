@@ -6,6 +6,7 @@ from sojourn.models.journey.counts import count
 from sojourn.models.journey.draft import draft
 from sojourn.models.journey.estimate import estimate
 from sojourn.models.journey.findings import report
+from sojourn.models.journey.prediction.answers import predictor
 from sojourn.models.journey.simulate import simulate
 from sojourn.schemas.journey import JourneyJob
 
@@ -18,4 +19,5 @@ MODEL = Model(
     report=report,
     simulate=simulate,
     draft=draft,
+    predictor=predictor,
 )

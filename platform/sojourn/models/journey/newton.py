@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from sojourn.inference.gaussian import NewtonProposal, unpack
 from sojourn.kernels.journey.layout import Floats, Index, Shard
-from sojourn.kernels.journey.quadratics import coefficients_of, sum_by_group, sum_by_lever
+from sojourn.kernels.journey.quadratics import sum_by_group, sum_by_lever
 from sojourn.models.journey import local
 from sojourn.models.journey.gibbs import log_covariance_prior
 from sojourn.models.journey.state import Latent, Params, Population, Structure, nothing_owed
@@ -52,27 +52,23 @@ def _table(population: Population) -> Floats:
 
 
 def _by_context(structure: Structure, params: Params) -> bool:
-    return structure.contexts > 1 and params.sweep % 3 == 0
+    return structure.contexts > 1 and params.sweep % 2 == 0
 
 
 def at_present(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Derivatives | int:
     """The first local step. The customers' own Newton move goes here, since it needs the same derivatives."""
     local.settle(structure, shard, latent, params)
-    known = local.Globals.of(structure, shard, params)
-    quadratic = local.collapsed(
-        shard, known.coefficients(shard, latent.context, latent.effects), known.filters, latent.top
-    )
-    if structure.moves.newton_local and (structure.customer_effects or structure.contexts > 1):
-        local.newton_move(structure, shard, latent, known, quadratic, rng)
+    coefficients = local.coefficients(shard, params.population, latent.context, latent.effects)
+    quadratic = local.collapsed(shard, coefficients, params.filters, latent.top)
+    if structure.moves.newton_local and structure.customer_effects:
+        local.newton_move(shard, latent, params, quadratic, rng)
     return _derivatives(structure, shard, latent, params, quadratic) if structure.moves.newton_global else 0
 
 
 def at_proposal(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Derivatives:
     """The second local step. It changes nothing."""
-    proposed = params.proposal.population
-    effects = _transport(params) @ latent.effects
-    preferences = np.ascontiguousarray(proposed.preferences.T)
-    coefficients = coefficients_of(preferences, latent.context, effects, shard.journey_customer, proposed.rank)
+    effects = latent.effects if _by_context(structure, params) else _transport(params) @ latent.effects
+    coefficients = local.coefficients(shard, params.proposal.population, latent.context, effects)
     return _derivatives(
         structure, shard, latent, params, local.collapsed(shard, coefficients, params.filters, latent.top)
     )

@@ -11,10 +11,13 @@ from sojourn.models.journey.filters import filter_decisions
 from sojourn.models.journey.log import Index, Log, Mask, offsets, run_starts
 
 
-def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_filters: bool = False) -> Shard:
-    """An open journey has no last step, purchase or filter decision; `known_filters` keeps those used so far."""
+def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, unfinished: bool = False) -> Shard:
+    """An open journey has no last step, purchase or filter decision.
+
+    For a forecast, journeys are `unfinished`: none has a purchase decision, and the filters used so far count.
+    """
     pages = len(browsing.page_journey)
-    deciding = np.flatnonzero(~is_open) if encoding.purchases or encoding.other_purchases else np.empty(0, np.int64)
+    deciding = np.flatnonzero(~is_open & ((encoding.purchases or encoding.other_purchases) and not unfinished))
 
     # Choice sets are made as all pages, then all purchase decisions, and then put in order of journey.
     set_journey = np.concatenate([browsing.page_journey, deciding])
@@ -41,6 +44,7 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_
     possible = np.where(
         choice == SIDE, side[step_set] >= 0, (choice == NOTHING) | (step_set < pages) | encoding.purchases
     )
+    possible &= (step_set >= pages) | ("clicks" not in encoding.withheld)
     step_set, choice = position[step_set[possible]], choice[possible]
 
     used, controls = filter_decisions(log, browsing, encoding.spec, encoding.filter_levels)
@@ -48,6 +52,8 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_
         controls = (controls - encoding.control_centre) * encoding.control_weight
     values = [log.first_values(variable.name) for variable in encoding.query]
     query_slot, query_value = query.encode(encoding.query, values, log.journeys)
+    query_slot[:] = -1 if "query" in encoding.withheld else query_slot
+    unknown = (is_open[:, None] & ~(used & unfinished)) | ("filters" in encoding.withheld)
     size = len(encoding.terms) + 1
     new_customer = run_starts(log.customer[log.first_rows])
     shard = Shard(
@@ -63,7 +69,7 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, known_
         gram=np.zeros((size * (size + 1) // 2, log.journeys), np.float32),
         query_slot=query_slot,
         query_value=query_value,
-        filtered=np.where(is_open[:, None] & ~(used & known_filters), UNKNOWN, used).T.astype(np.int8, order="C"),
+        filtered=np.where(unknown, UNKNOWN, used).T.astype(np.int8, order="C"),
         controls=controls.transpose(1, 2, 0).astype(np.float32, order="C"),
     )
     fill_gram(shard, size)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference.compute import Draws, Floats
+from sojourn.inference.compute import Arrays, Draws, Floats
 from sojourn.inference.diagnostics import summarise
-from sojourn.inference.labels import Order, align
+from sojourn.inference.labels import Order, align, match
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.filters import CONTROLS
@@ -23,17 +23,29 @@ def population_means(encoding: Encoding, draws: Draws) -> Floats:
     return means
 
 
-def label_order(encoding: Encoding, draws: Draws) -> Order:
-    """Shape (chain, draw, label): the context that takes each label."""
+def label_order(encoding: Encoding, draws: Draws, earlier: Arrays | None = None) -> Order:
+    """Shape (chain, draw, label): the context that takes each label. Labels go by size, or follow `earlier` draws."""
     shares = draws["share"].reshape(-1, draws["share"].shape[-1])
-    features = np.concatenate([draws["theta"], np.sign(draws["omega"]) * np.sqrt(np.abs(draws["omega"]))], axis=-1)
-    features = features.reshape(*shares.shape, -1)
-    features -= np.einsum("dc,dcf->df", shares, features)[:, None]
+    features = _features(draws).reshape(*shares.shape, -1)
+    centre = np.einsum("dc,dcf->df", shares, features)[:, None]
     # Preferences are in units of their spread over contexts. A floor keeps what hardly varies from counting as much.
-    spread = np.sqrt(np.einsum("dc,dcf->f", shares, features**2) / len(shares))
-    return align(shares, features / (np.maximum(spread, 0.1) * np.sqrt(len(encoding.terms)))).reshape(
-        draws["share"].shape
-    )
+    spread = np.sqrt(np.einsum("dc,dcf->f", shares, (features - centre) ** 2) / len(shares))
+    unit = np.maximum(spread, 0.1) * np.sqrt(len(encoding.terms))
+    order = align(shares, (features - centre) / unit)
+    if earlier:
+        now = _typical(np.take_along_axis(shares, order, 1), np.take_along_axis(features, order[..., None], 1) / unit)
+        order = order[
+            :, match(now[0][None], now[1][None], *_typical(earlier["share"], _features(earlier) / unit))[0][0]
+        ]
+    return order.reshape(draws["share"].shape)
+
+
+def _features(draws: Draws) -> Floats:
+    return np.concatenate([draws["theta"], np.sign(draws["omega"]) * np.sqrt(np.abs(draws["omega"]))], axis=-1)
+
+
+def _typical(shares: Floats, features: Floats) -> tuple[Floats, Floats]:
+    return shares.mean(axis=0), np.einsum("dc,dcf->cf", shares / shares.sum(axis=0), features)
 
 
 def relabel(draws: Draws, order: Order) -> Draws:

@@ -86,6 +86,23 @@ def log_density(variables: list[QueryVariable], query: Query) -> Floats:
     return table
 
 
+def new_context_density(variables: list[QueryVariable], query: Query) -> Floats:
+    """The same, of shape (1, 3, slots), with ω integrated over its prior. Positive values add `new_context_tail`."""
+    table = np.zeros((1, 3, query.location.shape[1]))
+    for (variable, span), sd in zip(spans(variables), query.sd, strict=True):
+        if variable.kind == "real":
+            variance = MEAN_PRIOR_VARIANCE + sd**2
+            table[0, ::2, span.start] = -0.5 * np.log(variance), -0.5 / variance
+        elif variable.levels:
+            table[0, 0, span] = np.log(variable.shares)
+    return table
+
+
+def new_context_tail(q: float) -> float:
+    """An exponential with a gamma rate is a Lomax, whose log density is no quadratic."""
+    return float(-(RATE_PRIOR + 1) * np.log1p(max(q, 0) / RATE_PRIOR))
+
+
 def draw_query(variables: list[QueryVariable], sums: Floats, present: Query, rng: Generator) -> Query:
     """Given the sums, of shape (contexts, slots, 3)."""
     location, sd, weight = np.empty(sums.shape[:2]), present.sd.copy(), present.weight.copy()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference.compute import Sampler, Step
+from sojourn.inference.compute import Arrays, Sampler, Step
 from sojourn.kernels.journey.contexts import draw_categories, query_sums
 from sojourn.kernels.journey.layout import NOTHING, SIDE, Floats, Shard
 from sojourn.models.journey import gibbs, local, newton, query, trail
@@ -15,6 +15,7 @@ from sojourn.models.journey.state import Latent, Mixture, Params, Population, Pr
 
 SEEDS = 200  # journeys from each shard whose queries may found a context
 SEED_WEIGHT = 20  # what such a query counts for at the start, in journeys
+SETTLING = 12  # local sweeps that fit the latent state to warm globals, before those may move
 
 
 class Start(NamedTuple):
@@ -48,7 +49,8 @@ class Start(NamedTuple):
         )
 
 
-def sampler(structure: Structure, start: Start) -> Sampler[Shard, Latent, Params]:
+def sampler(structure: Structure, start: Start, earlier: Arrays | None = None) -> Sampler[Shard, Latent, Params]:
+    """Given `earlier` draws, each chain starts from one of them."""
     steps: list[tuple[Any, Any]] = [(gibbs.local_step, gibbs.global_step)]
     if structure.moves.newton_local or structure.moves.newton_global:
         steps.append((newton.at_present, newton.propose))
@@ -57,8 +59,8 @@ def sampler(structure: Structure, start: Start) -> Sampler[Shard, Latent, Params
     if structure.filter_levels:
         steps.append((gibbs.filter_sums, gibbs.draw_filters))
     return Sampler(
-        start=partial(first_params, structure, start),
-        start_latent=partial(first_latent, structure),
+        start=partial(warm_params, structure, start, earlier) if earlier else partial(first_params, structure, start),
+        start_latent=partial(warm_latent if earlier else first_latent, structure),
         steps=[Step(partial(on_shard, structure), partial(update, structure)) for on_shard, update in steps],
         record=record,
     )
@@ -92,11 +94,38 @@ def first_params(structure: Structure, start: Start, rng: Generator) -> Params:
 
 def first_latent(structure: Structure, shard: Shard, params: Params, rng: Generator) -> Latent:
     """Journeys are clustered by their queries alone."""
-    weights = local.relative_weights(local.Globals.of(structure, shard, params).log_prior)
+    weights = local.relative_weights(local.context_log_prior(structure, shard, params))
     noise = rng.standard_normal((structure.size, len(shard.customer_journeys) - 1))
     effects = params.population.root @ noise * structure.customer_effects
     top = (shard.choice != NOTHING).astype(float)
     return Latent(top, draw_categories(weights, rng), effects, trail.empty_trail(structure, shard))
+
+
+def warm_params(structure: Structure, start: Start, earlier: Arrays, rng: Generator) -> Params:
+    cold, number = first_params(structure, start, rng), rng.integers(len(earlier["eta"]))
+    draw = {name: values[number] for name, values in earlier.items()}
+    population = Population(
+        centre=draw["centre"],
+        spread=draw["spread"],
+        deviations=(draw["theta"] - draw["centre"]) / np.where(draw["spread"] > 0, draw["spread"], np.inf),
+        root=np.linalg.cholesky(draw["covariance"]) if structure.customer_effects else cold.population.root,
+        rank=float(draw["eta"]),
+    )
+    order = np.argsort(-draw["share"], kind="stable")
+    return cold._replace(
+        population=population,
+        mixture=Mixture(draw["share"], order, float(draw["strength"]), float(draw["discount"]), draw["journeys"]),
+        query=query.Query(draw["omega"], draw["query_sd"], draw["query_weight"]),
+        filters=draw["alpha"],
+    )
+
+
+def warm_latent(structure: Structure, shard: Shard, params: Params, rng: Generator) -> Latent:
+    latent = first_latent(structure, shard, params, rng)
+    for _ in range(SETTLING):
+        local.gibbs_moves(structure, shard, latent, params, rng)
+        newton.at_present(structure, shard, latent, params, rng)
+    return latent
 
 
 def record(params: Params) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from functools import partial
 
 from sojourn.inference.compute import Shards
 from sojourn.inference.quantiles import kth_smallest
-from sojourn.models.journey.log import Index, Log, micros
+from sojourn.models.journey.log import Index, Log, Mask, micros
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.journey import JourneyJob
 
@@ -21,7 +21,10 @@ class Split:
         return log.only(log.began < self.cutoff)
 
     def held_out(self, log: Log) -> Log:
-        return log.only((log.began >= self.cutoff) & (log.began <= self.last))
+        return log.only(self.is_held_out(log))
+
+    def is_held_out(self, log: Log) -> Mask:
+        return (log.began >= self.cutoff) & (log.began <= self.last)
 
 
 def everything(span: tuple[int, int]) -> Split:

@@ -24,7 +24,7 @@ class Moves:
     """The moves beyond the Gibbs sweep. Each can be left out, to measure what it gives."""
 
     recentre: bool = True  # trade θ_c against μ_i, keeping each β
-    newton_local: bool = True  # μ_i and z_j, with the losers' utilities integrated out
+    newton_local: bool = True  # μ_i, with the losers' utilities integrated out
     newton_global: bool = True  # the same for θ, η, τ and Σ
 
 
@@ -58,6 +58,11 @@ class Population(NamedTuple):
         """θ, (contexts, β)."""
         preferences: Floats = self.centre + self.spread * self.deviations
         return preferences
+
+    @property
+    def precision(self) -> Floats:
+        """Σ⁻¹."""
+        return np.linalg.inv(self.root @ self.root.T)
 
 
 class Mixture(NamedTuple):

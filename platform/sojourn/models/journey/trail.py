@@ -5,7 +5,7 @@ import pandas as pd
 
 from sojourn.inference.labels import Order
 from sojourn.kernels.journey.layout import Shard
-from sojourn.models.journey.log import Log
+from sojourn.models.journey.log import Log, as_times
 from sojourn.models.journey.state import Latent, Structure, Trail
 
 EVERY = 16  # sweeps between two looks
@@ -55,10 +55,5 @@ def journey_table(order: Order, sweeps: np.ndarray, log: Log, latents: list[Late
             if sweep >= 0:
                 label = np.argsort(order[chain, np.abs(sweeps - sweep).argmin()])
                 votes[label[contexts], np.arange(log.journeys)] += 1
-    table = name_journeys(log)
+    table = pd.DataFrame({"customer": pd.array(log.names, "str"), "began": as_times(log.began)})
     return table.assign(context=votes.argmax(axis=0) + 1, context_probability=votes.max(axis=0) / votes.sum(axis=0))
-
-
-def name_journeys(log: Log) -> pd.DataFrame:
-    began = pd.to_datetime(log.began.view("datetime64[us]"), utc=True)
-    return pd.DataFrame({"customer": pd.array(log.columns["customer"][log.first_rows], "str"), "began": began})

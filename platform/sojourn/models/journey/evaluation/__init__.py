@@ -1,0 +1,1 @@
+"""Score forecasts on held-out journeys, beside benchmarks and ablations."""

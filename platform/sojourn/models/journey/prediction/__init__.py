@@ -1,0 +1,1 @@
+"""From a finished fit to forecasts for unfinished journeys."""

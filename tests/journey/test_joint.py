@@ -1,0 +1,144 @@
+"""Geweke's joint-distribution test.
+
+Parameters and data are drawn from the model, and the sampler then sweeps. If it is right, each round trip ends in
+another draw from the model, so none changes any statistic on average. Replicates are independent.
+"""
+
+import numpy as np
+import pytest
+from scipy import stats
+from tests.journey.toy import INTERCEPTS, Rows, random_shard
+
+from sojourn.inference.gaussian import NewtonProposal
+from sojourn.kernels.journey.sticks import DISCOUNT_PRIOR, STRENGTH_PRIOR
+from sojourn.models.journey import gibbs, local, query, trail
+from sojourn.models.journey.sampler import Start, sampler
+from sojourn.models.journey.state import Latent, Mixture, Population, Priors, Structure
+
+VARIABLES = [
+    query.QueryVariable(name="market", kind="categorical", levels=["a", "b", "c"], shares=[0.5, 0.3, 0.2]),
+    query.QueryVariable(name="days", kind="positive"),
+    query.QueryVariable(name="distance", kind="real", least_sd=0.5),
+]
+PRIORS = Priors(centre=0.5, spread=0.4, filter_preference=0.5)
+SIZE, LIMIT = INTERCEPTS + 1, 4.0
+
+
+def from_prior(structure, params, rng):
+    contexts = structure.contexts
+    wishart = np.atleast_2d(stats.wishart.rvs(SIZE + 3, np.eye(SIZE), random_state=rng))  # its correlations are LKJ(2)
+    scale = np.abs(rng.normal(0, PRIORS.spread, SIZE)) / np.sqrt(np.diag(wishart))
+    population = Population(
+        rng.normal(0, PRIORS.centre, SIZE),
+        rng.normal(0, PRIORS.spread, SIZE) * (contexts > 1),
+        rng.standard_normal((contexts, SIZE)),
+        np.linalg.cholesky(wishart * np.outer(scale, scale)) if structure.customer_effects else np.eye(SIZE),
+        rng.normal(0, PRIORS.centre),
+    )
+    strength, discount = rng.gamma(STRENGTH_PRIOR[0], 1 / STRENGTH_PRIOR[1]), rng.beta(*DISCOUNT_PRIOR)
+    sticks = np.append(rng.beta(1 - discount, strength + discount * np.arange(1, contexts)), 1)
+    order, shares = rng.permutation(contexts), np.empty(contexts)
+    shares[order] = np.maximum(sticks * np.append(1, np.cumprod(1 - sticks[:-1])), 1e-30)
+
+    weight, sd = 3 * np.exp(rng.normal(0, query.WEIGHT_PRIOR_SD)), 0.0
+    while sd < VARIABLES[2].least_sd:
+        sd = rng.gamma(query.VARIANCE_PRIOR[0], 1 / query.VARIANCE_PRIOR[1]) ** -0.5
+    location = [
+        np.maximum(rng.dirichlet(weight * np.array(VARIABLES[0].shares), contexts), 1e-30),
+        rng.gamma(query.RATE_PRIOR, 1 / query.RATE_PRIOR, contexts),
+        rng.normal(0, query.MEAN_PRIOR_VARIANCE**0.5, contexts),
+    ]
+    return params._replace(
+        sweep=int(rng.integers(6)),
+        population=population,
+        mixture=Mixture(shares, order, strength, discount, np.zeros(contexts)),
+        query=query.Query(np.column_stack(location), np.array([1, 1, sd]), np.array([weight, 1, 1])),
+        filters=rng.normal(0, [*[PRIORS.centre] * 4, PRIORS.filter_preference], (1, 5)),
+    )
+
+
+def play_out(structure, shard, rows, params, rng):
+    """Draw the latent state, and write the data into the shard."""
+    journeys, customers = len(shard.journey_customer), len(shard.customer_journeys) - 1
+    context = rng.choice(structure.contexts, journeys, p=params.mixture.shares).astype(np.uint32)
+    effects = params.population.root @ rng.standard_normal((SIZE, customers)) * structure.customer_effects
+    beta = local.coefficients(shard, params.population, context, effects)
+    omega = params.query.location[context]
+    shard.query_slot[:] = [[0], [3], [4]]
+    shard.query_slot[0] = (rng.random((journeys, 1)) > omega[:, :2].cumsum(axis=1)).sum(axis=1)
+    shard.query_value[1:] = rng.exponential(1 / omega[:, 3]), rng.normal(omega[:, 4], params.query.sd[2])
+    shard.query_slot[:, ::2] = shard.query_slot[2, ::3] = shard.filtered[:, ::4] = -1
+    used = local.filter_means(shard, params.filters, beta) + rng.standard_normal(journeys) > 0
+    shard.filtered[:] = np.where(shard.filtered < 0, -1, used)
+    return Latent(rows.choose(shard, beta, rng)[0], context, effects, trail.empty_trail(structure, shard))
+
+
+def statistics(structure, shard, rows, params, latent):
+    population, mixture, latent = params.population, params.mixture, latent._replace(effects=latent.effects.copy())
+    local.settle(structure, shard, latent, params)
+    beta = local.coefficients(shard, population, latent.context, latent.effects)
+    covariance, shared = population.root @ population.root.T, np.append(population.centre, population.rank)
+    fit = rows.log_density(shard, beta, latent.top)
+    score = local.collapsed(shard, beta, params.filters, latent.top).score
+    found = {
+        "misfit": [np.log((score**2).sum()), np.abs(score).mean()],
+        "shared": shared,
+        "shared squared": [*shared**2, (shared**2).sum()],
+        "spread": [*np.abs(population.spread), np.abs(population.spread).sum()],
+        "deviations": [(population.deviations**2).mean(), (population.deviations[latent.context] ** 2).mean()],
+        "sd": [*np.diag(covariance) ** 0.5, np.trace(covariance), np.linalg.slogdet(covariance)[1]],
+        "effects": [(np.linalg.solve(population.root, latent.effects) ** 2).mean(), (latent.effects**2).mean()],
+        "mixture": [np.log(mixture.strength), mixture.discount**0.5, mixture.shares.max()],
+        "contexts": [mixture.shares[latent.context].mean(), len(set(latent.context))],
+        "query": [*params.query.location.mean(axis=0), np.log(params.query.weight[0]), np.log(params.query.sd[2])],
+        "query fit": [local.context_log_prior(structure, shard, params)[latent.context, range(len(fit))].mean()],
+        "filters": [(params.filters**2).sum(), local.collapsed(shard, beta, params.filters, latent.top).value.sum()],
+        "fit": [fit.sum(), latent.top.mean(), (beta**2).mean()],
+    }
+    return {f"{name} {i}": value for name, values in found.items() for i, value in enumerate(values)}
+
+
+def z_scores(replicates, contexts=3, customer_effects=True, customers=80):
+    rng = np.random.default_rng(contexts)
+    shard = random_shard(rng, customers, attributes=1, pages=(1, 5), levels=1, variables=3)
+    rows = Rows.of(shard)
+    structure = Structure(SIZE, INTERCEPTS, contexts, customer_effects, VARIABLES, 1, np.eye(SIZE), priors=PRIORS)
+    chain = sampler(structure, Start.of(structure, shard))
+    template, paths = chain.start(rng), []
+    for _ in range(replicates):
+        params = from_prior(structure, template, rng)
+        latent = play_out(structure, shard, rows, params, rng)
+        path = [statistics(structure, shard, rows, params, latent)]
+        for step in chain.steps:
+            params = step.update(params, step.local(shard, latent, params, rng), rng)
+            path.append(statistics(structure, shard, rows, params, latent))
+        paths.append([list(found.values()) for found in path])
+    changes = np.diff(paths, axis=1)
+    scores = changes.mean(axis=0) / (changes.std(axis=0) + 1e-9) * replicates**0.5
+    return {(step, list(path[0])[i]): round(float(z), 1) for (step, i), z in np.ndenumerate(scores)}
+
+
+@pytest.mark.parametrize(
+    "case", [(600, 3, True, 80), (400, 3, True, 8), (250, 18, True, 40), (250, 1, False, 20)], ids=str
+)
+def test_sweeps_keep_the_joint_distribution(case):
+    assert {name: z for name, z in z_scores(*case).items() if abs(z) > LIMIT} == {}
+
+
+BREAKS = {
+    "contexts ignore the clicks": (local, "context_likelihoods", lambda right: lambda *given: 0 * right(*given)),
+    "Σ has five degrees of freedom too many": (
+        gibbs,
+        "draw_inverse_wishart_root",
+        lambda right: lambda n, *rest: right(n + 5, *rest),
+    ),
+    "customer steps are not reversed": (local, "step_log_density", lambda right: lambda *given: 0 * right(*given)),
+    "the global proposal is taken as symmetric": (NewtonProposal, "log_density", lambda right: lambda *given: 0.0),
+}
+
+
+@pytest.mark.parametrize("fault", BREAKS)
+def test_a_broken_conditional_is_caught(monkeypatch, fault):
+    module, name, broken = BREAKS[fault]
+    monkeypatch.setattr(module, name, broken(getattr(module, name)))
+    assert max(map(abs, z_scores(200).values())) > LIMIT

@@ -1,0 +1,87 @@
+"""Small random shards, and the model written out row by row as the kernels' slow twin."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from sojourn.kernels.journey.layout import NOTHING, PADDING, SIDE, Shard
+from sojourn.kernels.journey.utilities import fill_gram
+
+INTERCEPTS = 3  # click, continue, purchase
+
+
+def offsets(counts):
+    return np.append(0, np.cumsum(counts)).astype(np.uint32)
+
+
+def random_shard(rng, customers, attributes=2, rows=(1, 5), pages=(1, 3), most_journeys=2, levels=0, variables=0):
+    """Each journey has some pages and then a purchase decision. All choices are `NOTHING` until they are drawn."""
+    per_customer = rng.integers(1, most_journeys + 1, customers)
+    journeys = per_customer.sum()
+    sets = offsets(rng.integers(*pages, journeys) + 1)
+    is_page = ~np.isin(np.arange(sets[-1]), sets[1:] - 1)
+    set_rows = offsets(np.where(is_page, rng.integers(*rows, sets[-1]), rng.integers(0, 3, sets[-1])))
+    set_steps = offsets(np.where(is_page, rng.choice(4, sets[-1], p=[0.05, 0.65, 0.2, 0.1]), 1))
+    size = INTERCEPTS + attributes + 1
+    shard = Shard(
+        customer_journeys=offsets(per_customer),
+        journey_customer=np.repeat(np.arange(customers, dtype=np.uint32), per_customer),
+        journey_sets=sets,
+        set_rows=set_rows,
+        set_steps=set_steps,
+        set_intercept=np.where(is_page, 0, 2).astype(np.uint8),
+        set_side=np.where(is_page, 1, -1).astype(np.int8),
+        choice=np.full(set_steps[-1], NOTHING, np.int32),
+        x=rng.standard_normal((attributes + 1, set_rows[-1] + PADDING), np.float32),
+        gram=np.zeros((size * (size + 1) // 2, journeys), np.float32),
+        query_slot=np.zeros((variables, journeys), np.int32),
+        query_value=np.zeros((variables, journeys), np.float32),
+        filtered=np.zeros((levels, journeys), np.int8),
+        controls=rng.standard_normal((levels, 3, journeys), np.float32),
+    )
+    fill_gram(shard, size)
+    return shard
+
+
+class Rows(NamedTuple):
+    """One row for each latent utility."""
+
+    x: np.ndarray
+    journey: np.ndarray
+    step: np.ndarray
+    code: np.ndarray  # the value of `choice` if it wins
+
+    @staticmethod
+    def of(shard):
+        found, unit = [], np.eye(INTERCEPTS + len(shard.x))
+        for j in range(len(shard.journey_customer)):
+            for s in range(shard.journey_sets[j], shard.journey_sets[j + 1]):
+                products = shard.x[:, shard.set_rows[s] : shard.set_rows[s + 1]].T
+                options = [(unit[shard.set_intercept[s]] + x @ unit[INTERCEPTS:], k) for k, x in enumerate(products)]
+                options += [(unit[shard.set_side[s]], SIDE)] * int(shard.set_side[s] >= 0)
+                found += [(x, j, t, k) for t in range(shard.set_steps[s], shard.set_steps[s + 1]) for x, k in options]
+        return Rows(*map(np.array, zip(*found, strict=True)))
+
+    def means(self, coefficients):
+        return np.einsum("ra,ar->r", self.x, coefficients[:, self.journey])
+
+    def choose(self, shard, coefficients, rng):
+        """Draw the shard's choices from the model. Returns the winners' utilities, and all the errors."""
+        errors = rng.standard_normal(len(self.x))
+        utility, top = self.means(coefficients) + errors, np.zeros(len(shard.choice))
+        np.maximum.at(top, self.step, utility)
+        shard.choice[:] = NOTHING
+        shard.choice[self.step[utility == top[self.step]]] = self.code[utility == top[self.step]]
+        return top, errors
+
+    def log_density(self, shard, coefficients, top):
+        """Of each journey's choices and winning utilities."""
+        room = top[self.step] - self.means(coefficients)
+        terms = np.where(self.code == shard.choice[self.step], -0.5 * room**2, stats.norm.logcdf(room))
+        return np.bincount(self.journey, terms, coefficients.shape[1])
+
+    def by_journey(self, values):
+        sums = np.zeros((self.journey.max() + 1, *values.shape[1:]))
+        np.add.at(sums, self.journey, values)
+        return sums
