@@ -57,7 +57,7 @@ def test_a_spline_agrees_with_mgcv(flights, tmp_path):
     result = fitted(job_with(baseline="C(booking_day) + s(days_to_departure)", segments=1, instrument=None), rows)
     rows.to_csv(tmp_path / "rows.csv", index=False)
     (tmp_path / "fit.R").write_text(MGCV)
-    weight = str(result.fit["smoothing"]["baseline s(days_to_departure)"])
+    weight = str(result.fit["splines"][0]["penalty"])
     printed = subprocess.check_output(["Rscript", tmp_path / "fit.R", tmp_path / "rows.csv", weight], text=True)
     price, freedom, *curve = map(float, printed.split())
     ours = pd.DataFrame(json.loads(result.files["curves.json"])).query("curve == 'baseline'")

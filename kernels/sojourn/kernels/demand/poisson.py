@@ -37,7 +37,7 @@ def log_likelihood(
     slopes = point[baseline.width + (segments - 1) * mix.width :]
     levels, shares, parts = np.empty(segments), np.empty(segments), np.empty(size)
     score, bend, own = np.empty(size), np.empty((size, size)), np.empty((3, segments))
-    column, local, value = np.empty(len(point), np.int64), np.empty(len(point), np.int64), np.empty(len(point))
+    column, local, value = np.empty(len(point), np.uint32), np.empty(len(point), np.uint32), np.empty(len(point))
     total = 0.0
     for cell in range(len(rows.offsets) - 1):
         if not _is_drawn(rows, weights, cell):
@@ -55,9 +55,10 @@ def log_likelihood(
 
         count = _list_entries(baseline, mix, cell, segments, size, column, local, value)
         for a in range(count):
-            gradient[at(column[a])] += value[a] * score[at(local[a])]
+            place, moved, speed = column[a], local[a], value[a]
+            gradient[place] += speed * score[moved]
             for b in range(0 if kind == NO_CURVATURE else a + 1):
-                curvature[at(column[a]), at(column[b])] += value[a] * value[b] * bend[at(local[a]), at(local[b])]
+                curvature[place, column[at(b)]] += speed * value[at(b)] * bend[moved, local[at(b)]]
     return total
 
 

@@ -1,5 +1,6 @@
 """A formula's columns, ordinary and smooth, with the penalties on their coefficients."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,11 @@ from sojourn.inference.splines import Additive, Spline, some_values
 CENTRING = 1e4
 
 
+@functools.cache
+def _arguments(formula: Additive) -> Design:
+    return Design.fix(formula.arguments, formula.key, {})
+
+
 class Outline(NamedTuple):
     """What fixes a formula's columns. Those of several shards add up."""
 
@@ -25,7 +31,7 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, formula: Additive, rows: pd.DataFrame) -> Self:
-        arguments = Design.fix(formula.arguments, formula.key, {}).matrix(rows)
+        arguments = _arguments(formula).matrix(rows)
         values = {smooth.argument: some_values(x) for smooth, x in zip(formula.smooths, arguments.T, strict=True)}
         return cls(find_levels(parse(formula.linear, formula.key), rows), values)
 
@@ -51,7 +57,7 @@ class Basis(BaseModel, frozen=True):
         """The columns. They still need to be `scaled`."""
         return cls(
             design=Design.fix(formula.linear, formula.key, outline.levels),
-            arguments=Design.fix(formula.arguments, formula.key, {}),
+            arguments=_arguments(formula),
             splines=[Spline.fix(smooth, formula.key, outline.values[smooth.argument]) for smooth in formula.smooths],
         )
 

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.search import Search
 
 TOLERANCE = 1e-3  # of the log likelihood, which puts a replicate within a twentieth of a standard error of its maximum
-REFRESH = 4
+CHEAP_EVALUATIONS = 6  # with no curvature of their own. Most replicates end within these; the rest need Newton's steps
 
 
 def resample(seed: int, group: str, clusters: dict[str, int], number: int) -> Resample:
@@ -27,7 +28,12 @@ def replicate(found: Search, curvature: Floats, drawn: Resample) -> Quest[Blocks
     if found.encoding.instrument:
         first = first_stage.fit((yield from first_stage.gram_of(found.group, drawn)), found.first_penalty)
     problem, fit = replace(found.problem, first=first, resample=drawn), found.chosen
-    end = yield from problem.climb(fit.point, fit.smoothing, curvature=curvature, refresh=REFRESH, tolerance=TOLERANCE)
+    climb = partial(problem.climb, smoothing=fit.smoothing, tolerance=TOLERANCE)
+    end = yield from climb(
+        fit.point, curvature=curvature, refresh=CHEAP_EVALUATIONS, most_evaluations=CHEAP_EVALUATIONS
+    )
+    if not end.converged:
+        end = yield from climb(end.point)
     return {
         "point": problem.parameters(end.point).ordered().point,
         "first": first,

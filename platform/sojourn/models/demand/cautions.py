@@ -12,6 +12,7 @@ WEAK_F = 10
 FEW_CLUSTERS = 30
 SMALL_SHARE = 0.01
 OVERDISPERSED = 1.5
+SPARE_FREEDOM = 0.5  # of the k − 1 degrees that a centred spline can have
 
 
 def cautions(job: DemandJob, group: str, fit: dict[str, Any], estimates: pd.DataFrame) -> Iterator[str]:
@@ -37,6 +38,13 @@ def cautions(job: DemandJob, group: str, fit: dict[str, Any], estimates: pd.Data
     for k, name in segments.items():
         if value.get(("share", name), 1) < SMALL_SHARE:
             yield f"Segment {k} makes under {SMALL_SHARE:.0%} of the bookings, too few to describe. Try fewer segments."
+    for spline in fit["splines"] if len(segments) > 1 else []:
+        if spline["part"] == "baseline" and spline["degrees_of_freedom"] > spline["k"] - 1 - SPARE_FREEDOM:
+            yield (
+                f"spec.baseline: {spline['term']} bends as much as its basis allows. The segments' shares may then be "
+                "standing in for detail of the booking curve. Raise its k, now "
+                f"{spline['k']}, or use C() in its place, and see whether the segments stay."
+            )
     if fit["clusters"] < FEW_CLUSTERS:
         yield f'Only {fit["clusters"]} values of "{job.spec.cluster}" were fitted, so intervals may be too narrow.'
     if fit["failed_replicates"]:

@@ -57,7 +57,7 @@ def estimate(job: DemandJob, data: Data) -> Result:
             with data.progress.task("Scoring the holdout"):
                 holdout = scoring.score(job, searches, fitted, held_out)
                 warnings += _unscored(held_out.total(_group_names), set(saved))
-        if strata:
+        if strata and not (job.holdout.refit and job.holdout.fraction):  # the refit's would replace it
             spearman, fit["dependence"], unsettled = estimate_dependence(job, saved, strata, fitted)
             warnings += unsettled
             if spearman:

@@ -125,7 +125,8 @@ def _findings_of_one(job: DemandJob, group: Group) -> Iterator[str]:
     elif pricing["margin"] > 0:
         yield (
             f"The prices that maximise {aim} average {pricing['best_price']:,.2f}, against {pricing['price']:,.2f} "
-            f"charged. With no limit on capacity they would add {pricing['best_margin'] / pricing['margin'] - 1:.0%}."
+            f"charged. They would add {pricing['best_margin'] / pricing['margin'] - 1:.0%}, if capacity never ran out "
+            "and competitors did not respond."
         )
 
 
@@ -184,7 +185,7 @@ def _choice(job: DemandJob, groups: list[Group]) -> Section:
             "group": group.name,
             "segments": one["segments"],
             "log likelihood": one["log_likelihood"],
-            "effective df": round(one["degrees_of_freedom"], 1),
+            "effective df": one["degrees_of_freedom"],
             "BIC": one["bic"],
             "note": ", ".join(
                 ["chosen"] * (one["segments"] == group.fit["segments"]) + ["not converged"] * (not one["converged"])
@@ -205,7 +206,7 @@ def _residuals(job: DemandJob, result: Result) -> Section:
     if dispersion > 1.2:
         text += " The intervals allow for the excess. BIC does not, and so leans to more segments and rougher curves."
     shown = means[means["rows"] >= min(FEWEST_ROWS, means["rows"].max())]
-    caption = "Rows are grouped by their expected bookings. For a Poisson model that is right, both lie along 1."
+    caption = "Rows are grouped by expected bookings. If the model is right, both lie along 1."
     return Section("Residuals", [text], [Chart("residuals", "Residuals", caption, partial(drawing.residuals, shown))])
 
 

@@ -94,12 +94,16 @@ class Problem:
     def fit(self, start: Floats, smoothing: Floats) -> Quest[Blocks, tuple[Fit, Quadratic]]:
         """With the smoothing given. Segments come out in order."""
         optimum = yield from self.climb(start, smoothing, tolerance=TOLERANCE)
-        point = self.parameters(optimum.point).ordered().point
-        value, gradient, information = yield from self.evaluate(point, EXPECTED)
-        assert information is not None
-        quadratic = Quadratic(point, gradient, information)
+        point, penalty = self.parameters(optimum.point).ordered().point, self.penalty.at(smoothing)
+        if self.segments == 1:  # the observed information is then the expected one, so no further pass is needed
+            value = optimum.value + point @ penalty @ point / 2
+            quadratic = Quadratic(point, optimum.gradient + penalty @ point, optimum.curvature - penalty)
+        else:
+            value, gradient, information = yield from self.evaluate(point, EXPECTED)
+            assert information is not None
+            quadratic = Quadratic(point, gradient, information)
         value -= self.encoding.log_factorials
-        freedom = quadratic.peak(self.penalty.at(smoothing))[1]
+        freedom = quadratic.peak(penalty)[1]
         bic = math.log(self.encoding.rows) * freedom - 2 * value
         return Fit(self.segments, point, self.first, smoothing, value, freedom, bic, optimum.converged), quadratic
 
@@ -111,7 +115,8 @@ class Problem:
             smoothing = choose(quadratic, self.penalty, best.smoothing, self.encoding.rows, reach)
             if smoothing is best.smoothing:
                 break
-            trial, near = yield from self.fit(best.point, smoothing)
+            start = quadratic.peak(self.penalty.at(smoothing))[0] if self.segments == 1 else best.point
+            trial, near = yield from self.fit(start, smoothing)
             if trial.bic < best.bic and trial.converged >= best.converged:
                 best, quadratic = trial, near
             else:

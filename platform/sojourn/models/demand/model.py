@@ -20,5 +20,6 @@ MODEL = Model(
     simulate=simulate,
     draft=draft,
     predictor=predictor,
+    demo_size=50_000,
     headline=("elasticity", "price", "control", "price_uncorrected"),
 )

@@ -91,7 +91,7 @@ def _outcome(
         "intervals": "bootstrap" if resampled else "clustered",
         "replicates": len(replicates),
         "failed_replicates": len(replicates) - len(good),
-        "smoothing": _smoothing(found),
+        "splines": _splines(found, errors["curvature"]),
         "candidates": [_described(candidate) for candidate in found.candidates],
     }
     shock = np.zeros(chosen.segments)
@@ -133,7 +133,16 @@ def _described(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _smoothing(found: Search) -> dict[str, float]:
-    bases = {"baseline": found.encoding.baseline, "mix": found.encoding.mix}
-    names = [f"{part} {spline.text}" for part, basis in bases.items() for spline in basis.splines]
-    return dict(zip(names, (10.0**found.chosen.smoothing).tolist(), strict=False))
+def _splines(found: Search, curvature: Floats) -> list[dict[str, Any]]:
+    """The weight of each one's penalty, and its effective degrees of freedom; in the mix, those of one segment."""
+    chosen, encoding = found.chosen, found.encoding
+    own = 1 - np.diag(np.linalg.solve(curvature, found.problem.penalty.at(chosen.smoothing)))
+    freedom = found.problem.parameters(own)
+    parts = [("baseline", encoding.baseline, freedom.baseline[None]), ("mix", encoding.mix, freedom.mix)]
+    splines = [
+        {"part": part, "term": spline.text, "k": spline.size, "degrees_of_freedom": values[:, span].sum(axis=1).mean()}
+        for part, basis, values in parts
+        for spline, span in zip(basis.splines, basis.spans, strict=True)
+        if len(values)
+    ]
+    return [one | {"penalty": weight} for one, weight in zip(splines, (10**chosen.smoothing).tolist(), strict=True)]

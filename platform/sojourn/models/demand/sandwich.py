@@ -72,6 +72,6 @@ def _sums(parameters: Parameters, block: Block) -> tuple[Floats, Floats, int]:
         return evaluate_block(parameters._replace(first=first), None, NO_CURVATURE, block).gradient
 
     scores, first = cluster_scores(parameters, block), parameters.first
-    here = gradient(first)
+    here = gradient(first) if len(first) else 0
     sensitivity = np.array([gradient(first + step) - here for step in STEP * np.eye(len(first))]).T / STEP
     return scores.T @ scores, sensitivity, block.clusters

@@ -1,0 +1,125 @@
+"""The demand model's speed at the paper's size, in CPU seconds on one core, each beside what it is judged against.
+
+The comparison with mgcv needs `Rscript` and that package (Debian's r-cran-mgcv).
+"""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from benchmarks.demand_local import job_with, packed, shards_of, simulated, sweep
+
+from sojourn.inference.compute import generator, pursue
+from sojourn.models.demand import bootstrap, copula, estimate, outcomes, search, vectors
+from sojourn.models.demand.sandwich import sandwich
+
+ROWS, SHARDS = 1_333_712, 8
+REPEATS, REPLICATES, SWEEPS = 3, 10, 10
+
+BAM = """
+arguments <- commandArgs(TRUE)
+rows <- read.csv(arguments[1], stringsAsFactors = TRUE)
+library(mgcv)
+terms <- bookings ~ price + booking_day + s(days_to_departure, bs = "ps", k = 12) + s(hour, bs = "ps", k = 12)
+seconds <- Inf
+for (turn in seq_len(as.integer(arguments[2]))) {
+  seconds <- min(seconds, sum(system.time(fit <- bam(terms, poisson, rows, discrete = TRUE, nthreads = 1))[1:2]))
+}
+grid <- transform(rows[rep(1, 121), ], days_to_departure = 0:120)
+cat(sprintf("%.10f", c(seconds, coef(fit)["price"], predict(fit, grid, type = "terms")[, "s(days_to_departure)"])))
+"""
+
+
+def timed(work, repeats=REPEATS):
+    """The least time that the work took, and its result. The repeats leave out the time to compile."""
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        result = work()
+        times.append(time.process_time() - began)
+    return min(times), result
+
+
+def one_segment():
+    """From a table in memory to estimates, chosen smoothing and a covariance, as in one call of `bam`."""
+    rows, job = simulated(ROWS, 1), job_with(segments=1, instrument=None)
+    shards = shards_of(rows, SHARDS)
+
+    def fit():
+        blocks, encodings = packed(job, shards)
+        (found,) = search.search(job, blocks, encodings, {})
+        pursue(sandwich(found, found.chosen), blocks.total)
+        return found
+
+    ours, found = timed(fit)
+    if not shutil.which("Rscript"):
+        print(f"one segment: {ours:.2f} s; there is no Rscript to compare with")
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        table, script = Path(scratch) / "rows.csv", Path(scratch) / "bam.R"
+        rows[["bookings", "price", "booking_day", "days_to_departure", "hour"]].to_csv(table, index=False)
+        script.write_text(BAM)
+        theirs, price, *curve = map(float, subprocess.check_output(["Rscript", script, table, str(REPEATS)]).split())
+    parameters, basis = found.parameters(found.chosen), found.encoding.baseline
+    gap = basis.splines[0].matrix(np.arange(121.0)) @ parameters.baseline[basis.spans[0]] - curve
+    print(f"one segment: {ours:.2f} s, mgcv::bam {theirs:.2f} s: {theirs / ours:.1f} times as fast (target 3)")
+    print(f"  price effect {parameters.price[0] / found.encoding.mean_price:.7f}, in mgcv {price:.7f}")
+    print(f"  the booking curves differ by up to {np.abs(gap - gap.mean()).max():.3f} in {np.ptp(curve):.2f}")
+
+
+def replicates(segments):
+    """The cold fit has one start and chooses its smoothing. Packing, which both need, is in neither time."""
+    job = job_with(segments=segments, starts=1)
+    blocks, encodings = packed(job, shards_of(simulated(ROWS, segments), SHARDS))
+    cold, (found,) = timed(partial(search.search, job, blocks, encodings, {}), repeats=2)
+    curvature = pursue(sandwich(found, found.chosen), blocks.total)["curvature"]
+    draws = [bootstrap.resample(0, "", estimate.count_clusters(job, blocks)[""], n) for n in range(REPLICATES)]
+    spent, ends = timed(
+        lambda: blocks.solve("", [partial(bootstrap.replicate, found, curvature, d) for d in draws], ""), 1
+    )
+    assert all(end["converged"] for end in ends)
+    each = spent / REPLICATES
+    print(f"K = {segments}: a replicate {each:.2f} s, a cold fit {cold:.2f} s: {each / cold:.2f} of it (target 0.33)")
+
+
+def copula_sweep():
+    """With the paper's 15 slots. The sweep includes the global steps."""
+    rows = simulated(ROWS, 1).assign(slot=lambda rows: np.maximum(rows["hour"] // 1, 7))
+    job = job_with({"dependence": {"departure": "departure_date", "slot": "slot"}}, segments=1)
+    shards = shards_of(rows, SHARDS)
+    blocks, encodings = packed(job, shards)
+    fits = outcomes.infer(job, blocks, search.search(job, blocks, encodings, {}), estimate.count_clusters(job, blocks))
+    cells = shards.derive(partial(estimate.grouped, job, False))
+    strata = vectors.Strata.find(job.dependence, [""], cells)
+    parts = cells.derive(partial(vectors.pack, job, {"": fits[""].saved}, strata))
+    sampler, rng = copula.sampler(copula.pilot(parts.total, 1), tuning=40), generator(0)
+    states = [sampler.start(rng)]
+    latents = [sampler.start_latent(part, states[0], rng) for part in parts.parts]
+
+    def advance():
+        for _ in range(SWEEPS):
+            states.append(sweep(sampler, parts.parts, latents, states[-1], rng))
+
+    each = timed(advance, repeats=8)[0] / SWEEPS
+    normal = timed(partial(np.random.default_rng(0).standard_normal, out=np.empty(ROWS)), repeats=20)[0]
+    moved = np.diff([state.correlation[0, 1] for state in states[-41:]]).astype(bool).mean()
+    print(f"copula: a sweep {each:.3f} s, or {each / normal:.1f} numpy normal draws per latent value (target 10)")
+    print(
+        f"  {len(strata.slots)} slots, with {moved:.0%} of proposals accepted at a stride of {states[-1].stride[0]:.2f}"
+    )
+
+
+def main():
+    print(f"{ROWS:,} simulated rows")
+    one_segment()
+    replicates(1)
+    replicates(2)
+    copula_sweep()
+
+
+if __name__ == "__main__":
+    main()

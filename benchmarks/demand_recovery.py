@@ -1,0 +1,81 @@
+"""How often BIC finds the number of segments, how far price effects are off, and how often intervals hold the truth.
+
+`python -m benchmarks.demand_recovery [DATA SETS]` takes about four CPU seconds for each data set.
+"""
+
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+from benchmarks.demand_local import fitted, job_with, searched, simulated
+
+from sojourn.models.demand import simulate
+
+DATA_SETS = 200
+LABELS = ["parameter", "group", "term"]
+METHODS = {
+    "bootstrap over flights": ({"bootstrap.replicates": 100}, "flight"),
+    "clustered by flight": ({}, "flight"),
+    "clustered by departure date": ({}, "departure_date"),
+}
+
+
+def data_set(segments, seed):
+    """Every fourth day on sale of about 640 flights, on 42 days."""
+    rows = simulated.__wrapped__(78_000, segments, seed)
+    return rows[rows["days_to_departure"] % 4 == 0]
+
+
+def truths(rows):
+    """Of the estimates, and of the elasticity's curve."""
+    shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], rows["price"] - simulate.expected_price(rows)))
+    rates = simulate.segment_rates(rows, 2) * shocks
+    sums = pd.DataFrame({"rate": rates.sum(axis=0), "response": simulate.PRICE_EFFECTS[2] @ rates * rows["price"]})
+    by_day = sums.groupby(rows["days_to_departure"]).sum()
+    table = simulate.simulate(1, 0).truth
+    table.loc[len(table)] = ["elasticity", "", "price", sums["response"].sum() / sums["rate"].sum()]
+    naive = table[table["parameter"] == "price"].assign(parameter="price_uncorrected")
+    return pd.concat([table, naive]), (by_day["response"] / by_day["rate"]).to_numpy()
+
+
+def coverage(data_sets):
+    parts, failed = [], 0
+    for seed in range(data_sets):
+        rows = data_set(2, seed)
+        truth, curve = truths(rows)
+        for method, (settings, cluster) in METHODS.items():
+            result = fitted(job_with(settings, segments=2, starts=1, cluster=cluster), rows)
+            curves = pd.DataFrame(json.loads(result.files["curves.json"]))
+            along = curves.query("curve == 'elasticity' and along == 'days_to_departure'")
+            along = along.assign(parameter="elasticity by day", truth=curve)
+            parts.append(pd.concat([truth.merge(result.estimates, on=LABELS), along]).assign(method=method))
+            failed += result.fit["failed_replicates"]
+    found = pd.concat(parts, ignore_index=True)
+    found["held"] = found["truth"].between(found["lower"], found["upper"])
+    print(f"Share of 95% intervals that hold the truth, over {data_sets} data sets ({failed} replicates failed)")
+    print(found.pivot_table("held", ["parameter", "group"], "method").round(3).to_string())
+    prices = found[found["parameter"].str.startswith("price") & (found["method"] == "bootstrap over flights")]
+    summary = {
+        "truth": ("truth", "mean"),
+        "mean": ("estimate", "mean"),
+        "sd": ("estimate", "std"),
+        "se": ("se", "mean"),
+    }
+    print(prices.groupby(["parameter", "group"]).agg(**summary).round(5).to_string())
+
+
+def choice(data_sets):
+    for segments in simulate.PRICE_EFFECTS:
+        job = job_with(segments=list(range(1, segments + 2)))
+        chosen = [searched(job, data_set(segments, seed))[1].chosen.segments for seed in range(data_sets)]
+        print(f"With {segments} segment(s), BIC chose {chosen} from {job.spec.segments}")
+
+
+def main(data_sets=DATA_SETS):
+    choice(max(1, data_sets // 20))
+    coverage(data_sets)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
