@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 import pyblp
 
+pyblp.options.verbose = False
+pyblp.options.weights_tol = np.inf  # the consumers are an importance sample, whose weights do not sum to 1
+
 INSTRUMENTS = " + ".join(f"demand_instruments{number}" for number in range(8))
 RANDOM = ["Intercept", "hpwt", "space"]
 SPEC = {
@@ -28,8 +31,7 @@ def our_tables(products: pd.DataFrame, agents: pd.DataFrame) -> dict[str, pd.Dat
 
 
 def pyblp_fit(products: pd.DataFrame, agents: pd.DataFrame, sd: Any, income: float, **options: Any) -> Any:
-    """From these starting values, with PyBLP's default optimiser and inversion."""
-    pyblp.options.verbose = False
+    """One-step GMM from these starting values."""
     linear, random = "1 + hpwt + air + mpd + space + prices", "1 + hpwt + space + prices"
     problem = pyblp.Problem(
         (pyblp.Formulation(linear), pyblp.Formulation(random)), products, pyblp.Formulation("0 + I(1 / income)"), agents

@@ -10,8 +10,13 @@ import pandas as pd
 
 from sojourn.inference.compute import Partition, add_up, pursue
 from sojourn.inference.model import Data, Result
+from sojourn.models.search.covariance import with_covariance
 from sojourn.models.search.estimate import estimate
+from sojourn.models.search.fitting import Fitted, fit
 from sojourn.models.search.inputs import tables
+from sojourn.models.search.pack import Pack, packed
+from sojourn.models.search.rows import Rows
+from sojourn.models.search.terms import Terms
 from sojourn.schemas.search import SearchJob
 from sojourn.schemas.tables import FILE, LINE
 
@@ -68,3 +73,22 @@ def fit_here(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], previous:
     shards: Any = LocalShards([as_read(job, frames)])
     progress: Any = Silence()
     return estimate(job, Data(shards, progress, previous=previous))
+
+
+def rows_and_terms(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any]) -> tuple[Rows, Terms]:
+    job = job_for(frames, spec)
+    rows = Rows.of(job.spec, as_read(job, frames))
+    return rows, Terms.fix(job, lambda table, function: function(rows.tables[table]))
+
+
+def packed_here(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any]) -> tuple[Terms, Pack]:
+    rows, terms = rows_and_terms(frames, spec)
+    return terms, Pack.of(terms, {}, None, rows)
+
+
+def fit_alone(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any]) -> Fitted:
+    """The estimates and their covariance, without what they imply."""
+    rows, terms = rows_and_terms(frames, spec)
+    shards: Any = LocalShards([rows])
+    with packed(terms, shards) as (packs, survey):
+        return with_covariance(fit("", terms, packs, survey, {}), packs)

@@ -3,23 +3,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from benchmarks.search_local import as_read, job_for
+from benchmarks.search_local import as_read, job_for, rows_and_terms
 from scipy import special
 
 from sojourn.models.search.questions import Estimated, Questions
-from sojourn.models.search.rows import Rows
-from sojourn.models.search.terms import Terms
 from sojourn.schemas.errors import InputError
 
 
 def known(world, weight=0.7, cost="distance"):
     """Questions to a model with given coefficients, their input, and the first market."""
     spec = {"utility": "x + log(price) + price:income", "cost": cost, "weight": weight, "random_cost": ["distance"]}
-    job = job_for(world, spec | {"demographics": ["income", "distance"]})
-    rows = Rows.of(job.spec, as_read(job, world))
-    terms = Terms.fix(job, lambda table, function: function(rows.tables[table]))
+    spec["demographics"] = ["income", "distance"]
+    rows, terms = rows_and_terms(world, spec)
     fit = Estimated(terms, [-1.0, *np.linspace(0.5, 0.3, len(terms.labels) - 1)], [0.0, 0.5, -2.0])
-    return Questions(fit, None), as_read(job, world, fitting=False), next(fit.demands(rows))
+    return Questions(fit, None), as_read(job_for(world, spec), world, fitting=False), next(fit.demands(rows))
 
 
 def shares_with_sets_of(expected, actual):

@@ -3,15 +3,12 @@ from functools import partial
 
 import numpy as np
 import pytest
-from benchmarks.search_local import as_read, job_for
+from benchmarks.search_local import packed_here
 from scipy import special
 
 from sojourn.inference.compute import pursue
 from sojourn.models.search.demand import Demand
 from sojourn.models.search.objectives import criterion, likelihood
-from sojourn.models.search.pack import Pack
-from sojourn.models.search.rows import Rows
-from sojourn.models.search.terms import Terms
 
 PERSONAL = {"utility": "price + price:income", "cost": "distance", "demographics": ["income", "distance"]}
 RANDOM = {"random_utility": ["price"], "random_cost": ["distance"], "draws": 4}
@@ -32,10 +29,8 @@ ESTIMATED = [
 
 
 def prepared(frames, spec):
-    job = job_for(frames, spec)
-    rows = Rows.of(job.spec, as_read(job, frames))
-    terms = Terms.fix(job, lambda table, function: function(rows.tables[table]))
-    return terms, Pack.of(terms, {}, None, rows), np.linspace(0.2, 0.6, len(terms.labels))
+    terms, pack = packed_here(frames, spec)
+    return terms, pack, np.linspace(0.2, 0.6, len(terms.labels))
 
 
 def assert_gradient(objective, pack, point):

@@ -7,9 +7,6 @@ from benchmarks.search_local import as_read, fit_here, job_for
 
 from sojourn.models.search.questions import ESTIMATED, MODEL_FILE, Questions
 
-pyblp.options.verbose = False
-pyblp.options.weights_tol = np.inf  # the car data's consumers are an importance sample
-
 
 def test_random_coefficients_on_the_cars_match_pyblp():
     products, agents = cars()

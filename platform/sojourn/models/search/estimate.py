@@ -48,10 +48,8 @@ def estimate(job: SearchJob, data: Data) -> Result:
 
         with data.progress.task("Working out what the fit implies"):
             model, searches = _estimated(fitted), sizes.get("searches", 0)
-            economics = outcomes.economics(model, rows, searches)
+            economics = outcomes.economics(model, rows, searches, "products")
             model = replace(model, unobserved=economics.get("unobserved") or 0.0)
-            if terms.source != "options":
-                rows.save("products", partial(outcomes.product_table, model))
             detail: dict[str, Any] = {
                 "profile": [[weight, one.value] for weight, one in fixed.items()],
                 "sizes": outcomes.search_counts(model, rows) if terms.cost and searches else None,

@@ -14,7 +14,7 @@ from sojourn.models.search.terms import Coefficients, Terms
 TOLERANCE = 1e-12  # of the log odds of each share
 CLOSE = 1e-7  # from here one more Newton step reaches that, so it need not be checked
 LONGEST_STEP = 8.0
-MOST_EVALUATIONS = 120
+MOST_EVALUATIONS, MOST_SWEEPS = 120, 30
 
 
 class Inverse(NamedTuple):
@@ -31,7 +31,7 @@ def invert(terms: Terms, market: Market, at: Coefficients) -> Inverse:
     shares, weights, personal = market.columns["share"], market.weights, market.personal_utility(at)
     cost, cost_slope = market.costs(at) if terms.cost else (None, None)
     shifted = personal if cost is None else personal - handicap(cost)[:, market.firm]
-    is_logit = terms.weight == 0.5 and terms.spec.method in ("exact", "closed_form")
+    is_logit = cost is None or (terms.weight == 0.5 and terms.spec.method in ("exact", "closed_form"))
 
     def choose(mean: Floats) -> Logit | Searching:
         if cost is None or is_logit:
@@ -39,7 +39,7 @@ def invert(terms: Terms, market: Market, at: Coefficients) -> Inverse:
         return Searching.of(weights, market.offsets, mean + personal, cost, at.power, terms.summation, False)
 
     target = np.log(shares / (weights.sum() - shares.sum()))
-    found = _solve(choose, target, target - weights @ shifted / weights.sum())
+    found = _solve(choose, target, _logit_start(weights, shifted, target, CLOSE / 10 if is_logit else 0.01))
     if found is None:
         return Inverse(np.full(len(market), np.nan), np.full((len(market), len(terms.labels)), np.nan))
     mean, choices, jacobian = found
@@ -53,6 +53,25 @@ def invert(terms: Terms, market: Market, at: Coefficients) -> Inverse:
     if terms.weight is None and isinstance(choices, Searching):
         moves.append(choices.along_power() * (1 + at.power))
     return Inverse(mean, -np.linalg.solve(jacobian, np.reshape(moves, (len(moves), len(market))).T))
+
+
+def _logit_start(weights: Floats, personal: Floats, target: Floats, tolerance: float) -> Floats:
+    """Add each product's error to its δ, while that helps. A sweep costs a twentieth of a Newton step."""
+    centre = weights @ personal / weights.sum()
+    best, mean, least = target - centre, target, np.inf
+    worth = np.exp(personal - centre)
+    for _ in range(MOST_SWEEPS):
+        scale = np.exp(mean)
+        outside = weights / (1 + worth @ scale)
+        error = target - np.log(outside @ worth * scale / outside.sum())
+        size = np.abs(error).max()
+        if not size < least:
+            break
+        mean, least = mean + error, size
+        best = mean - centre
+        if size < tolerance:
+            break
+    return np.asarray(best)
 
 
 def _solve(

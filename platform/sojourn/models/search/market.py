@@ -1,6 +1,6 @@
 """One market's products and consumers, and the utilities and search costs that coefficients give them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -93,19 +93,21 @@ class Market:
         """(consumers, firms): κ and κ′."""
         return self.terms.cost_of(_weigh(self.cost_terms, self.cost_coefficients(at)))
 
-    def grid(self) -> dict[str, Any]:
-        """Every column, with a row for each consumer and product."""
-        shape = (len(self.weights), len(self))
-        return {name: np.broadcast_to(values, shape).ravel() for name, values in (self.columns | self.people).items()}
+    def grid(self, names: Iterable[str]) -> dict[str, Any]:
+        """These columns, with a row for each consumer and product."""
+        shape, known = (len(self.weights), len(self)), self.columns | self.people
+        return {name: np.broadcast_to(known[name], shape).ravel() for name in names}
 
     def _values(self, design: Design | None, names: list[str]) -> Floats:
-        is_personal = design is not None and any(design.uses(name) & set(self.people) for name in names)
+        used = {column for name in names for column in design.uses(name)} if design else set()
+        is_personal = bool(used & set(self.people))
         consumers = len(self.weights) if is_personal else 1
         try:
-            values = matrix(design, names, self.grid() if is_personal else self.columns, consumers * len(self))
+            values = matrix(design, names, self.grid(used) if is_personal else self.columns, consumers * len(self))
         except BadValueError as error:
             raise InputError(f"{self._place(error.row)}: {error}") from None
-        for row, column in np.argwhere(np.isnan(values))[:1]:
+        if np.isnan(values).any():
+            row, column = np.argwhere(np.isnan(values))[0]
             raise unknown_level(self._place(row), names[column])
         return values.reshape(consumers, len(self), len(names))
 
@@ -144,7 +146,7 @@ def _nodes(shift: Ints, count: int) -> Floats:
 def _peopled(market: Market, consumers: pd.DataFrame, shift: Ints) -> Market:
     rows = _rows_by_firm(market, consumers) if "firm" in consumers else np.arange(len(consumers))[:, None]
     people = {name: as_array(consumers[name])[rows] for name in market.terms.spec.demographics}
-    first = consumers.iloc[rows[:, 0]]
+    first = consumers.iloc[rows[:, 0]] if "firm" in consumers else consumers
     weights = first["weight"].to_numpy(float) if "weight" in first else np.full(len(first), 1 / len(first))
     if (weights < 0).any():
         raise InputError(f'{place(first, int(weights.argmin()))}: "weight" is negative. Mend it.')

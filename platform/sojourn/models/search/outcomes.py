@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from sojourn.models.search.searches import Searches
 from sojourn.models.search.terms import Terms, matrix
 
 SIZES = ["0", "1", "2", "3 or more"]
+PRODUCT_COLUMNS = ["share", "searched", "mean_utility", "unobserved"]
+PRICE_COLUMNS = ["price", "markup", "marginal_cost", "elasticity", "elasticity_fixed_sets"]
 MOST_SEARCHES = 1000  # about how many the economics of a fit to individual data alone are averaged over
 
 
@@ -45,13 +48,16 @@ def holdout_scores(fit: Estimated, rows: Shards[Rows]) -> dict[str, Any]:
     return metrics.with_intervals(scores)
 
 
-def economics(fit: Estimated, rows: Shards[Rows], searches: int) -> dict[str, Any]:
-    """Means over products, and over markets for the surplus. Empty if there is nothing to average."""
+def economics(fit: Estimated, rows: Shards[Rows], searches: int, table: str | None = None) -> dict[str, Any]:
+    """Means over products, and over markets for the surplus. A fit to markets saves its products as `table`."""
     if fit.terms.source == "options":
         if not fit.terms.has_price:
             return {}
-        rows = rows.derive(partial(_sample, MOST_SEARCHES / searches, fit.terms.seed))
-    sums = rows.total(partial(_economic_sums, fit))
+        rows, table = rows.derive(partial(_sample, MOST_SEARCHES / searches, fit.terms.seed)), None
+    with rows.derive(partial(_implied, fit)).kept() as implied:
+        sums = implied.total(itemgetter(1))
+        if table:
+            implied.save(table, itemgetter(0))
     if not sums:
         return {}
     means = {name: total / sums["products"] for name, total in sums["by_product"].items()}
@@ -63,21 +69,23 @@ def economics(fit: Estimated, rows: Shards[Rows], searches: int) -> dict[str, An
     return found
 
 
-def product_table(fit: Estimated, rows: Rows) -> pd.DataFrame:
-    """A row for each product in each market."""
-    table = stacked(labels(one) | _by_product(one) for one in fit.demands(rows))
-    if len(table):
-        return table
-    numbers = ["share", "searched", "mean_utility", "unobserved"]
-    numbers += (
-        ["price", "markup", "marginal_cost", "elasticity", "elasticity_fixed_sets"] if fit.terms.has_price else []
-    )
-    return rows.tables["markets"][["market", "product", "firm"]].assign(**dict.fromkeys(numbers, 0.0))
+def _implied(fit: Estimated, rows: Rows) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A row for each product in each market, and the sums that `economics` needs."""
+    tables: list[Answer] = []
+    sums: list[dict[str, Any]] = [{}]
+    with np.errstate(all="ignore"):
+        for demand in fit.demands(rows):
+            table = _by_product(demand)
+            tables.append(labels(demand) | table)
+            sums.append(_market_sums(demand, table))
+    if tables or "markets" not in rows.tables:
+        return stacked(tables), add_up(sums)
+    numbers = PRODUCT_COLUMNS + (PRICE_COLUMNS if fit.terms.has_price else [])
+    return rows.tables["markets"][["market", "product", "firm"]].assign(**dict.fromkeys(numbers, 0.0)), {}
 
 
 def _by_product(demand: Demand) -> Answer:
-    table = {"share": demand.shares, "searched": demand.searched}
-    table |= {"mean_utility": demand.mean, "unobserved": demand.unobserved}
+    table = dict(zip(PRODUCT_COLUMNS, (demand.shares, demand.searched, demand.mean, demand.unobserved), strict=True))
     if demand.market.terms.has_price:
         table |= margins(demand)
         for name, fixed in (("elasticity", False), ("elasticity_fixed_sets", True)):
@@ -85,21 +93,17 @@ def _by_product(demand: Demand) -> Answer:
     return table
 
 
-def _economic_sums(fit: Estimated, rows: Rows) -> dict[str, Any]:
-    parts = []
-    for demand in fit.demands(rows):
-        with np.errstate(all="ignore"):
-            table, (gross, net) = _by_product(demand), demand.surplus()
-            share = table.pop("share")
-            part: dict[str, Any] = {"products": len(share), "markets": 1, "share": share.sum()}
-            if "marginal_cost" in table:
-                table["negative_cost"] = table["marginal_cost"] < 0
-                if fit.terms.cost:
-                    part["money"] = np.add.reduceat(share, demand.market.offsets[:-1]) @ demand.search_costs()
-        part["by_product"] = {name: values.sum() for name, values in table.items()}
-        part["by_sale"] = {name: share @ values for name, values in table.items() if name.startswith("elasticity")}
-        parts.append(part | {"by_market": {"gross_surplus": gross, "surplus": net}})
-    return add_up([{}, *parts])
+def _market_sums(demand: Demand, table: Answer) -> dict[str, Any]:
+    share, (gross, net) = table["share"], demand.surplus()
+    sums: dict[str, Any] = {"products": len(share), "markets": 1, "share": share.sum()}
+    sums["by_product"] = {name: values.sum() for name, values in table.items()}
+    sums["by_sale"] = {name: share @ values for name, values in table.items() if name.startswith("elasticity")}
+    sums["by_market"] = {"gross_surplus": gross, "surplus": net}
+    if demand.market.terms.has_price:
+        sums["by_product"]["negative_cost"] = (table["marginal_cost"] < 0).sum()
+        if demand.market.terms.cost:
+            sums["money"] = np.add.reduceat(share, demand.market.offsets[:-1]) @ demand.search_costs()
+    return sums
 
 
 def _sample(fraction: float, seed: int, rows: Rows) -> Rows:

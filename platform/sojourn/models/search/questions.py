@@ -230,7 +230,7 @@ def _mapping(value: Any, option: str) -> Mapping[str, Any]:
 def _evaluated(column: str, value: float | str, market: Market) -> Floats:
     """A column's new values, from a number or from arithmetic on the columns as they were."""
     key, is_personal = f"change.{column}", column in market.people
-    data = market.grid() if is_personal else market.columns
+    data = market.grid(market.columns | market.people) if is_personal else market.columns
     try:
         values = np.full(len(data[column]), float(value))
     except (TypeError, ValueError):

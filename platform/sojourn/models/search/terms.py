@@ -210,7 +210,8 @@ def known_matrix(design: Design | None, terms: list[str], frame: pd.DataFrame) -
         values = matrix(design, terms, frame, len(frame))
     except BadValueError as error:
         raise InputError(f"{place(frame, error.row)}: {error}") from None
-    for row, column in np.argwhere(np.isnan(values))[:1]:
+    if np.isnan(values).any():
+        row, column = np.argwhere(np.isnan(values))[0]
         raise unknown_level(place(frame, row), terms[column])
     return values
 
