@@ -1,8 +1,8 @@
 """Fit the search model to DataFrames in this process, so that a fit can be timed or sent to a worker as one task."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from sojourn.inference.compute import Partition, add_up, pursue
 from sojourn.inference.model import Data, Result
+from sojourn.jobs.progress import Reporter
 from sojourn.models.search.covariance import with_covariance
 from sojourn.models.search.estimate import estimate
 from sojourn.models.search.fitting import Fitted, fit
@@ -26,13 +27,12 @@ class LocalShards:
     """What the search model uses of `Shards`, over a list."""
 
     shards: list[Any]
-    saved: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def total(self, function: Callable[[Any], Any]) -> Any:
         return add_up(map(function, self.shards))
 
     def derive(self, function: Callable[[Any], Any]) -> "LocalShards":
-        return LocalShards([*map(function, self.shards)], self.saved)
+        return LocalShards([*map(function, self.shards)])
 
     @contextmanager
     def kept(self) -> Iterator["LocalShards"]:
@@ -42,12 +42,7 @@ class LocalShards:
         return [pursue(quest(), self.total) for quest in quests]
 
     def save(self, name: str, table: Callable[[Any], pd.DataFrame]) -> None:
-        self.saved[name] = pd.concat(map(table, self.shards), ignore_index=True)
-
-
-class Silence:
-    def task(self, description: str) -> Any:
-        return nullcontext()
+        """There is no run folder."""
 
 
 def job_for(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], **keys: Any) -> SearchJob:
@@ -71,8 +66,7 @@ def as_read(job: SearchJob, frames: Mapping[str, pd.DataFrame], fitting: bool = 
 def fit_here(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], previous: Any = None, **keys: Any) -> Result:
     job = job_for(frames, spec, **keys)
     shards: Any = LocalShards([as_read(job, frames)])
-    progress: Any = Silence()
-    return estimate(job, Data(shards, progress, previous=previous))
+    return estimate(job, Data(shards, Reporter(quiet=True), previous=previous))
 
 
 def rows_and_terms(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any]) -> tuple[Rows, Terms]:

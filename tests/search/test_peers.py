@@ -61,12 +61,13 @@ def test_random_coefficients_on_the_cars_match_pyblp():
 def test_errors_steps_and_fixed_effects_match_pyblp(spec, absorb, options):
     products, agents = cars()
     spec = {"utility": "hpwt + space + price", "instruments": INSTRUMENTS} | spec
-    ours = fit_here({"markets": our_tables(products, agents)["markets"]}, spec).estimates
+    ours = fit_here({"markets": our_tables(products, agents)["markets"]}, spec)
     unused = [name for name in products if "demand_instruments" in name and name not in spec["instruments"]]
     formulation = pyblp.Formulation("hpwt + space + prices", absorb=absorb)
     theirs = pyblp.Problem(formulation, products.drop(columns=unused)).solve(**options)
-    np.testing.assert_allclose(ours["estimate"], theirs.beta.ravel(), rtol=1e-6)
-    np.testing.assert_allclose(ours["se"], theirs.beta_se.ravel(), rtol=1e-6)
+    np.testing.assert_allclose(ours.estimates[["estimate", "se"]], np.c_[theirs.beta, theirs.beta_se], rtol=1e-6)
+    if "gmm_steps" in spec:
+        assert ours.fit["overidentification"]["statistic"] == pytest.approx(theirs.run_hansen_test(), rel=1e-6)
 
 
 @pytest.mark.parametrize("errors", ["classical", "robust", "clustered"])

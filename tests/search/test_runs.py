@@ -57,6 +57,9 @@ def test_the_car_example_matches_independent_code(client, shared, tmp_path):
     assert run.compute("elasticities").query("product == other")["elasticity"].mean() == pytest.approx(-1.576, abs=5e-4)
     assert run.table("products")["marginal_cost"].mean() == pytest.approx(4.154, abs=5e-4)
 
+    with pytest.raises(InputError, match='`owners` names "Ford", who owns no product'):
+        run.what_if(owners={"Ford": "19"})
+
     unsold = pd.read_csv(shared / "data/cars/products.csv").query("market_ids == 1980")
     predicted = run.predict(unsold.drop(columns="shares")).set_index("product")["bought"]
     np.testing.assert_allclose(predicted[unsold["car_ids"].astype(str)], unsold["shares"], rtol=1e-8)

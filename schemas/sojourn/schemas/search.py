@@ -48,8 +48,10 @@ class SearchSpec(Section):
     """The kind of standard errors, unless they are clustered or bootstrapped."""
     gmm_steps: Literal[1, 2] = 1
     """With shares alone: 1 weighs the moments as two-stage least squares does, and 2 then weighs them efficiently."""
-    draws: int = Field(default=128, ge=1, le=65_536)
-    """Draws of the random coefficients for each search, and for each market if there is no `consumers` table."""
+    draws: int = Field(default=32, ge=1, le=65_536)
+    """Draws of the random coefficients for each search."""
+    market_draws: int = Field(default=256, ge=1, le=65_536)
+    """The same for each market, if there is no `consumers` table."""
     method: Method = "exact"
     """How the fit sums over sets of firms. `exact` takes the quickest of a closed form, enumeration and quadrature."""
     simulation_draws: int = Field(default=529, ge=1, le=1_000_000)

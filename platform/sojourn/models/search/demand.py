@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from sojourn.inference.compute import Floats
 from sojourn.models.search.choices import Logit, Searching
@@ -18,6 +17,7 @@ from sojourn.models.search.terms import Coefficients
 from sojourn.schemas.errors import InputError
 
 STEP = 1e-5  # relative, to differentiate a formula; the result is exact for one that is linear or quadratic
+MOST_PRICE_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -99,24 +99,24 @@ class Demand:
 
     def equilibrium(self, marginal_costs: Floats) -> Self:
         """The same market at prices from which no owner gains by departing unseen."""
+        there, stride, last = self, 1.0, None
         unit = np.abs(self.market.columns["price"]).mean() or 1.0
-
-        def error(prices: Floats) -> Floats:
-            """The first-order conditions, scaled so that a step of minus the error is Morrow and Skerlos's."""
-            there = self.with_columns({"price": prices * unit})
-            slope = there._utility_slope("price")
-            gains = (there._same_owner * there.choices.by_utility(slope, True).T) @ (prices * unit - marginal_costs)
-            return np.asarray((there.shares + gains) / (there.market.weights @ (there.choices.bought * slope)) / unit)
-
-        with np.errstate(all="ignore"):
-            options = {"fatol": 1e-9, "ftol": 0.0, "maxfev": 500}
-            root = optimize.root(error, self.market.columns["price"] / unit, method="df-sane", options=options)
-        if not root.success or not (self._utility_slope("price").mean(axis=0) < 0).all():
-            raise InputError(
-                f"No equilibrium prices were found for {self.market}. Check that demand falls as price rises, "
-                "or keep prices as they are with equilibrium=false."
-            )
-        return self.with_columns({"price": root.x * unit})
+        for _ in range(MOST_PRICE_STEPS):
+            with np.errstate(all="ignore"):
+                step = there._price_step(marginal_costs)
+            if not np.isfinite(step).all() or (there._utility_slope("price").mean(axis=0) >= 0).any():
+                break
+            if np.abs(step).max() < 1e-9 * unit:
+                return there
+            if last is not None:  # Barzilai and Borwein's length, within what is safe
+                fall = last - step
+                stride = float(np.clip(stride * (last @ fall) / (fall @ fall + 1e-300), 0.25, 4.0))
+            stride = min(stride, max(1.0, 0.1 * unit / np.abs(step).max()))
+            there, last = there.with_columns({"price": there.market.columns["price"] + stride * step}), step
+        raise InputError(
+            f"No equilibrium prices were found for {self.market}. Check that demand falls as price rises, "
+            "or keep prices as they are with equilibrium=false."
+        )
 
     def surplus(self) -> tuple[float, float]:
         """Per consumer, from what is bought, and net of search costs. In money if there is a price, else in utility.
@@ -141,6 +141,12 @@ class Demand:
 
         lost = [own(self.choices.by_cost(self._pass_on * term[:, None])) for term in coefficients.T]
         return np.transpose(lost / own(self.derivatives("price", fixed_sets=False)))
+
+    def _price_step(self, marginal_costs: Floats) -> Floats:
+        """The first-order conditions, scaled into the fixed-point step of Morrow and Skerlos."""
+        slope, margins = self._utility_slope("price"), self.market.columns["price"] - marginal_costs
+        gains = self.shares + (self._same_owner * self.choices.by_utility(slope, fixed_sets=True).T) @ margins
+        return np.asarray(-gains / (self.market.weights @ (self.choices.bought * slope)))
 
     @property
     def _same_owner(self) -> Floats:

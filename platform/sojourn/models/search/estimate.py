@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
+from scipy import stats
 
 from sojourn.inference.compute import Floats, Shards
 from sojourn.inference.model import Counts, Data, Result
@@ -32,38 +33,38 @@ def count(job: SearchJob, data: Data) -> Counts:
 
 
 def estimate(job: SearchJob, data: Data) -> Result:
-    with data.shards.derive(partial(Rows.of, job.spec)).kept() as everything:
-        rows, held_out = (
-            everything.derive(partial(Rows.part, held_out=held, fraction=job.holdout.fraction, seed=job.seed))
-            for held in (False, True)
-        )
-        sizes = rows.total(Rows.counts)
-        if sizes.get("searches") == 0:
-            raise InputError("No search is left to fit. See what `sojourn etl` sets aside, or lower holdout.fraction.")
-        terms = Terms.fix(job, partial(_over_table, rows))
-        with packed(terms, rows) as (packs, survey):
-            fitted, fixed = _main_fit(job, data, terms, packs, survey)
-            replicates = _replicates(job, fitted, packs)
-        rivals = dict(_rivals(fitted, rows)) if job.fit.compare and terms.cost else {}
+    everything = data.shards.derive(partial(Rows.of, job.spec))
+    rows, held_out = (
+        everything.derive(partial(Rows.part, held_out=held, fraction=job.holdout.fraction, seed=job.seed))
+        for held in (False, True)
+    )
+    sizes = rows.total(Rows.counts)
+    if sizes.get("searches") == 0:
+        raise InputError("No search is left to fit. See what `sojourn etl` sets aside, or lower holdout.fraction.")
+    terms = Terms.fix(job, partial(_over_table, rows))
+    with packed(terms, rows) as (packs, survey):
+        fitted, fixed = _main_fit(job, data, terms, packs, survey)
+        replicates = _replicates(job, fitted, packs)
+    rivals = dict(_rivals(fitted, rows)) if job.fit.compare and terms.cost else {}
 
-        with data.progress.task("Working out what the fit implies"):
-            model, searches = _estimated(fitted), sizes.get("searches", 0)
-            economics = outcomes.economics(model, rows, searches, "products")
-            model = replace(model, unobserved=economics.get("unobserved") or 0.0)
-            detail: dict[str, Any] = {
-                "profile": [[weight, one.value] for weight, one in fixed.items()],
-                "sizes": outcomes.search_counts(model, rows) if terms.cost and searches else None,
-                "rivals": {name: _described(one, rows, searches) for name, one in rivals.items()},
-            }
-            holdout = {}
-            if searches and job.holdout.fraction:
-                sizes["searches_held_out"] = held_out.total(Rows.counts)["searches"]
-                held_out = held_out.derive(partial(outcomes.with_known_levels, terms))
-                sizes["searches_scored"] = held_out.total(Rows.counts)["searches"]
-            if sizes.get("searches_scored"):
-                scored = {"model": fitted} | {name: fixed[weight] for name, weight in TESTED.items() if weight in fixed}
-                scored |= {name: one for name, one in rivals.items() if not one.terms.observed_sets}
-                holdout = {name: outcomes.holdout_scores(_estimated(one), held_out) for name, one in scored.items()}
+    with data.progress.task("Working out what the fit implies"):
+        model, searches = _estimated(fitted), sizes.get("searches", 0)
+        economics = outcomes.economics(model, rows, searches, "products")
+        model = replace(model, unobserved=economics.get("unobserved") or 0.0)
+        detail: dict[str, Any] = {
+            "profile": [[weight, one.value] for weight, one in fixed.items()],
+            "sizes": outcomes.search_counts(model, rows) if terms.cost and searches else None,
+            "rivals": {name: _described(one, rows, searches) for name, one in rivals.items()},
+        }
+        holdout = {}
+        if searches and job.holdout.fraction:
+            sizes["searches_held_out"] = held_out.total(Rows.counts)["searches"]
+            held_out = held_out.derive(partial(outcomes.with_known_levels, terms))
+            sizes["searches_scored"] = held_out.total(Rows.counts)["searches"]
+        if sizes.get("searches_scored"):
+            scored = {"model": fitted} | {name: fixed[weight] for name, weight in TESTED.items() if weight in fixed}
+            scored |= {name: one for name, one in rivals.items() if not one.terms.observed_sets}
+            holdout = {name: outcomes.holdout_scores(_estimated(one), held_out) for name, one in scored.items()}
 
     summary = _summary(job, fitted, fixed, survey, replicates) | sizes | ({"economics": economics} if economics else {})
     files = {MODEL_FILE: ESTIMATED.dump_json(model, indent=2), DETAIL_FILE: json.dumps(detail).encode()}
@@ -134,6 +135,12 @@ def _summary(
     errors = "bootstrap" if replicates is not None else "clustered" if terms.spec.cluster else terms.spec.errors
     summary: dict[str, Any] = {"converged": fitted.converged, "evaluations": fitted.evaluations, "errors": errors}
     summary |= {"gmm_objective": -2 * fitted.value} if terms.source == "markets" else {"log_likelihood": fitted.value}
+    spare = len(terms.exogenous + terms.excluded) - len(terms.all_labels)
+    if fitted.weighting is not None and spare:
+        summary["overidentification"] = {
+            "statistic": -2 * fitted.value,
+            "p_value": stats.chi2.sf(-2 * fitted.value, spare),
+        }
     if job.fit.starts > 1 and terms.labels:
         summary["starts_agreeing"] = fitted.starts_agreeing
     if job.bootstrap.replicates:

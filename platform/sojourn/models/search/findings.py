@@ -136,6 +136,8 @@ def _method(job: SearchJob, terms: Terms, fit: dict[str, Any]) -> Section:
         parts.append(f"The shares of {fit['markets']:,} markets were inverted, and mean utility was fitted by {how}.")
     for term, statistic in fit.get("first_stage_f", {}).items():
         parts.append(f"The instruments' F statistic for {term} is {statistic:,.1f}; below 10 they would be weak.")
+    if "overidentification" in fit:
+        parts.append(f"Hansen's test that the instruments agree has p = {cell(fit['overidentification']['p_value'])}.")
     if "starts_agreeing" in fit:
         parts.append(f"{fit['starts_agreeing']} of {job.fit.starts} starts reached the best peak.")
     errors = {

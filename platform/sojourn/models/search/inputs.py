@@ -105,7 +105,7 @@ def _check_keys(job: SearchJob) -> None:
     for name in spec.demographics:
         if name not in used:
             raise InputError(f'spec.demographics names "{name}", which no formula uses. {suggest(name, used)}')
-        if name == "weight" or name in {*spec.absorb, spec.cluster}:
+        if name in {"weight", "price", "market", "product", "firm", "owner", *spec.absorb, spec.cluster}:
             raise InputError(f'spec.demographics cannot name "{name}", which has another use. Map it to another name.')
     if spec.instruments is not None:
         for name in set(formulas(spec)[INSTRUMENTS].columns()) & set(spec.demographics):

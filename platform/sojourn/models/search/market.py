@@ -14,7 +14,7 @@ from sojourn.models.search.draws import normals, shifts_of, tickets_of
 from sojourn.models.search.rows import NUMBER, Ints, Rows, node_columns, offsets_of, search_ids
 from sojourn.models.search.terms import Coefficients, Terms, matrix, unknown_level
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.tables import place
+from sojourn.schemas.tables import FILE, LINE, place
 
 MOST_WEIGHT = 2.0  # importance weights sum to about 1 or less; counts of people to far more
 
@@ -124,13 +124,13 @@ def markets_of(terms: Terms, rows: Rows) -> Iterator[Market]:
     else:
         frame = rows.tables["markets"]
         kind, bounds, ids = "market", offsets_of(frame["market"]), frame["market"]
-    arrays = {str(name): as_array(frame[name]) for name in frame if not str(name).startswith("_")}
+    arrays = {name: as_array(frame[name]) for name in frame.columns if name not in (FILE, LINE)}
     shifts = shifts_of(tickets_of(ids.iloc[bounds[:-1]], terms.seed), terms.dimensions)
     consumers = rows.tables.get("consumers") if kind == "market" else None
+    count = 1 if not terms.dimensions else terms.spec.draws if kind == "search" else terms.spec.market_draws
     groups = {} if consumers is None else consumers.groupby("market").indices
     for first, end, shift in zip(bounds[:-1], bounds[1:], shifts, strict=True):
         columns = {name: values[first:end] for name, values in arrays.items()}
-        count = terms.spec.draws if terms.dimensions else 1
         market = Market(terms, kind, columns, {}, np.full(count, 1 / count), _nodes(shift, count))
         if consumers is not None:
             if market.name not in groups:

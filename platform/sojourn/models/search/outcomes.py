@@ -76,12 +76,12 @@ def _implied(fit: Estimated, rows: Rows) -> tuple[pd.DataFrame, dict[str, Any]]:
     with np.errstate(all="ignore"):
         for demand in fit.demands(rows):
             table = _by_product(demand)
-            tables.append(labels(demand) | table)
+            tables.append(labels(demand) | {"owner": demand.market.columns["owner"]} | table)
             sums.append(_market_sums(demand, table))
     if tables or "markets" not in rows.tables:
         return stacked(tables), add_up(sums)
     numbers = PRODUCT_COLUMNS + (PRICE_COLUMNS if fit.terms.has_price else [])
-    return rows.tables["markets"][["market", "product", "firm"]].assign(**dict.fromkeys(numbers, 0.0)), {}
+    return rows.tables["markets"][["market", "product", "firm", "owner"]].assign(**dict.fromkeys(numbers, 0.0)), {}
 
 
 def _by_product(demand: Demand) -> Answer:

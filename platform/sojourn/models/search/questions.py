@@ -14,9 +14,9 @@ from sojourn.inference.model import Predictor, Stored
 from sojourn.models.search import inputs
 from sojourn.models.search.demand import Demand
 from sojourn.models.search.market import Market, markets_of
-from sojourn.models.search.rows import Rows
+from sojourn.models.search.rows import Rows, with_sellers
 from sojourn.models.search.searches import Searches
-from sojourn.models.search.terms import INSTRUMENTS, Coefficients, Terms, formulas
+from sojourn.models.search.terms import Coefficients, Terms
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.search import SearchJob
 
@@ -149,6 +149,9 @@ class Questions:
         if owners and not adjusts:
             raise InputError("A change of owners acts only through equilibrium prices, which are not computed here.")
 
+        if owners and "markets" in given:
+            self._require_owners(set(owners), given["markets"])
+
         def answer(old: Demand) -> Answer:
             columns = {name: _evaluated(name, value, old.market) for name, value in change.items()}
             columns["owner"] = np.array([owners.get(owner, owner) for owner in old.market.columns["owner"]], object)
@@ -176,19 +179,15 @@ class Questions:
         anywhere = fitted.groupby("product")["unobserved"].mean()
         return products.map(here).fillna(products.map(anywhere)).fillna(self.fit.unobserved).to_numpy(float)
 
+    def _require_owners(self, names: set[str], markets: pd.DataFrame) -> None:
+        """An owner may be in another shard's markets, so those of the fit count too."""
+        here = set(with_sellers(markets)["owner"])
+        for name in sorted(names - here):
+            if self.run.rows("products", "owner", [name]).empty:
+                raise InputError(f'`owners` names "{name}", who owns no product. {suggest(name, sorted(here))}')
+
     def _require_number(self, column: str, option: str, barred: Iterable[str]) -> None:
-        terms = self.fit.terms
-        levels = terms.utility.levels | (terms.cost.levels if terms.cost else {})
-        factors = [
-            one
-            for key, formula in formulas(terms.spec).items()
-            if key != INSTRUMENTS
-            for one in formula.factors.values()
-        ]
-        numbers = {
-            name for one in factors if one.text not in levels for name, kind in one.columns.items() if kind != "text"
-        }
-        if column not in (known := sorted(numbers - set(barred))):
+        if column not in (known := sorted(self.fit.terms.numeric_columns - set(barred))):
             raise InputError(
                 f'`{option}` names "{column}", which is no numeric column of the formulas. {suggest(column, known)}'
             )

@@ -78,6 +78,12 @@ def search_ids(options: pd.DataFrame) -> pd.Series:
     return options["market"] + "/" + options["search"] if POSITION in options else options["search"]
 
 
+def with_sellers(frame: pd.DataFrame) -> pd.DataFrame:
+    """A product with no firm is its own, and a firm with no owner is its own."""
+    firm = frame["firm"].fillna(frame["product"]) if "firm" in frame else frame["product"]
+    return frame.assign(firm=firm, owner=frame["owner"].fillna(firm) if "owner" in frame else firm)
+
+
 def flags(column: pd.Series) -> Floats:
     return column.to_numpy(float, na_value=np.nan)
 
@@ -124,16 +130,11 @@ def _require_values(frame: pd.DataFrame, names: list[str]) -> None:
             raise InputError(f'{place(frame, int(missing.argmax()))}: "{name}" has no value. Fill it in.')
 
 
-def _with_sellers(frame: pd.DataFrame) -> pd.DataFrame:
-    firm = frame["firm"].fillna(frame["product"]) if "firm" in frame else frame["product"]
-    return frame.assign(firm=firm, owner=frame["owner"].fillna(firm) if "owner" in frame else firm)
-
-
 def _markets(markets: pd.DataFrame) -> pd.DataFrame:
     if "share" in markets:
         check_shares(markets)
     _require_values(markets, [name for name in markets.columns if name != "owner"])
-    return _with_sellers(markets).sort_values(["market", "firm", "product"], ignore_index=True)
+    return with_sellers(markets).sort_values(["market", "firm", "product"], ignore_index=True)
 
 
 def _options(options: pd.DataFrame, markets: pd.DataFrame | None, cluster: str | None) -> pd.DataFrame:
@@ -141,7 +142,7 @@ def _options(options: pd.DataFrame, markets: pd.DataFrame | None, cluster: str |
     bounds = offsets_of(options[key], options["search"])
     options = options.assign(**{NUMBER: np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))})
     if markets is None:
-        options = _with_sellers(options)
+        options = with_sellers(options)
     else:
         products = markets.drop(columns=[FILE, LINE]).assign(**{POSITION: np.arange(len(markets))})
         options = options.merge(products, how="left", on=["market", "product"], suffixes=("", " of the market"))

@@ -129,9 +129,21 @@ class Terms:
         """Of a customer's random draw: utility's coefficients first."""
         return len(self.spec.random_utility) + len(self.spec.random_cost)
 
-    @property
+    @cached_property
     def has_price(self) -> bool:
-        return any("price" in self.utility.uses(term) for term in self.utility.terms)
+        return "price" in self.numeric_columns and any(
+            "price" in self.utility.uses(term) for term in self.utility.terms
+        )
+
+    @cached_property
+    def numeric_columns(self) -> set[str]:
+        """The columns that utility and cost read only as numbers."""
+        numbers, levels = set[str](), set[str]()
+        for design in filter(None, (self.utility, self.cost)):
+            for factor in parse(design.formula, design.key).factors.values():
+                for name, kind in factor.columns.items():
+                    (levels if factor.text in design.levels or kind == "text" else numbers).add(name)
+        return numbers - levels
 
     @property
     def summation(self) -> Summation:
