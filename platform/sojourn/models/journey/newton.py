@@ -52,7 +52,7 @@ def _table(population: Population) -> Floats:
 
 
 def _by_context(structure: Structure, params: Params) -> bool:
-    return structure.contexts > 1 and params.sweep % 2 == 0
+    return structure.contexts > 1 and params.sweep % 3 == 0
 
 
 def at_present(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Derivatives | int:

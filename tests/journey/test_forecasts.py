@@ -1,0 +1,175 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from tests.journey.toy import Rows, random_shard
+
+import sojourn
+from sojourn.kernels.journey.particles import log_likelihoods
+from sojourn.models.journey.prediction.updating import Effects, Prior
+from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.snapshot import Snapshot
+
+
+@pytest.fixture(scope="module")
+def buyer(travel):
+    """The events of a customer whose only journey is a long round trip that ends in a purchase."""
+    events = travel.events.drop_duplicates()
+    counts = pd.crosstab(events["customer"], events["event"])
+    round_trips = events.loc[events["page_type"] == "inbound", "customer"]
+    fits = counts.query("search == 1 and purchase == 1 and click > 4 and view == 0").index.intersection(round_trips)
+    return events[events["customer"] == fits[0]].reset_index(drop=True)
+
+
+def test_the_model_learns_from_steps_and_holds_its_own(travel):
+    holdout = travel.run.summary["holdout"]
+    steps = [holdout["model"]["by_step"][step] for step in "0125"]
+    assert (np.diff([scores["log_loss"] for scores in steps]) < 0).all()
+    assert steps[0]["intervals"]["hit_rate"][1] < steps[-1]["intervals"]["hit_rate"][0]
+    assert holdout["model"]["hit_rate"] == steps[-1]["hit_rate"]
+    for rival in ("xgboost", "random_forest", "popular"):
+        assert holdout["model"]["log_loss"] < holdout[rival]["log_loss"]
+        assert holdout[rival]["minus_model"]["intervals"]["hit_rate"][0] < 0
+    low, high = holdout["model"]["intervals"]["observed_rate"]
+    assert low < holdout["model"]["predicted_rate"] < high
+
+
+def test_chances_add_up_and_stages_multiply(travel, buyer):
+    journey, products = travel.run.predict(buyer, steps=1).iloc[0], travel.run.compute("products", buyer, steps=1)
+    total = products["purchase_probability"].sum() + journey["unseen_probability"]
+    assert total == pytest.approx(journey["purchase_probability"], abs=1e-9)
+    assert journey["product"] == products.loc[products["purchase_probability"].idxmax(), "product"]
+    assert journey["ad_product"] == products.loc[products["utility"].idxmax(), "product"]
+    # The first step chose an outbound leg: that itinerary now needs one more click, and the others two.
+    chances = products.set_index("product")["consideration_probability"]
+    assert chances.idxmax() == buyer.loc[buyer["event"] == "click", "product"].iloc[0]
+    assert 2 * chances.median() < chances.max() < 1
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2, 5])
+def test_nothing_after_a_step_changes_its_forecast(travel, buyer, steps):
+    is_step = (buyer["event"] == "click") | (buyer["page"].notna() & ~buyer["page"].duplicated())
+    later = buyer["time"] > buyer.loc[is_step, "time"].iloc[steps]
+    changed = buyer.assign(price=buyer["price"].mask(later, "77"), product=buyer["product"].mask(later, "x"))
+    extra = buyer[later].head(1).assign(event="filter", stops="nonstop", distance="30")
+    expected = travel.run.predict(buyer, steps=steps).drop(columns="bought")
+    assert expected["steps"].item() == steps
+    for answer in (travel.run.predict(pd.concat([changed, extra]), steps=steps), travel.run.predict(buyer[~later])):
+        pd.testing.assert_frame_equal(answer.drop(columns="bought"), expected, check_exact=True)
+    assert (
+        travel.run.predict(buyer, steps=steps + 1)["purchase_probability"].item()
+        != expected["purchase_probability"].item()
+    )
+
+
+def test_a_loaded_run_answers_alike_live_and_on_the_cluster(travel, buyer, tmp_path, client, spark):
+    some = travel.events[
+        travel.events["customer"].isin([buyer["customer"][0], *travel.events["customer"].unique()[:40]])
+    ]
+    rows = sojourn.predict(travel.run.path, some, tmp_path / "scores.parquet", client=client, spark=spark, quiet=True)
+    batch = pd.read_parquet(tmp_path / "scores.parquet")
+    assert rows == len(batch) == (some.drop_duplicates()["event"] == "search").sum()
+    assert [path.name for path in tmp_path.iterdir()] == ["scores.parquet"]
+
+    # A customer's last journey, alone, needs the run's memory of the earlier ones.
+    regular = batch["customer"].value_counts().index[0]
+    fitted = travel.run.table("journeys").query("customer == @regular")["began"]
+    began = (
+        batch.query("customer == @regular")["began"]
+        .sort_values()
+        .iloc[min(len(fitted), (batch["customer"] == regular).sum() - 1)]
+    )
+    times = pd.to_datetime(some["time"])
+    last = some[(some["customer"] == regular) & times.between(began, began + pd.Timedelta("11h"))]
+    for events in (buyer, last):
+        live = sojourn.load(travel.run.path).predict(events)
+        pd.testing.assert_frame_equal(live, travel.run.predict(events), check_exact=True)
+        pd.testing.assert_frame_equal(live, batch.merge(live[["customer", "began"]]), check_exact=False, rtol=1e-6)
+    known, stranger = (
+        travel.run.compute("preferences", last.assign(customer=name), steps=0) for name in (regular, "new")
+    )
+    assert known.filter(like=" sd").mean(axis=1).item() < stranger.filter(like=" sd").mean(axis=1).item()
+
+
+def test_a_live_journey_starts_neither_spark_nor_dask(travel, buyer, tmp_path):
+    buyer.to_parquet(tmp_path / "live.parquet")
+    script = "import sys, pandas, sojourn; sojourn.load(sys.argv[1]).predict(pandas.read_parquet(sys.argv[2]))\n"
+    script += "assert not {'pyspark', 'distributed'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script, travel.run.path, tmp_path / "live.parquet"], check=True)
+
+
+def test_unseen_levels_and_a_cut_in_price(travel, buyer):
+    odd = buyer.assign(airline=buyer["airline"].where(buyer["airline"].isna(), "Zephyr"), market="moon")
+    assert 0 < travel.run.predict(odd)["purchase_probability"].item() < 1
+    hunter = buyer.assign(market="regional", distance="4.5", days_ahead="70")
+    cheaper = travel.run.what_if(hunter, scale={"price": 0.7}, steps=0).iloc[0]
+    assert cheaper["product_probability_after"] > cheaper["product_probability"]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda events: events.drop(columns="price"), {}, '"price"'),
+        (lambda events: events.drop(columns="rank"), {}, '"rank"'),
+        (lambda events: events.assign(price="0"), {}, r'log\(price\) is not a finite number where "price" is 0'),
+        (lambda events: events, {"step": 1}, 'Did you mean "steps"'),
+        (lambda events: events, {"steps": -1}, "whole number"),
+    ],
+)
+def test_faulty_input_is_named(travel, buyer, change, options, message):
+    with pytest.raises(sojourn.InputError, match=message):
+        travel.run.predict(change(buyer), **options)
+
+
+def test_journeys_from_a_context_that_training_lacked_are_flagged(tmp_path, client, spark):
+    """This small run also has every ablation, and goes on to fit its holdout."""
+    known, novel = simulate(700, 1, contexts=[0, 1, 2]), simulate(150, 2, contexts=[3])
+    (tmp_path / "job.toml").write_text(known.job)
+    settings = {"fit.chains": 1, "fit.warmup": 60, "fit.draws": 40, "holdout.ablations": True, "holdout.refit": True}
+    where = {"client": client, "spark": spark, "quiet": True}
+    events = next(known.parts)[1]
+    run = sojourn.run(tmp_path / "job.toml", tmp_path / "run", inputs={"events": events}, settings=settings, **where)
+
+    strangers = next(novel.parts)[1].assign(customer=lambda frame: "new " + frame["customer"])
+    sojourn.predict(run, pd.concat([events, strangers]), tmp_path / "scores.csv", options={"steps": 2}, **where)
+    scores = pd.read_csv(tmp_path / "scores.csv")
+    flagged = (scores["new_context_probability"] > 0.5).groupby(scores["customer"].str.startswith("new")).mean()
+    assert flagged[True] > 0.5
+    assert flagged[False] < 0.02
+
+    holdout = run.summary["holdout"]
+    assert run.summary["fit"]["journeys"] == 700
+    assert holdout["model"]["journeys"] == holdout["no_query"]["journeys"] == holdout["no_filters"]["journeys"] == 140
+    assert holdout["model"]["log_loss"] < min(holdout[name]["log_loss"] for name in ("no_clicks", "purchases_only"))
+    rates = holdout["retargeting"]["click_through"]["1.25"]
+    assert rates["random"] == pytest.approx(0.02)
+    assert rates["model"] > rates["most_popular"] > rates["random"]
+    assert "A simulation, not an experiment" in run.report.read_text()
+
+
+def test_updating_a_long_journey_agrees_with_brute_force(travel):
+    """Twenty pages are too many for one round of weighting, so this goes through resampling and moves."""
+    rng, fitted = np.random.default_rng(0), Snapshot.read(travel.run.result.files)
+    shard, theta = random_shard(rng, 1, rows=(8, 12), pages=(20, 21), most_journeys=1), rng.normal(-0.4, 0.3, (2, 5))
+    Rows.of(shard).choose(shard, np.append(theta[0] + rng.normal(0, 0.5, 5), -0.3)[:, None], rng)
+    draws = {"theta": theta, "centre": theta.mean(0), "spread": np.full(5, 0.3), "eta": -0.3, "alpha": np.empty((0, 6))}
+    draws |= {"share": [0.6, 0.4], "journeys": [6e5, 4e5], "strength": 1.0, "discount": 0.0, "omega": np.empty((2, 0))}
+    draws |= {"query_sd": [], "query_weight": []}
+    prior = Prior(
+        Snapshot(fitted.encoding.model_copy(update={"query": []}), {k: np.array([v]) for k, v in draws.items()})
+    )
+
+    many = np.vstack([theta[rng.choice(2, 160_000, p=[0.6, 0.4])].T, np.full(160_000, -0.3)])
+    many[:5] += rng.normal(0, 0.5, (5, 160_000))
+    weights = special.softmax(log_likelihoods(shard, 0, many.astype("f4", "C")).astype(float))
+    assert 300 < 1 / (weights @ weights) < 0.05 * len(weights)
+    mean = many[:5] @ weights
+    sd = np.sqrt((many[:5] - mean[:, None]) ** 2 @ weights)
+
+    particles = prior.update(shard, 0, Effects(np.zeros(5), 0.5 * np.eye(5)), rng)
+    own = stats.describe(particles.coefficients[:5, rng.choice(1024, 20000, p=particles.weights)], axis=1)
+    assert (np.abs(own.mean - mean) < 0.3 * sd).all()
+    np.testing.assert_allclose(np.sqrt(own.variance), sd, rtol=0.2)

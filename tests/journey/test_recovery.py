@@ -1,0 +1,74 @@
+"""From raw logs to estimates: known parameters, and independent values on real data."""
+
+import numpy as np
+import pytest
+
+import sojourn
+
+
+def errors(run, truth, parameters):
+    """In posterior standard deviations."""
+    both = truth[truth["parameter"].isin(parameters)].merge(run.estimates, on=["parameter", "group", "term"])
+    assert len(both) == truth["parameter"].isin(parameters).sum()
+    return ((both["estimate"] - both["truth"]) / both["se"]).to_numpy()
+
+
+def test_known_parameters_are_recovered(travel):
+    z = errors(travel.run, travel.truth, ["rank", "preference", "customer_sd", "filter"])
+    assert np.abs(z).max() < 4
+    assert (np.abs(z) < 2).mean() > 0.8
+
+
+def test_contexts_are_recovered(travel):
+    """A true context may be found as several alike ones, so each found one counts for the nearest true one."""
+
+    def table(rows, value, parameter):
+        return rows[rows["parameter"] == parameter].pivot(index="group", columns="term", values=value)
+
+    found, true = (
+        [table(rows, value, f"context_{name}") for name in ("share", "query", "preference")]
+        for rows, value in ((travel.run.estimates, "estimate"), (travel.truth, "truth"))
+    )
+    distances = (((found[1].to_numpy()[:, None] - true[1].to_numpy()) / true[1].std().to_numpy()) ** 2).sum(axis=2)
+    weights = np.eye(4)[distances.argmin(axis=1)] * found[0].to_numpy()
+    np.testing.assert_allclose(weights.sum(axis=0), true[0].to_numpy().ravel(), atol=0.05)
+    slopes = ["log(price)", "C(stops)[T.one stop]", "C(airline)[T.Brisa]", "C(airline)[T.Cirrus]"]
+    np.testing.assert_allclose((weights / weights.sum(axis=0)).T @ found[2][slopes], true[2][slopes], atol=0.35)
+
+
+def test_the_run_folder(travel):
+    run = travel.run
+    assert run.posterior["posterior"]["context_preference"].shape == (2, 200, 10, 12)
+    assert len(run.table("journeys")) == run.summary["fit"]["journeys"] == 2400
+    assert run.table("customers")["customer"].is_unique
+    page = run.report.read_text()
+    assert all(part in page for part in ("Calibration", "What sets each context apart", "Forecasts for held-out"))
+
+
+def within_one_se(run, expected):
+    rows = run.estimates[run.estimates["parameter"].isin(["rank", "preference"])].set_index("term")["estimate"]
+    return {term: rows[term] for term, (value, se) in expected.items() if abs(rows[term] - value) > se}
+
+
+ONE_CONTEXT = {"spec.contexts": 1, "spec.customer_effects": False, "holdout.fraction": 0, "fit.warmup": 60}
+
+
+def test_expedia_matches_maximum_likelihood(shared, tmp_path, client, spark):
+    settings = ONE_CONTEXT | {"fit.draws": 150}
+    run = sojourn.run(shared / "examples/expedia_journey.toml", tmp_path, settings=settings, client=client, spark=spark)
+    assert run.summary["data"]["journeys"] == 263
+    assert run.summary["fit"]["converged"]
+    expected = {"log(rank)": (-0.366, 0.026), "log(price_usd)": (-0.153, 0.054), "prop_starrating": (0.074, 0.030)}
+    assert not within_one_se(run, expected | {"prop_location_score1": (0.009, 0.018), "promotion_flag": (0.115, 0.057)})
+
+
+def test_the_store_has_its_counts_and_matches_maximum_likelihood(shared, tmp_path, client, spark):
+    settings = ONE_CONTEXT | {"fit.chains": 1, "fit.draws": 150}
+    run = sojourn.run(shared / "examples/store_journey.toml", tmp_path, settings=settings, client=client, spark=spark)
+    counts = {"rows_read": 1_006_382, "customers": 93_461, "sessions": 107_160, "journeys": 12_878, "purchases": 847}
+    counts |= {"open_journeys": 3025, "listed_clicks": 9399, "click_steps": 61_470}
+    assert {name: run.summary["data"][name] for name in counts} == counts
+    assert run.summary["data"]["set_aside"]["duplicate"] == 73
+    assert not within_one_se(run, {"log(rank)": (-0.219, 0.008), "continue": (0.666, 0.006)})
+    # The reference is for clicks alone, and purchases share this effect.
+    assert run.estimates.set_index("term")["estimate"]["log(price)"].iloc[0] == pytest.approx(0.135, abs=0.02)

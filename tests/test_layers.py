@@ -1,0 +1,59 @@
+"""The import rules of docs/architecture.md."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+OURS = {
+    "schemas": set(),
+    "kernels": set(),
+    "store": {"schemas"},
+    "report": {"schemas"},
+    "ingest": {"schemas", "store"},
+    "inference": {"schemas", "kernels", "report"},
+    "engine": {"schemas", "store", "inference"},
+    "models": {"schemas", "kernels", "report", "inference"},
+}
+CLUSTERS = {"dask", "distributed", "pyspark"}
+BARRED = {
+    "schemas": CLUSTERS,
+    "kernels": CLUSTERS | {"pandas"},
+    "store": CLUSTERS,
+    "report": CLUSTERS,
+    "ingest": {"dask", "distributed"},
+    "inference": CLUSTERS,
+    "engine": {"pyspark"},
+    "models": CLUSTERS | {"pathlib", "upath", "fsspec"},
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def is_allowed(layer, family, name):
+    if name[0] != "sojourn":
+        return name[0] not in BARRED[layer]
+    if name[1] in ("models", "kernels") and family and list(ROOT.glob(f"*/sojourn/{name[1]}/{name[2]}/")):
+        return name[2] == family and name[1] in {layer, *OURS[layer]}
+    return name[1] in {layer, *OURS[layer]}
+
+
+@pytest.mark.parametrize("layer", OURS)
+def test_a_layer_imports_only_what_it_may(layer):
+    (folder,) = ROOT.glob(f"*/sojourn/{layer}")
+    files = {path: path.relative_to(folder).parts for path in folder.rglob("*.py")}
+    assert files
+    wrong = [
+        f"{path.relative_to(ROOT)} imports {'.'.join(name)}"
+        for path, parts in files.items()
+        for name in imports(path)
+        if not is_allowed(layer, parts[0] if len(parts) > 1 else None, name)
+    ]
+    assert wrong == []
