@@ -110,6 +110,6 @@ def _keys_under(section: Any, place: list[str]) -> list[str]:
     for part in place:
         is_section = isinstance(section, type) and issubclass(section, BaseModel)
         section = section.model_fields[part].annotation if is_section else typing.get_args(section)[-1]
-        if type(None) in typing.get_args(section):
+        if type(None) in typing.get_args(section) or typing.get_origin(section) is list:
             section = typing.get_args(section)[0]
     return list(section.model_fields)
