@@ -88,6 +88,11 @@ def test_a_weak_instrument_is_warned_of(rows):
     assert any("The instrument is weak" in warning for warning in result.warnings)
 
 
+def test_an_outlying_price_is_warned_of(rows):
+    result = fitted(job_with(**PLAIN), rows.assign(price=rows["price"].mask(rows.index == 7, 99_999)))
+    assert any('The highest "price", 99999, is' in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("level", ["weekday", "weekend"])
 def test_a_level_with_no_bookings_is_named_and_leaves_the_other_estimates_alone(rows, level):
     job = job_with(**PLAIN | {"baseline": "C(day_type) + days_to_departure", "instrument": None})

@@ -5,6 +5,7 @@ from benchmarks.demand_local import fitted, job_with, packed, row, searched, sha
 from sojourn.inference.compute import generator, pursue
 from sojourn.models.demand import bootstrap, estimate, likelihood, saved, search, simulate
 from sojourn.models.demand.sandwich import sandwich
+from sojourn.models.demand.spread import Replicates
 
 SIMPLE = "C(day_type) + s(days_to_departure, k=6)"
 
@@ -37,6 +38,24 @@ def test_the_instrument_recovers_price_effects_that_are_biased_without_it(two_se
     assert abs(effect.estimate - simulate.BID_PRICE_EFFECT) < 3 * effect.se
     assert two_segments.fit["dispersion"] == pytest.approx(1, abs=0.03)
     assert not two_segments.warnings
+
+
+def test_segments_that_are_not_there_and_a_spline_that_is_too_stiff_are_warned_of():
+    rows = simulated(8000, 1).assign(
+        bookings=lambda rows: rows["bookings"] * (1 + 2 * (rows["days_to_departure"] < 15))
+    )
+    stiff = fitted(job_with(baseline="s(days_to_departure, k=5)", mix="1", segments=2, starts=1), rows)
+    assert any("s(days_to_departure, k=5) bends as much as its basis allows" in one for one in stiff.warnings)
+    surplus = fitted(job_with(baseline=SIMPLE, mix="1", segments=3, starts=1), simulated(8000, 1))
+    assert any("too few to describe" in one or "the two may be one" in one for one in surplus.warnings)
+
+
+@pytest.mark.parametrize("replicates", [10, 39, 100])
+def test_intervals_from_few_replicates_keep_their_coverage(replicates):
+    rng = generator(1)
+    estimates = rng.standard_normal(20_000)
+    interval = Replicates([]).interval(np.vstack([estimates, rng.normal(estimates, 1, (replicates, 20_000))]))
+    assert ((interval.lower < 0) & (interval.upper > 0)).mean() == pytest.approx(0.95, abs=0.005)
 
 
 def test_the_elasticity_and_shares_are_those_of_the_true_demand(two_segments):

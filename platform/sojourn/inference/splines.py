@@ -54,8 +54,9 @@ class Additive:
 
     def joined(self, other: "Additive") -> "Additive":
         """The terms of both. Of two smooths of one argument, this formula's stays."""
-        smooths = {smooth.argument: smooth for smooth in (*other.smooths, *self.smooths)}
-        return Additive(self.key, tuple(dict.fromkeys(self.terms + other.terms)), tuple(smooths.values()))
+        taken = {smooth.argument for smooth in self.smooths}
+        smooths = self.smooths + tuple(smooth for smooth in other.smooths if smooth.argument not in taken)
+        return Additive(self.key, tuple(dict.fromkeys(self.terms + other.terms)), smooths)
 
 
 @functools.cache

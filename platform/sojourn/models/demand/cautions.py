@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sojourn.models.demand.cells import label
@@ -38,6 +39,9 @@ def cautions(job: DemandJob, group: str, fit: dict[str, Any], estimates: pd.Data
     for k, name in segments.items():
         if value.get(("share", name), 1) < SMALL_SHARE:
             yield f"Segment {k} makes under {SMALL_SHARE:.0%} of the bookings, too few to describe. Try fewer segments."
+    price = estimates[estimates["parameter"] == "price"]
+    for k in np.flatnonzero(price["lower"].to_numpy()[:-1] < price["upper"].to_numpy()[1:]).tolist():
+        yield f"The price effects of segments {k + 1} and {k + 2} have overlapping intervals, so the two may be one."
     for spline in fit["splines"] if len(segments) > 1 else []:
         if spline["part"] == "baseline" and spline["degrees_of_freedom"] > spline["k"] - 1 - SPARE_FREEDOM:
             yield (

@@ -20,6 +20,8 @@ from sojourn.models.demand.inputs import Formulas, check_values
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError, quoted
 
+OUTLYING = 20  # times the mean price
+
 
 class Encoding(BaseModel, frozen=True):
     """How one group's rows become numbers."""
@@ -62,12 +64,22 @@ def fix_encoding(group: str, formulas: Formulas) -> Quest[Mapping[str, Cells], t
         rows=survey.rows,
         log_factorials=survey.log_factorials,
     )
-    return encoding, [
+    return encoding, _warnings(survey)
+
+
+def _warnings(survey: Survey) -> list[str]:
+    warnings = [
         f"spec.baseline: {factor} has no bookings at {quoted(sorted(unbooked), 5)}. The rate there is put "
         "next to zero, and the size of that coefficient means nothing. Merge the level with another, or leave it out."
         for factor, levels in survey.outlines["baseline"].levels.items()
         if (unbooked := levels - survey.booked.get(factor, set()))
     ]
+    if (times := max(survey.prices) * survey.rows / survey.price) > OUTLYING:
+        warnings.append(
+            f'The highest "price", {level_name(max(survey.prices))}, is {times:,.0f} times the mean, and can outweigh '
+            "all others. If it is a slip, or a code for sold out, leave its rows out."
+        )
+    return warnings
 
 
 def screen(job: DemandJob, files: Files, whole: bool) -> list[str]:

@@ -135,9 +135,8 @@ def _answer(
         cells = Cells.of(formulas.cell_columns, part)
         answers = pd.DataFrame(work(Demand.of(job, saved[group], cells), part), part.index)
         parts.append(answers.assign(note=_notes(saved[group], part, answers.get("new_price", part["price"]))))
-    answered = pd.concat(parts) if parts else pd.DataFrame({"note": []})
-    read = rows.rename(columns={FILE: "file", LINE: "line"})
-    read = read.loc[:, ~read.columns.duplicated() & ~read.columns.isin(answered.columns)]
+    answered = pd.concat(parts)
+    read = rows.drop(columns=answered.columns, errors="ignore")
     return read.join(answered.drop(columns="note")).assign(note=answered["note"])
 
 

@@ -50,4 +50,4 @@ def table(job: DemandJob, saved: Mapping[str, Saved], groups: Mapping[str, Cells
     ]
     rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*names, "expected"])
     rows["residual"] = (rows["bookings"] - rows["expected"]) / rows["expected"] ** 0.5
-    return rows.rename(columns={FILE: "file", LINE: "line"})
+    return rows.sort_values([FILE, LINE], ignore_index=True)

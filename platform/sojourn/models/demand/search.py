@@ -21,6 +21,7 @@ from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError
 
 FIRST_SMOOTHING = 1.0
+SPANS = (2.0, 4.0, 1.2, 8.0)  # of the starts' price effects, in units of the one-segment effect
 ROUGH_TOLERANCE, ROUGH_EVALUATIONS = 0.02, 80  # enough to rank the starts
 STRONG_EVIDENCE = 10.0  # the fall in BIC that it takes to leave an earlier run's number of segments
 
@@ -123,7 +124,8 @@ def _divided(problem: Problem, one: Parameters, number: int, rng: Generator) -> 
     """Segments around one price effect, more or less far apart, which share the demand at the mean price."""
     mix, count, slope = problem.encoding.mix, problem.segments, one.price[0]
     places = np.linspace(0, 1, count) + rng.uniform(-0.3, 0.3, count) / count
-    price = slope + max(-slope, 0.5) * (0.5 - (2.0, 4.0, 1.2, 8.0)[number % 4] * np.abs(places) ** 1.5)
+    highest = max(slope, slope / 2)  # any higher could overflow at an outlying price
+    price = highest - max(-slope, 0.5) * SPANS[number % len(SPANS)] * np.abs(places) ** 1.5
     odds = np.zeros((count, mix.width))
     for span in mix.spans if number else []:
         trend = np.linspace(-1, 1, span.stop - span.start)

@@ -13,6 +13,7 @@ from sojourn.models.demand.parameters import Parameters
 
 NUDGE = 1e-4  # standard errors
 NORMAL_DRAWS = 400
+FEWEST_FOR_PERCENTILES = 39  # the whole range of fewer replicates covers less than 95%
 
 
 class Interval(NamedTuple):
@@ -20,6 +21,11 @@ class Interval(NamedTuple):
     se: Floats
     lower: Floats
     upper: Floats
+
+
+def _symmetric(estimate: Floats, se: Floats, freedom: int) -> Interval:
+    reach = stats.t.ppf(0.975, freedom) * se
+    return Interval(estimate, se, estimate - reach, estimate + reach)
 
 
 class Spread(Protocol):
@@ -41,9 +47,12 @@ class Replicates:
     points: list[Parameters]
 
     def interval(self, values: Floats) -> Interval:
+        se, count = values[1:].std(axis=0, ddof=1), len(values) - 1
+        if count < FEWEST_FOR_PERCENTILES:
+            return _symmetric(values[0], se, count - 1)
         # These plotting positions keep the stated coverage with few replicates; numpy's default falls short of it.
         lower, upper = np.quantile(values[1:], [0.025, 0.975], axis=0, method="weibull")
-        return Interval(values[0], values[1:].std(axis=0, ddof=1), lower, upper)
+        return Interval(values[0], se, lower, upper)
 
     def draws(self, values: Floats, rng: Generator) -> Floats:
         return values[1:]
@@ -65,9 +74,7 @@ class Tangents:
         return cls([fit, *(Parameters.of(encoding, fit.segments, x[:size], x[size:]) for x in moved)], clusters)
 
     def interval(self, values: Floats) -> Interval:
-        se = np.linalg.norm(values[1:] - values[0], axis=0) / NUDGE
-        reach = stats.t.ppf(0.975, self.clusters - 1) * se
-        return Interval(values[0], se, values[0] - reach, values[0] + reach)
+        return _symmetric(values[0], np.linalg.norm(values[1:] - values[0], axis=0) / NUDGE, self.clusters - 1)
 
     def draws(self, values: Floats, rng: Generator) -> Floats:
         draws: Floats = values[0] + rng.normal(size=(NORMAL_DRAWS, len(values) - 1)) @ (values[1:] - values[0]) / NUDGE
