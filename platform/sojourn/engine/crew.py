@@ -4,6 +4,7 @@ import logging
 import pickle
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -111,7 +112,9 @@ def wait_for_workers(client: Client) -> dict[str, int]:
 def each(client: Client, function: Callable[[T], R], items: Sequence[T]) -> Iterator[tuple[int, R]]:
     """Independent tasks: (position, result) as each finishes. Bad input in the earliest item is raised at the end."""
     wait_for_workers(client)
-    futures = {client.submit(_guarded, function, _Opaque(item), pure=False): i for i, item in enumerate(items)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # XGBoost's sample, which is bounded
+        futures = {client.submit(_guarded, function, _Opaque(item), pure=False): i for i, item in enumerate(items)}
     faults: dict[int, InputError] = {}
     try:
         for future in as_completed(futures, loop=client.loop):
