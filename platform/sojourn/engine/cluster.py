@@ -54,7 +54,7 @@ def embedded(workers: int | None, log: IO[bytes]) -> Iterator[Client]:
         environment = os.environ | _ONE_THREAD | {"DASK_LOGGING__DISTRIBUTED": "warning"}
         for _ in range(count):
             process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, start_new_session=True
+                command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, process_group=0
             )
             stack.callback(process.wait)
             stack.callback(process.kill)
