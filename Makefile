@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: install demo test lint bench lock
+.PHONY: install demo test test-all lint bench lock
 
 install: $(READY)
 
@@ -17,6 +17,9 @@ demo: $(READY)
 	$(BIN)/sojourn demo
 
 test: $(READY)
+	$(BIN)/pytest -m "not slow"
+
+test-all: $(READY)
 	$(BIN)/pytest
 
 lint: $(READY)
@@ -30,4 +33,4 @@ bench: $(READY)
 # Pin again after a change to the dependencies in pyproject.toml.
 lock:
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--group dev pyproject.toml --output-file requirements.txt
+		--all-extras --group dev pyproject.toml --output-file requirements.txt

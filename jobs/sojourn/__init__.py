@@ -11,9 +11,10 @@ import typing
 
 # The package is spread over four source roots.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__all__ = ["InputError", "Run", "load", "predict", "run"]
+__all__ = ["InputError", "Run", "load", "nightly", "predict", "run"]
 
 if typing.TYPE_CHECKING:
+    from sojourn.jobs.nightly.night import nightly
     from sojourn.jobs.pipeline import run
     from sojourn.jobs.runs import Run, load, predict
     from sojourn.schemas.errors import InputError
@@ -22,6 +23,7 @@ _HOMES = {
     "InputError": "schemas.errors",
     "Run": "jobs.runs",
     "load": "jobs.runs",
+    "nightly": "jobs.nightly.night",
     "predict": "jobs.runs",
     "run": "jobs.pipeline",
 }

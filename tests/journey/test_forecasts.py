@@ -164,7 +164,8 @@ def test_updating_a_long_journey_agrees_with_brute_force(travel):
 
     many = np.vstack([theta[rng.choice(2, 160_000, p=[0.6, 0.4])].T, np.full(160_000, -0.3)])
     many[:5] += rng.normal(0, 0.5, (5, 160_000))
-    weights = special.softmax(log_likelihoods(shard, 0, many.astype("f4", "C")).astype(float))
+    logs = log_likelihoods(shard, 0, many.astype("f4", "C")).astype(float)
+    weights = special.softmax(logs)
     assert 300 < 1 / (weights @ weights) < 0.05 * len(weights)
     mean = many[:5] @ weights
     sd = np.sqrt((many[:5] - mean[:, None]) ** 2 @ weights)
@@ -173,3 +174,4 @@ def test_updating_a_long_journey_agrees_with_brute_force(travel):
     own = stats.describe(particles.coefficients[:5, rng.choice(1024, 20000, p=particles.weights)], axis=1)
     assert (np.abs(own.mean - mean) < 0.3 * sd).all()
     np.testing.assert_allclose(np.sqrt(own.variance), sd, rtol=0.2)
+    assert particles.log_evidence == pytest.approx(special.logsumexp(logs, b=1 / len(logs)), abs=0.3)

@@ -1,16 +1,29 @@
 """The `sojourn` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
 import io
-import signal
 import sys
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from sojourn.schemas.errors import ClusterError, InputError
+from sojourn.jobs import cluster_commands
+from sojourn.jobs.exits import exiting_clearly
+from sojourn.jobs.nightly import commands as nightly_commands
+from sojourn.jobs.options import (
+    JobFile,
+    Master,
+    ModelName,
+    Out,
+    Overwrite,
+    Scheduler,
+    Settings,
+    Workers,
+    overrides,
+    task_of,
+)
+from sojourn.schemas.errors import InputError
 
 if TYPE_CHECKING:
-    from sojourn.jobs.loading import Task
     from sojourn.jobs.runs import Run
 
 app = typer.Typer(
@@ -21,18 +34,6 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-JobFile = Annotated[str, typer.Argument(metavar="JOB", help="The job file.")]
-ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="The model's name.")]
-Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Take a folder that holds another run or other files.")]
-Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Processes of the embedded Dask cluster (default: one a core).")
-]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
-Master = Annotated[str | None, typer.Option(metavar="URL", help="Use this Spark master.")]
-Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a job key with a TOML value.")
-]
 Size = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many journeys, customers or flights.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="S", help="The simulation's seed.")]
 
@@ -127,7 +128,7 @@ def check(job: JobFile, settings: Settings = None) -> None:
     from sojourn.jobs.check import check as check_task
     from sojourn.jobs.terminal import show_table
 
-    checked = check_task(_task(job, settings))
+    checked = check_task(task_of(job, settings))
     for title, view in checked.views:
         show_table(view, title)
     for warning in checked.warnings:
@@ -154,7 +155,7 @@ def etl(
     from sojourn.store.folder import RunFolder
 
     folder = RunFolder(locate(out))
-    execute(_task(job, settings), folder, "etl", Where(workers, scheduler, master), overwrite, Reporter())
+    execute(task_of(job, settings), folder, "etl", Where(workers, scheduler, master), overwrite, Reporter())
     print(describe_rows(read_json(folder.path / "summary.json")["data"]))
     print(f"Summary: {folder.path / 'summary.json'}")
 
@@ -183,7 +184,7 @@ def run(
 
 @app.command()
 def predict(
-    folder: Annotated[str, typer.Argument(metavar="RUN", help="The folder of a finished run.")],
+    folder: Annotated[str, typer.Argument(metavar="RUN", help="The folder of a finished run, or a registry.")],
     out: Annotated[str, typer.Option(metavar="FILE", help="The .parquet or .csv file to write.")],
     inputs: Annotated[
         list[str] | None,
@@ -199,7 +200,7 @@ def predict(
 ) -> None:
     """Score new data with a finished run."""
     from sojourn.jobs.runs import predict as score
-    from sojourn.schemas.jobfile import override, parse_setting
+    from sojourn.schemas.jobfile import override
 
     paths: dict[str, list[str]] = {}
     for given in inputs or []:
@@ -207,18 +208,11 @@ def predict(
         if not path:
             raise InputError(f'--input "{given}" names no table. Write it like events={given}.')
         paths.setdefault(table.strip(), []).append(path)
-    options = override({}, dict(map(parse_setting, settings or [])))
+    options = override({}, overrides(settings))
     rows = score(
         folder, paths, out, question=question, options=options, workers=workers, scheduler=scheduler, master=master
     )
     print(f"Wrote {rows:,} rows to {out}.")
-
-
-def _task(job: str, settings: list[str] | None) -> "Task":
-    from sojourn.jobs.loading import load_task
-    from sojourn.schemas.jobfile import parse_setting
-
-    return load_task(job, dict(map(parse_setting, settings or [])))
 
 
 def _run(
@@ -231,30 +225,21 @@ def _run(
     master: str | None,
 ) -> "Run":
     from sojourn.jobs.pipeline import run as run_job
-    from sojourn.schemas.jobfile import parse_setting
 
-    overrides = dict(map(parse_setting, settings or []))
     return run_job(
-        job, out, settings=overrides, overwrite=overwrite, workers=workers, scheduler=scheduler, master=master
+        job, out, settings=overrides(settings), overwrite=overwrite, workers=workers, scheduler=scheduler, master=master
     )
 
 
-def _fail(error: object, status: int) -> NoReturn:
-    print(f"Error: {error}", file=sys.stderr)
-    sys.exit(status)
+for _command in (*cluster_commands.COMMANDS, *nightly_commands.COMMANDS):
+    app.command()(_command)
 
 
 def main() -> None:
-    # Leave through the same clean-up as any other failure, so that no worker or JVM stays behind.
-    signal.signal(signal.SIGTERM, lambda *_: _fail("stopped. Run the same command again to go on.", 1))
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' text may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
-    try:
+    with exiting_clearly():
         app(prog_name="sojourn")
-    except InputError as error:
-        _fail(error, 2)
-    except (ClusterError, OSError) as error:
-        _fail(error, 1)
 
 
 if __name__ == "__main__":

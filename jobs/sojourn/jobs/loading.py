@@ -38,6 +38,14 @@ class Task:
         """The job as it is stored, without credentials."""
         return self.job.model_dump(mode="json")
 
+    @property
+    def private_keys(self) -> dict[str, Any]:
+        """With credentials, for the process that will run it."""
+        keys = self.keys
+        for name, source in self.job.input.items():
+            keys["input"][name] |= {"path": source.path, "storage_options": source.storage_options}
+        return keys
+
     def with_kinds(self, kinds: Kinds) -> "Task":
         """The same task, with `auto` columns read as they were in the data that gave `kinds`."""
         fixed = {}

@@ -4,7 +4,7 @@ import importlib.metadata
 import os
 import platform
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,9 @@ from sojourn.jobs.loading import JobLike, Task, load_task
 from sojourn.jobs.progress import Reporter
 from sojourn.jobs.resources import Where, started
 from sojourn.jobs.runs import MODEL_FILES, Run
-from sojourn.jobs.stages import prepared
+from sojourn.jobs.stages import Prepared, prepared
 from sojourn.report.page import render
+from sojourn.report.parts import Section
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.run import Manifest, Status, Summary
 from sojourn.store.files import locate, remove, write_bytes, write_json
@@ -75,11 +76,10 @@ def run(
 def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite: bool, progress: Reporter) -> None:
     """Bring the folder to the status `goal`: `etl` or `complete`."""
     inputs = find_inputs(task)
-    manifest = _manifest(task, inputs, goal)
     with folder.claimed(task.keys, overwrite):
         earlier = folder.manifest()
         if earlier and earlier.status == "complete" and not overwrite:
-            if earlier.inputs == manifest.inputs and all((folder.path / name).exists() for name in earlier.files):
+            if earlier.inputs == fingerprints(inputs) and all((folder.path / name).exists() for name in earlier.files):
                 progress.say(f"{folder.path} already holds the result of this job on this data.")
                 return
             if goal == "etl":
@@ -91,36 +91,41 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
             started(where, folder.path / LOG, progress) as resources,
             prepared(task, inputs, folder.work, resources) as ready,
         ):
-            summary = Summary(data=ready.summary, warnings=ready.warnings)
-            if goal == "complete":
-                began = time.monotonic()
-                result = _estimate(task, ready.data)
-                fit = result.fit | {"seconds": round(time.monotonic() - began, 1)}
-                summary = Summary(
-                    data=ready.summary, fit=fit, holdout=result.holdout, warnings=result.warnings + ready.warnings
-                )
-                with progress.task("Writing the report"):
-                    _stage(task, replace(result, fit=fit), summary, folder)
-            write_json(folder.staging / "summary.json", summary.model_dump(mode="json"))
-            folder.publish(
-                manifest.model_copy(update={"inputs": fingerprints(ready.inputs), "kinds": ready.data.kinds})
-            )
+            began, holdout = time.monotonic(), task.job.holdout
+            result = task.model.estimate(task.job, ready.data) if goal == "complete" else None
+            if result and holdout.refit and holdout.fraction:
+                result = refitted(task, ready.data, result)
+            summary = publish(task, ready, folder, result, time.monotonic() - began)
             if goal == "complete":
                 remove(folder.work / "checkpoints")
             for warning in summary.warnings:
                 progress.say(f"Warning: {warning}")
 
 
-def _estimate(task: Task, data: Data) -> Result:
-    job = task.job
-    scored = task.model.estimate(job, data)
-    if not (job.holdout.refit and job.holdout.fraction):
-        return scored
+def refitted(task: Task, data: Data, scored: Result) -> Result:
+    """Go on from a fit that had a holdout to one on all the data. The holdout's scores stay."""
     data.progress.say("The holdout is scored. Going on with all the data.")
     assert isinstance(data.shards, DaskShards)
-    whole = job.model_copy(update={"holdout": job.holdout.model_copy(update={"fraction": 0.0})})
+    whole = task.job.model_copy(update={"holdout": task.job.holdout.model_copy(update={"fraction": 0.0})})
     final = task.model.estimate(whole, replace(data, shards=data.shards.apart("refit"), previous=scored))
     return replace(final, holdout=scored.holdout, files=scored.files | final.files)
+
+
+def publish(
+    task: Task, ready: Prepared, folder: RunFolder, result: Result | None, seconds: float, trust: Sequence[Section] = ()
+) -> Summary:
+    """Write the results, or with none just the counts. `trust` adds to the report."""
+    summary = Summary(data=ready.summary, warnings=ready.warnings)
+    if result:
+        result = replace(result, fit=result.fit | {"seconds": round(seconds, 1)})
+        warnings = result.warnings + ready.warnings
+        summary = Summary(data=ready.summary, fit=result.fit, holdout=result.holdout, warnings=warnings)
+        with ready.data.progress.task("Writing the report"):
+            _stage(task, result, summary, folder, trust)
+    write_json(folder.staging / "summary.json", summary.model_dump(mode="json"))
+    manifest = _manifest(task, ready.inputs, "complete" if result else "etl")
+    folder.publish(manifest.model_copy(update={"kinds": ready.data.kinds}))
+    return summary
 
 
 def _manifest(task: Task, inputs: Inputs, status: Status) -> Manifest:
@@ -128,10 +133,11 @@ def _manifest(task: Task, inputs: Inputs, status: Status) -> Manifest:
     return Manifest(status=status, job=task.keys, inputs=fingerprints(inputs), versions=versions)
 
 
-def _stage(task: Task, result: Result, summary: Summary, folder: RunFolder) -> None:
+def _stage(task: Task, result: Result, summary: Summary, folder: RunFolder, trust: Sequence[Section]) -> None:
     write_bytes(folder.staging / "estimates.csv", csv_bytes(result.estimates))
     write_posterior(folder.staging / "posterior.nc", result.posterior)
     for name, content in result.files.items():
         write_bytes(folder.staging / MODEL_FILES / name, content)
-    page = render(task.model.report(task.job, result), result.estimates, summary, task.keys)
+    told = task.model.report(task.job, result)
+    page = render(replace(told, trust=[*trust, *told.trust]), result.estimates, summary, task.keys)
     write_bytes(folder.staging / "report.html", page.encode())

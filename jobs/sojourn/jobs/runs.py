@@ -16,6 +16,7 @@ from sojourn.jobs.loading import Task, stored_task
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.store.files import locate, read_frame, read_json
 from sojourn.store.folder import MANIFEST, RunFolder
+from sojourn.store.registry import Registry
 from sojourn.store.results import read_estimates, read_posterior
 
 MODEL_FILES = "model"
@@ -163,12 +164,13 @@ class Run:
 
 
 def load(folder: str | os.PathLike[str]) -> Run:
-    """Open a finished run. This starts neither Spark nor Dask.
+    """Open a finished run, or the latest of a registry. This starts neither Spark nor Dask.
 
     Example:
         >>> sojourn.load("runs/store").estimates
     """
-    return Run(RunFolder(locate(folder)))
+    registry = Registry(locate(folder))
+    return Run(registry.latest() if registry.exists() else RunFolder(registry.path))
 
 
 def predict(

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from upath import UPath
 
+from sojourn.engine import readiness
 from sojourn.engine.chains import Venue
-from sojourn.engine.crew import Crew, each
+from sojourn.engine.crew import Crew, each, wait_for_workers
 from sojourn.engine.shards import DaskShards
 from sojourn.inference.compute import Partition
 from sojourn.inference.model import Counts, Data
@@ -27,10 +29,14 @@ from sojourn.jobs.inputs import Inputs, exported
 from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources
 from sojourn.jobs.screening import LandedFiles
+from sojourn.jobs.windows import OUTSIDE, Window
 from sojourn.schemas.errors import quoted
 from sojourn.schemas.events import SESSION, EventJob
 from sojourn.schemas.run import DataSummary
 from sojourn.store.files import digest, keep_only, remove
+
+# The least that a value of the input takes: packed for the fit, and in the DataFrame of a shard being packed.
+_HELD_BYTES, _PASSING_BYTES = 2, 16
 
 
 @dataclass(frozen=True)
@@ -39,16 +45,22 @@ class Prepared:
     summary: DataSummary
     warnings: list[str]
     inputs: Inputs  # with the files that Spark tables and DataFrames became
+    tables: dict[str, LandedTable]
 
 
 @contextmanager
-def prepared(task: Task, inputs: Inputs, work: UPath, resources: Resources, fitting: bool = True) -> Iterator[Prepared]:
+def prepared(
+    task: Task, inputs: Inputs, work: UPath, resources: Resources, fitting: bool = True, window: timedelta | None = None
+) -> Iterator[Prepared]:
     """The input as shards. `work` holds the caches, so what an earlier call finished is not done again.
 
     Files for the user go to `work`/staging. Unless `fitting`, the model neither screens nor counts the rows.
     """
     job, progress, spread = task.job, resources.progress, partial(_spread, resources, None)
     inputs = exported(task, inputs, work / "exported", resources)
+    if resources.where.scheduler or resources.where.client:
+        readiness.require_version(resources.client, list(wait_for_workers(resources.client)))
+        readiness.require_storage(resources.client, work, [file for files in inputs.values() for file in files[-1:]])
     tables = with_shared_kinds(
         {
             name: land_table(plan, inputs[name], work / "landed" / name, partial(_spread, resources, f"Reading {name}"))
@@ -62,6 +74,8 @@ def prepared(task: Task, inputs: Inputs, work: UPath, resources: Resources, fitt
     partitions = EventPartitions.plan(work / "events", job, log) if log and isinstance(job, EventJob) else None
     pieces = [table.rows / table.plan.table.rows_per_shard for table in tables.values() if table.plan.table.split_by]
     count = partitions.buckets if partitions else shard_count(sum(pieces), job.fit.max_shards if pieces else 1)
+    cells = sum(table.rows * len(table.kinds) for table in tables.values())
+    readiness.require_memory(resources.client, cells * _HELD_BYTES, cells / count * _PASSING_BYTES)
     plain = {name: split(table, count, work / "split", spread) for name, table in tables.items() if table is not log}
     lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
     if fitting:
@@ -83,10 +97,15 @@ def prepared(task: Task, inputs: Inputs, work: UPath, resources: Resources, fitt
                 bots[log.plan.name] = state.overactive_rows
                 warnings += _event_warnings(state, unmatched)
             kinds = {name: table.kinds for name, table in tables.items()}
-            data = Data(DaskShards.read(venue, stored.load), progress, (min(times), max(times)), kinds)
+            shards, first, outside = DaskShards.read(venue, stored.load), min(times), {}
+            if window:
+                recent = Window.of(window, tables, shards)
+                first, outside = max(first, recent.start), {OUTSIDE: shards.total(recent.dropped)}
+                shards = shards.derive(recent.inside)
+            data = Data(shards, progress, (first, max(times)), kinds)
             own = task.model.count(job, data) if fitting else Counts()
-        summary = _summary(tables, distinct, bots, Counts(counts | own.counts, own.set_aside))
-        yield Prepared(data, summary, warnings, inputs)
+        summary = _summary(tables, distinct, bots, Counts(counts | own.counts, own.set_aside | outside))
+        yield Prepared(data, summary, warnings, inputs, tables)
     finally:
         crew.dismiss()
 

@@ -126,6 +126,10 @@ class DaskChains:
                 if (now := time.monotonic()) >= due or self.sweeps == last:
                     self._checkpoint()
                     due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
+                    if self.sweeps < last and venue.crew.could_grow():
+                        venue.progress.say("A worker has joined, and takes some of the shards.")
+                        venue.crew.dismiss()
+                        self._resume()
 
     def _sweep(self) -> None:
         for number, step in enumerate(self._sampler.steps):

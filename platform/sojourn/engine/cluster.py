@@ -5,13 +5,14 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO
 
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
-from sojourn.schemas.errors import ClusterError
+from sojourn.schemas.errors import ClusterError, InputError
 
 START_SECONDS = 120
 # Each worker is one core's worth of work, so its libraries must not start threads of their own.
@@ -22,11 +23,33 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 def connect(scheduler: str) -> Iterator[Client]:
     """A client of an existing cluster."""
     try:
-        client = Client(scheduler, timeout=20, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ClusterError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
-    with client:
+        client = Client(scheduler, timeout=dask.config.get("distributed.comm.timeouts.connect"), set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        secure = scheduler.startswith("tls://")
+        remedy = (
+            "Check the address, and the certificate in Dask's distributed.comm.tls" if secure else "Check the address"
+        )
+        raise ClusterError(
+            f"No Dask scheduler lets us in at {scheduler} ({str(error).splitlines()[0]}). {remedy}."
+        ) from None
+    try:
         yield client
+    except Exception as error:
+        # Dask raises errors of many types when its scheduler is gone.
+        if isinstance(error, InputError | ClusterError) or _answers(client):
+            raise
+        raise ClusterError(f"The Dask scheduler at {scheduler} is gone. Run the same command again to go on.") from None
+    finally:
+        with suppress(TimeoutError):
+            client.close(timeout=5)
+
+
+def _answers(client: Client) -> bool:
+    try:
+        client.nthreads(callback_timeout=5)
+    except Exception:
+        return False
+    return True
 
 
 @contextmanager

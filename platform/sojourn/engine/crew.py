@@ -1,7 +1,9 @@
 """The coordinator's side: which worker holds which shard, and one round trip to all of them."""
 
+import asyncio
 import logging
 import pickle
+import queue
 import time
 import uuid
 import warnings
@@ -10,13 +12,17 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import cloudpickle
-from distributed import Client, as_completed
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, Future, KilledWorker
 from distributed.comm.core import CommClosedError
 
 from sojourn.engine import host
+from sojourn.engine.readiness import require_version
 from sojourn.schemas.errors import ClusterError, InputError
 
-PATIENCE_SECONDS = 120  # how long to wait when the cluster has no worker
+PATIENCE = "120s"  # how long to wait when the cluster has no worker, unless Dask's `sojourn.patience` says otherwise
+LOOK_SECONDS = 2  # how often a long wait looks whether the workers are still there
 MOST_LOSSES = 5  # in a row, with no progress between them
 
 T = TypeVar("T")
@@ -42,14 +48,7 @@ class Crew:
         """The order's result on each shard, in shard order."""
         if not self.placement:
             self._place()
-        replies = self.client.run(
-            host.serve,
-            self.run,
-            self.placement,
-            cloudpickle.dumps(order),
-            workers=list(self.placement),
-            on_error="return",
-        )
+        replies = self.client.sync(self._round_trip, cloudpickle.dumps(order))
         results: dict[int, Any] = {}
         for address, reply in replies.items():
             if isinstance(reply, Exception):
@@ -65,6 +64,21 @@ class Crew:
             if isinstance(result, host.LostStateError):
                 raise WorkerLostError("a worker that restarted")
         return ordered
+
+    async def _round_trip(self, order: bytes) -> Any:
+        """A frozen worker never answers, so this also waits for the scheduler to give up on one."""
+        workers = list(self.placement)
+        call = self.client.run(host.serve, self.run, self.placement, order, workers=workers, on_error="return")
+        replies = asyncio.ensure_future(call)
+        while not (await asyncio.wait([replies], timeout=LOOK_SECONDS))[0]:
+            if gone := set(workers) - set(await self.client.nthreads()):
+                replies.cancel()
+                raise WorkerLostError(min(gone))
+        return replies.result()
+
+    def could_grow(self) -> bool:
+        """Whether a worker has joined that would get shards. Whoever can rebuild its state then calls `dismiss`."""
+        return bool(self.placement) and len(set(self._seats(self.client.nthreads()))) > len(self.placement)
 
     def persevere(self, work: Callable[[], T]) -> T:
         """Do `work`, and do it again on the remaining workers whenever one is lost."""
@@ -86,25 +100,30 @@ class Crew:
     def dismiss(self) -> None:
         """Free what the workers hold."""
         if self.placement:
-            with suppress(OSError, RuntimeError):  # a cluster that is gone holds nothing
-                self.client.run(host.forget, self.run, on_error="ignore")
+            with suppress(Exception):  # a cluster that is gone holds nothing
+                self.client.run(host.forget, self.run, on_error="ignore", callback_timeout=10)
         self.placement = {}
 
-    def _place(self) -> None:
-        threads = wait_for_workers(self.client)
-        # Every worker's first thread, then every second one, and so on.
+    def _seats(self, threads: dict[str, int]) -> list[str]:
+        """Each shard's worker: every worker's first thread, then every second one, and so on."""
         seats = [address for _, address in sorted((i, address) for address, n in threads.items() for i in range(n))]
+        return [seats[shard % len(seats)] for shard in range(self.shards)] if seats else []
+
+    def _place(self) -> None:
+        seats = self._seats(wait_for_workers(self.client))
+        require_version(self.client, sorted(set(seats)))
         self.run = uuid.uuid4().hex
-        for shard in range(self.shards):
-            self.placement.setdefault(seats[shard % len(seats)], []).append(shard)
+        for shard, address in enumerate(seats):
+            self.placement.setdefault(address, []).append(shard)
 
 
 def wait_for_workers(client: Client) -> dict[str, int]:
     """The threads of each worker, once there is one."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    patience = parse_timedelta(dask.config.get("sojourn.patience", PATIENCE))
+    deadline = time.monotonic() + patience
     while not (threads := client.nthreads()):
         if time.monotonic() > deadline:
-            raise ClusterError(f"The Dask cluster has had no worker for {PATIENCE_SECONDS} s. Start one and run again.")
+            raise ClusterError(f"The Dask cluster has had no worker for {patience:g} s. Start one and run again.")
         time.sleep(0.2)
     return dict(threads)
 
@@ -116,17 +135,35 @@ def each(client: Client, function: Callable[[T], R], items: Sequence[T]) -> Iter
         warnings.filterwarnings("ignore", "Sending large graph")  # XGBoost's sample, which is bounded
         futures = {client.submit(_guarded, function, _Opaque(item), pure=False): i for i, item in enumerate(items)}
     faults: dict[int, InputError] = {}
+    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
     try:
-        for future in as_completed(futures, loop=client.loop):
-            result = future.result()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        for _ in futures:
+            future = _next_finished(client, finished)
+            try:
+                result = future.result()
+            except KilledWorker:
+                raise ClusterError(
+                    "One task ended several workers, likely for lack of memory. See their logs."
+                ) from None
             if isinstance(result, InputError):
                 faults[futures[future]] = result
             else:
                 yield futures[future], result
     finally:
-        client.cancel(list(futures))
+        with suppress(Exception):  # the scheduler may be gone
+            client.cancel(list(futures))
     if faults:
         raise faults[min(faults)]
+
+
+def _next_finished(client: Client, finished: "queue.SimpleQueue[Future[Any]]") -> "Future[Any]":
+    while True:
+        try:
+            return finished.get(timeout=LOOK_SECONDS)
+        except queue.Empty:
+            wait_for_workers(client)
 
 
 class _Opaque:

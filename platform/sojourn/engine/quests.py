@@ -41,6 +41,8 @@ def solve(
     with venue.progress.task(title, len(quests), len(results)) as advance, threadpool_limits(1, user_api="blas"):
         while waiting or asking:
             if waiting and len(asking) < AT_ONCE:
+                if venue.crew.could_grow():
+                    venue.crew.dismiss()
                 number = waiting.pop()
                 answer(number, quests[number](), None)
                 continue

@@ -43,10 +43,10 @@ class Examples:
         return np.unique(self.tickets, return_inverse=True)[1].astype(np.int64) % FOLDS
 
 
-def train(workers: Shards[Any], examples: Examples, seed: int, classes: int | None = 2) -> bytes:
+def train(workers: Shards[Any], examples: Examples, seed: int, classes: int | None = 2, offset: bool = False) -> bytes:
     """Trees in XGBoost's own format, with the depth and number that have the best cross-validated log loss.
 
-    With `classes=None` the labels are Poisson counts.
+    With `classes=None` the labels are Poisson counts. With `offset`, the trees add to the first feature, a log odds.
     """
     task: dict[str, Any] = (
         {"objective": "binary:logistic"} if classes == 2 else {"objective": "multi:softprob", "num_class": classes}
@@ -58,9 +58,9 @@ def train(workers: Shards[Any], examples: Examples, seed: int, classes: int | No
     candidates = [
         task | depth | {"eta": 0.15, "subsample": 0.8, "max_bin": 64, "seed": seed, "nthread": 1} for depth in GRID
     ]
-    scores = workers.each(partial(_validate, examples), candidates)
+    scores = workers.each(partial(_validate, examples, offset), candidates)
     best = min(range(len(candidates)), key=lambda number: scores[number])
-    return workers.each(partial(_fit, examples, scores[best][1]), [candidates[best]])[0]
+    return workers.each(partial(_fit, examples, offset, scores[best][1]), [candidates[best]])[0]
 
 
 def load(trees: bytes) -> "Booster":
@@ -69,27 +69,33 @@ def load(trees: bytes) -> "Booster":
     return xgboost.Booster({"nthread": 1}, model_file=bytearray(trees))
 
 
-def chances(trees: "Booster", features: NDArray[Any]) -> Floats:
+def chances(trees: "Booster", features: NDArray[Any], offset: bool = False) -> Floats:
     """Of a 1, or with shape (rows, classes), of each class. For counts, their mean."""
-    return np.asarray(trees.inplace_predict(features, validate_features=False), float)
+    margin = features[:, 0].copy() if offset else None
+    return np.asarray(trees.inplace_predict(features, validate_features=False, base_margin=margin), float)
 
 
-def _validate(examples: Examples, settings: dict[str, Any]) -> tuple[float, int]:
+def _matrix(examples: Examples, offset: bool) -> Any:
+    import xgboost
+
+    margin = examples.features[:, 0].copy() if offset else None
+    return xgboost.DMatrix(examples.features, examples.labels, base_margin=margin, nthread=1)
+
+
+def _validate(examples: Examples, offset: bool, settings: dict[str, Any]) -> tuple[float, int]:
     import xgboost
 
     fold = examples.folds
     if fold.max(initial=0) < FOLDS - 1:
         return 0.0, 1
     folds = [(np.flatnonzero(fold != one), np.flatnonzero(fold == one)) for one in range(FOLDS)]
-    rows = xgboost.DMatrix(examples.features, examples.labels, nthread=1)
+    rows = _matrix(examples, offset)
     history = xgboost.cv(settings, rows, MOST_ROUNDS, folds=folds, early_stopping_rounds=PATIENCE, as_pandas=False)
     losses = next(values for name, values in history.items() if str(name).startswith("test") and "mean" in str(name))
     return float(np.min(losses)), int(np.argmin(losses)) + 1
 
 
-def _fit(examples: Examples, rounds: int, settings: dict[str, Any]) -> bytes:
+def _fit(examples: Examples, offset: bool, rounds: int, settings: dict[str, Any]) -> bytes:
     import xgboost
 
-    return bytes(
-        xgboost.train(settings, xgboost.DMatrix(examples.features, examples.labels, nthread=1), rounds).save_raw("ubj")
-    )
+    return bytes(xgboost.train(settings, _matrix(examples, offset), rounds).save_raw("ubj"))

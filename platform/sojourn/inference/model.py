@@ -101,6 +101,10 @@ class Model(Generic[JobT]):
     simulate: Callable[[int | None, int], Simulation]  # (size, seed)
     draft: Callable[[Sequence[Preview]], list[str]] | None = None  # the lines of a job file below `model`
     predictor: Callable[[JobT, Stored], Predictor] | None = None
+    # For the nightly gate: the outcome columns of each plain table; and the `unit` and `loss` of each held-out case
+    # whose rows have the flag `NEW`, under an index that does not depend on the run.
+    outcomes: Callable[[JobT], dict[str, list[str]]] = lambda job: {}
+    losses: Callable[[JobT, Stored, Partition], pd.DataFrame] = lambda *_: pd.DataFrame(columns=["unit", "loss"])
     demo_size: int | None = None  # for `sojourn demo`, where the size that `simulate` chooses would take long
     headline: tuple[str, ...] = ()  # the parameters to show in a terminal; by default, those that have no group
     explain: Callable[[JobT, Files], list[tuple[str, pd.DataFrame]]] | None = None  # titled tables for `sojourn check`

@@ -13,6 +13,7 @@ from upath import UPath
 
 from sojourn.ingest.receipts import stored_names
 from sojourn.ingest.sessions import BUCKET, catalogue, micros, named, sessionize, with_bucket
+from sojourn.ingest.spark_paths import SparkPaths, spark_paths
 from sojourn.ingest.splitting import shard_count
 from sojourn.ingest.stitching import devices_of, reached_by, stitch
 from sojourn.ingest.tables import LandedTable
@@ -54,7 +55,11 @@ class EventPartitions:
 
     def write(self, spark: SparkSession, job: EventJob, log: LandedTable) -> State:
         """Customers whom no added or removed file touches are carried over from the folder before."""
-        rows = with_bots = _read(spark, log, log.stems)
+        with spark_paths(spark) as paths:
+            return self._write(spark, paths, job, log)
+
+    def _write(self, spark: SparkSession, paths: SparkPaths, job: EventJob, log: LandedTable) -> State:
+        rows = with_bots = _read(spark, paths, log, log.stems)
         overactive = _overactive(rows, job, log)
         overactive_rows = 0
         if overactive:
@@ -67,16 +72,19 @@ class EventPartitions:
             rules=_rules(job, log), stems=log.stems, overactive=overactive, overactive_rows=overactive_rows, redone=None
         )
         if earlier := self._earlier(state, log):
-            changed = _read(spark, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
+            changed = _read(spark, paths, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
             affected = reached_by(changed, with_bots) if _stitches(log) else changed.select("customer").distinct()
             state.redone = affected.cache().count()
-            kept = spark.read.parquet(str(earlier[0] / "events")).drop(BUCKET).join(affected, "customer", "anti")
-            self._store(self._sessionized(rows, job, affected).unionByName(kept))
+            kept = (
+                spark.read.parquet(paths.to_read(earlier[0] / "events")).drop(BUCKET).join(affected, "customer", "anti")
+            )
+            self._store(paths, self._sessionized(rows, job, affected).unionByName(kept))
             affected.unpersist()
         else:
-            self._store(self._sessionized(rows, job, None))
+            self._store(paths, self._sessionized(rows, job, None))
         if (attributes := [name for name in log.plan.table.catalogue if name in log.kinds]) and "event" in log.kinds:
-            catalogue(rows, attributes).coalesce(1).write.mode("overwrite").parquet(str(self.folder / "catalogue"))
+            with paths.to_write(self.folder / "catalogue") as target:
+                catalogue(rows, attributes).coalesce(1).write.mode("overwrite").parquet(target)
         write_bytes(self.folder / _STATE, state.model_dump_json().encode())
         keep_only(self.folder.parent, {self.folder.name})
         return state
@@ -97,10 +105,9 @@ class EventPartitions:
             rows = stitch(needed.repartition(self.buckets, "customer"), micros(job.sessions.timeout))
         return sessionize(rows if only is None else rows.join(only, "customer", "semi"), job, self.buckets)
 
-    def _store(self, events: DataFrame) -> None:
-        with_bucket(events, self.buckets).write.mode("overwrite").partitionBy(BUCKET).parquet(
-            str(self.folder / "events")
-        )
+    def _store(self, paths: SparkPaths, events: DataFrame) -> None:
+        with paths.to_write(self.folder / "events") as target:
+            with_bucket(events, self.buckets).write.mode("overwrite").partitionBy(BUCKET).parquet(target)
 
     def _earlier(self, state: State, log: LandedTable) -> tuple[UPath, State] | None:
         cache = log.files[0].path.parent
@@ -126,8 +133,8 @@ def _rules(job: EventJob, log: LandedTable) -> str:
     return digest(job.sessions, job.journeys, job.bots, log.kinds, _stitches(log))
 
 
-def _read(spark: SparkSession, log: LandedTable, stems: Sequence[str]) -> DataFrame:
-    landed = spark.read.parquet(*(str(log.files[0].path.with_name(f"{stem}.parquet")) for stem in stems))
+def _read(spark: SparkSession, paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
+    landed = spark.read.parquet(*(paths.to_read(log.files[0].path.with_name(f"{stem}.parquet")) for stem in stems))
     columns = [named(stored).alias(name) for name, stored in stored_names(log.kinds, landed.columns).items()]
     return landed.select(*columns, ROW_HASH, *([LOGIN] if _stitches(log) else []))
 

@@ -1,12 +1,13 @@
 """Start Spark, quietly and on loopback, or join an existing cluster."""
 
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import psutil
 from pyspark import SparkContext
@@ -25,15 +26,21 @@ def spark_session(master: str | None, rows: int, log: IO[bytes]) -> Iterator[Spa
     if master is None and (running := SparkSession.getActiveSession()) is not None:
         yield running
         return
+    if master and master.startswith("sc://"):
+        with _connected(master) as remote:
+            yield remote
+        return
     with ExitStack() as stack:
         scratch = Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="sojourn-spark-", ignore_cleanup_errors=True))
         )
-        embedded = master is None or master.startswith("local")
+        submitted = "PYSPARK_GATEWAY_PORT" in os.environ  # by spark-submit, which has chosen the master
+        master = master or (None if submitted else "local[*]")
+        embedded = bool(master and master.startswith("local"))
         environment = java_environment(scratch) | {"PYSPARK_PYTHON": sys.executable}
-        builder = SparkSession.builder.appName("sojourn").master(master or "local[*]")
-        builder = builder.config(map=_settings(scratch, rows, embedded))
-        if embedded:
+        builder = SparkSession.builder.appName("sojourn").config(map=_settings(scratch, rows, embedded))
+        builder = builder.master(master) if master else builder
+        if embedded or re.match(r"spark://(127\.0\.0\.1|localhost):", master or ""):
             environment["SPARK_LOCAL_IP"] = "127.0.0.1"
         if SparkContext._gateway is None:
             stack.callback(_end_jvm)
@@ -45,6 +52,33 @@ def spark_session(master: str | None, rows: int, log: IO[bytes]) -> Iterator[Spa
             raise ClusterError(f"Spark did not start on {reason} See the run's log.") from error
         stack.callback(spark.stop)
         yield spark
+
+
+@contextmanager
+def _connected(url: str) -> Iterator[SparkSession]:
+    shown = url.partition(";")[0]  # the parameters may hold a token
+    try:
+        spark = SparkSession.builder.remote(url).create()
+    except ImportError:
+        raise ClusterError(f"{shown} needs Spark Connect's client. Install Sojourn's `connect` extra.") from None
+    try:
+        with _variables({"SPARK_CONNECT_MODE_ENABLED": "1"}):
+            # Its own retries would go on for ten minutes.
+            spark.client.set_retry_policies([_patience()])
+            try:
+                spark.conf.set("spark.sql.session.timeZone", "UTC")
+            except Exception:
+                raise ClusterError(f"No Spark Connect server answers at {shown}. Check the address.") from None
+            yield spark
+    finally:
+        with suppress(Exception):  # a server that is gone holds no session
+            spark.stop()
+
+
+def _patience() -> Any:
+    from pyspark.sql.connect.client.retries import DefaultPolicy
+
+    return DefaultPolicy(max_retries=5)
 
 
 def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool | float | int | None]:

@@ -16,11 +16,21 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 from upath import UPath
 
+from sojourn.schemas.credentials import without_credentials
+from sojourn.schemas.errors import InputError
+
 
 def locate(place: str | os.PathLike[str] | UPath) -> UPath:
     """A path or URL that means the same in any working directory."""
     path = UPath(place)
-    return UPath(Path(path.path).expanduser().resolve()) if is_local(path) else path
+    if is_local(path):
+        return UPath(Path(path.path).expanduser().resolve())
+    try:
+        path = UPath(path, use_listings_cache=False)  # other processes write there too
+        _ = path.fs
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot use {without_credentials(str(place))}: {error}.") from None
+    return path
 
 
 def is_local(path: UPath) -> bool:
@@ -30,7 +40,8 @@ def is_local(path: UPath) -> bool:
 @contextmanager
 def writing(path: UPath) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` when the block ends without an error."""
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if is_local(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
@@ -39,8 +50,11 @@ def writing(path: UPath) -> Iterator[IO[bytes]]:
                 file.flush()
                 os.fsync(file.fileno())
         path.fs.mv(partial.path, path.path)
-    finally:
+    except BaseException as error:
         partial.unlink(missing_ok=True)
+        if isinstance(error, OSError) and error.errno and error.filename is None:
+            error.filename = str(path)
+        raise
 
 
 def write_bytes(path: UPath, content: bytes) -> None:
@@ -81,6 +95,13 @@ def remove(path: UPath) -> None:
     """Delete a file or a folder, if it is there."""
     if path.exists():
         path.fs.rm(path.path, recursive=True)
+
+
+def move(source: UPath, target: UPath) -> None:
+    """A file or a folder, to a place that is free."""
+    if is_local(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+    source.fs.mv(source.path, target.path, recursive=True)
 
 
 def keep_only(folder: UPath, names: set[str]) -> None:

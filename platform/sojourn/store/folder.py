@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from filelock import FileLock, Timeout
 from pydantic import ValidationError
 from upath import UPath
 
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.run import FORMAT, Manifest
-from sojourn.store.files import is_local, read_json, remove, write_json
+from sojourn.store.files import move, read_json, remove, write_json
+from sojourn.store.locks import locked
 
 MANIFEST = "manifest.json"
 WORK = "_work"
@@ -20,9 +20,9 @@ LOG = "sojourn.log"
 class RunFolder:
     """Results stand at the top. Caches and checkpoints are under `work`, which a finished run can do without."""
 
-    def __init__(self, path: UPath) -> None:
+    def __init__(self, path: UPath, work: UPath | None = None) -> None:
         self.path = path
-        self.work = path / WORK
+        self.work = work or path / WORK
         self.staging = self.work / "staging"
 
     def manifest(self) -> Manifest | None:
@@ -70,9 +70,17 @@ class RunFolder:
             if name == UPath(name).name and name not in ("", ".", ".."):
                 remove(self.path / name)
         for name in names:
-            self.path.fs.mv((self.staging / name).path, (self.path / name).path, recursive=True)
+            move(self.staging / name, self.path / name)
         self._write(manifest.model_copy(update={"files": names}))
         remove(self.staging)
+
+    def withdraw(self) -> None:
+        """Move the results back to be staged again."""
+        manifest = self.manifest()
+        assert manifest
+        self._write(manifest.model_copy(update={"status": "running"}))
+        for name in manifest.files:
+            move(self.path / name, self.staging / name)
 
     def _write(self, manifest: Manifest) -> None:
         write_json(self.path / MANIFEST, manifest.model_dump(mode="json"))
@@ -85,7 +93,7 @@ class RunFolder:
         if (earlier := self.manifest()) is None:
             names = [entry.name for entry in self.path.iterdir()] if self.path.exists() else []
             # A run killed before its first manifest leaves only the lock.
-            if names and not (names == [WORK] and (self.work / "lock").exists()):
+            if names and not (names == [WORK] and any(self.work.glob("lock*"))):
                 raise InputError(f"{self.path} holds files that are not a Sojourn run. {remedy}")
         elif earlier.status != "failed" and (key := _first_difference(earlier.job, job)):
             raise InputError(f"{self.path} holds the run of another job: {key} differs. {remedy}")
@@ -96,18 +104,8 @@ class RunFolder:
             self.work.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another --out.") from None
-        if not is_local(self.path):
+        with locked(self.work / "lock", f"Another run is writing to {self.path}. Wait, or choose another --out."):
             yield
-            return
-        lock = FileLock((self.work / "lock").path, blocking=False)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"Another run is writing to {self.path}. Wait for it, or choose another --out.") from None
-        try:
-            yield
-        finally:
-            lock.release()
 
 
 def _first_difference(earlier: Any, current: Any, key: str = "") -> str | None:

@@ -140,6 +140,19 @@ class Bootstrap(Section):
     """How many times to refit; 0 for none."""
 
 
+class Nightly(Section):
+    """What `sojourn nightly` fits, and what its gate lets through."""
+
+    window: Duration | None = None
+    """Fit only the rows within this time of the newest. Left out, all."""
+    min_volume: float = Field(default=0.25, ge=0, le=1)
+    """New data must have this share of a quiet day's rows, and of each kind of event's usual part in them."""
+    max_more_bots: float = Field(default=0.25, ge=0, le=1)
+    """How far the bots' share of a new file may be above that of the old ones."""
+    max_worsening: float = Field(default=0.02, ge=0)
+    """The share by which the loss on unseen data may exceed that of the run in use."""
+
+
 class Job(Section):
     """What to fit, on which data."""
 
@@ -152,3 +165,4 @@ class Job(Section):
     input: dict[str, Source] = {}
     fit: Fit = Fit()
     holdout: Holdout = Holdout()
+    nightly: Nightly = Nightly()

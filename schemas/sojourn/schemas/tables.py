@@ -24,6 +24,7 @@ ARROW_TYPES: dict[Kind, pa.DataType] = {
 # Where a row came from. Rows of plain tables keep both in their shards; events lose them in Spark.
 FILE = "_file"
 LINE = "_line"
+NEW = "_new"  # in a nightly comparison, whether the run in use has not seen the row
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,7 @@ def findings(holdout: dict[str, Any]) -> list[str]:
     own = holdout.get("model", {})
     if own.get("auc") is None:
         return []
-    said = [
-        f"After {STEPS[-1]} steps of a held-out journey, the model tells buyers from others with an AUC of {own['auc']:.2f}"
-    ]
+    said = [f"After {STEPS[-1]} steps on held-out journeys, the model spots buyers with an AUC of {own['auc']:.2f}"]
     if own["hit_rate"] is not None:
         said.append(
             f"names the product for {own['hit_rate']:.0%} of the {own['listed_purchases']:,} who bought a listed one"
@@ -62,7 +60,8 @@ def trust(holdout: dict[str, Any]) -> list[Section]:
     draw = partial(charts.lines, bands, "predicted chance of a purchase", "share that bought", diagonal=True)
     caption = "Journeys in bands of equal size. Well-calibrated chances lie on the diagonal."
     pictures.append(Chart("calibration", "Calibration", caption, draw))
-    return [Section("Forecasts for held-out journeys", [text], pictures, _table(scorers, METRICS))]
+    table = _table(scorers | {"this model, without its correction": holdout["uncorrected"]}, METRICS)
+    return [Section("Forecasts for held-out journeys", [text], pictures, table)]
 
 
 def detail(holdout: dict[str, Any]) -> list[Section]:
@@ -75,8 +74,8 @@ def detail(holdout: dict[str, Any]) -> list[Section]:
         sections.append(Section("What the data is worth", [text], [chart], _table(scorers, metrics)))
     if rates := holdout.get("retargeting", {}).get("click_through"):
         text = (
-            f"A simulation, not an experiment: one ad for each of {holdout['retargeting']['journeys']:,} held-out journeys, "
-            "with clicks drawn from the model itself. That favours the model's own pick."
+            f"A simulation, not an experiment: one ad for each of {holdout['retargeting']['journeys']:,} held-out "
+            "journeys, with clicks drawn from the model itself. That favours the model's own pick."
         )
         table = pd.DataFrame(rates).map("{:.2%}".format).add_prefix("click-through at noise ")
         table.insert(0, "product shown", table.index.str.replace("_", " "))

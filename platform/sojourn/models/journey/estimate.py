@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -76,6 +77,7 @@ def estimate(job: JourneyJob, data: Data) -> Result:
         "contexts": len(posterior.contexts_in_use(dataset)),
         "journeys": sizes["fitted"],
         "journeys_held_out": sizes["held_out"],
+        "fitted_until": pd.Timestamp(division.cutoff, unit="us", tz="UTC").isoformat(),
         "chains": job.fit.chains,
         "warmup": chains.warmup,
         "draws": order.shape[1],
@@ -117,7 +119,7 @@ def _ablations(
         snapshot = whole.snapshot.carried_to(encoding)
         assert snapshot
         if withheld == ["past"]:
-            ablated[name] = Forecaster(snapshot, whole.consideration)
+            ablated[name] = replace(whole, snapshot=snapshot)
             continue
         with _sampled(name, job, data, fitted, encoding, None if "clicks" in withheld else snapshot) as chains:
             ablated[name] = training.train(fitted, Snapshot.of(encoding, chains.draws), sample, remember=False)

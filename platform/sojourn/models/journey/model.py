@@ -7,6 +7,7 @@ from sojourn.models.journey.draft import draft
 from sojourn.models.journey.estimate import estimate
 from sojourn.models.journey.findings import report
 from sojourn.models.journey.prediction.answers import predictor
+from sojourn.models.journey.prediction.surprise import losses
 from sojourn.models.journey.simulate import simulate
 from sojourn.schemas.journey import JourneyJob
 
@@ -20,4 +21,5 @@ MODEL = Model(
     simulate=simulate,
     draft=draft,
     predictor=predictor,
+    losses=losses,
 )

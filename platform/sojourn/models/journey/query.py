@@ -71,6 +71,14 @@ def encode(
     return slot, scaled
 
 
+def as_columns(variables: list[QueryVariable], slot: NDArray[np.int32], value: NDArray[np.float32]) -> list[Floats]:
+    """What `encode` gave, as features for trees."""
+    return [
+        slot[m][:, None] == np.arange(span.start, span.stop) if variable.levels else np.where(slot[m] < 0, 0, value[m])
+        for m, (variable, span) in enumerate(spans(variables))
+    ]
+
+
 def log_density(variables: list[QueryVariable], query: Query) -> Floats:
     """Coefficients of 1, q and q², of shape (contexts, 3, slots)."""
     table = np.zeros((len(query.location), 3, query.location.shape[1]))

@@ -44,10 +44,7 @@ def past_of(encoding: Encoding, log: Log, gap: timedelta) -> Floats:
 def _own(encoding: Encoding, log: Log, seen: Candidates) -> Floats:
     browsing = encoding.browse(log)
     slot, value = query.encode(encoding.query, [log.first_values(one.name) for one in encoding.query], log.journeys)
-    asked = [
-        slot[m][:, None] == np.arange(span.start, span.stop) if variable.levels else value[m]
-        for m, (variable, span) in enumerate(query.spans(encoding.query))
-    ]
+    asked = query.as_columns(encoding.query, slot, value)
     rows: Index = browsing.shown[run_starts(browsing.page_journey)[browsing.shown_page]]
     x, starts = encoding.standardise(encoding.attributes(log, rows))[:, :-1], offsets(log.journey[rows], log.journeys)
     least, most, total = (reduce.reduceat(x, starts[:-1]) for reduce in (np.minimum, np.maximum, np.add))

@@ -63,8 +63,10 @@ def _tallies(
         for steps in STEPS:
             for span, batch in after_steps(held, job.spec, steps, finished=True).batches():
                 outcomes = Outcomes.of(forecaster.encoding, held.take(np.arange(starts[span.start], starts[span.stop])))
-                seen, _, outlook = forecaster.forecast(batch, memory)
+                seen, _, outlook, uncorrected, _ = forecaster.forecast(batch, memory)
                 guesses = {name: Guess(outlook.purchase, outlook.bought)}
+                if name == MODEL:
+                    guesses["uncorrected"] = Guess(uncorrected, outlook.bought)
                 if rivals and name == MODEL:
                     guesses |= rivals.guesses(batch, seen, past[span])
                 tallies.append({who: {steps: outcomes.tally(batch.log, seen, guess)} for who, guess in guesses.items()})

@@ -44,7 +44,7 @@ class _Answers:
         """A row for each journey."""
 
         def columns(journeys: Partial, forecast: Forecast) -> Columns:
-            log, (seen, beliefs, outlook) = journeys.log, forecast
+            log, (seen, beliefs, outlook, *_) = journeys.log, forecast
             likeliest, products = seen.best(outlook.bought), log.columns["product"][seen.rows]
             attributes = {}
             for name in attribute_columns(self.forecaster.encoding):
@@ -108,9 +108,7 @@ class _Answers:
             touched = (log.columns["product"] == str(product)) | (product is None)
             scaled = {name: log.columns[name] * np.where(touched, by, 1) for name, by in scale.items()}
             changed = replace(log, columns=log.columns | scaled)
-            outlook = self.forecaster.outlook(
-                journeys, Candidates.of(encoding, changed, encoding.browse(changed)), forecast.beliefs
-            )
+            outlook = self.forecaster.revised(forecast, Candidates.of(encoding, changed, encoding.browse(changed)))
             answer = {}
             for suffix, one in (("", forecast.outlook), ("_after", outlook)):
                 answer[f"purchase_probability{suffix}"] = one.purchase

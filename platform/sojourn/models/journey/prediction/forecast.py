@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from sojourn.inference import boosting
 from sojourn.inference.compute import Floats
 from sojourn.kernels.journey.quadrature import Decisions, purchase_chances
 from sojourn.models.journey.encoding import Encoding
+from sojourn.models.journey.log import Index, Mask
 from sojourn.models.journey.pack import pack
+from sojourn.models.journey.prediction import correction
 from sojourn.models.journey.prediction.candidates import Candidates
 from sojourn.models.journey.prediction.consideration import Consideration
 from sojourn.models.journey.prediction.horizon import Partial
@@ -39,6 +42,14 @@ class Outlook(NamedTuple):
     unseen: Floats  # of buying one that is yet to be seen
     none: Floats
 
+    def with_purchase(self, purchase: Floats, journey: Index) -> "Outlook":
+        """The same shares of another chance of buying at all."""
+        before = np.bincount(journey, self.bought) + self.other + self.unseen
+        ratio = np.divide(purchase, before, out=np.zeros(len(before)), where=before > 0)
+        return Outlook(
+            self.considered, self.bought * ratio[journey], self.other * ratio, self.unseen * ratio, 1 - before * ratio
+        )
+
     @property
     def purchase(self) -> Floats:
         purchase: Floats = np.clip(1 - self.none, 0, 1)
@@ -49,6 +60,8 @@ class Forecast(NamedTuple):
     seen: Candidates
     beliefs: Beliefs
     outlook: Outlook
+    uncorrected: Floats  # (journeys,) the chance of buying by the model's structure alone
+    features: Floats  # that the correction reads
 
     @property
     def utility(self) -> Floats:
@@ -62,14 +75,19 @@ class Forecast(NamedTuple):
 class Forecaster:
     snapshot: Snapshot
     consideration: Consideration
+    correction_trees: bytes = b""
 
     @classmethod
     def read(cls, files: dict[str, bytes]) -> Self:
         snapshot = Snapshot.read(files)
-        return cls(snapshot, Consideration.read(snapshot.encoding, files))
+        return cls(snapshot, Consideration.read(snapshot.encoding, files), files.get(correction.FILE, b""))
 
     def files(self) -> dict[str, bytes]:
-        return self.snapshot.files() | self.consideration.files()
+        return (
+            self.snapshot.files()
+            | self.consideration.files()
+            | ({correction.FILE: self.correction_trees} if self.correction_trees else {})
+        )
 
     @property
     def encoding(self) -> Encoding:
@@ -78,6 +96,10 @@ class Forecaster:
     @cached_property
     def prior(self) -> Prior:
         return Prior(self.snapshot)
+
+    @cached_property
+    def _correction(self) -> Any:
+        return boosting.load(self.correction_trees)
 
     def forecast(self, journeys: Partial, memory: Memory) -> Forecast:
         encoding, log = self.encoding, journeys.log
@@ -90,11 +112,21 @@ class Forecaster:
             particles = self.prior.update(shard, j, memory.before(customer, began), rng)
             summaries.append(self._summarise(particles, seen.x[own][seen.considered[own]], rng))
         beliefs = Beliefs(*map(np.array, zip(*summaries, strict=True)))
-        return Forecast(seen, beliefs, self.outlook(journeys, seen, beliefs))
-
-    def outlook(self, journeys: Partial, seen: Candidates, beliefs: Beliefs) -> Outlook:
-        encoding, beta = self.encoding, beliefs.draws.astype(float)
         ended = journeys.ended & ("clicks" not in encoding.withheld)
+        outlook = self._structural(ended, seen, beliefs)
+        features, uncorrected = correction.features(encoding, shard, seen, ended, outlook.purchase), outlook.purchase
+        if self.correction_trees:
+            outlook = outlook.with_purchase(boosting.chances(self._correction, features, offset=True), seen.journey)
+        return Forecast(seen, beliefs, outlook, uncorrected, features)
+
+    def revised(self, forecast: Forecast, seen: Candidates) -> Outlook:
+        """If the products had other attributes from now on. The correction to the log odds stays as it was."""
+        outlook = self._structural(np.zeros(len(seen.progress), bool), seen, forecast.beliefs)
+        chances = np.clip([outlook.purchase, forecast.outlook.purchase, forecast.uncorrected], 1e-12, 1 - 1e-12)
+        return outlook.with_purchase(special.expit(np.array([1, 1, -1]) @ special.logit(chances)), seen.journey)
+
+    def _structural(self, ended: Mask, seen: Candidates, beliefs: Beliefs) -> Outlook:
+        encoding, beta = self.encoding, beliefs.draws.astype(float)
         considered = np.repeat(seen.considered[:, None].astype(float), DRAWS, axis=1)
         undecided = np.flatnonzero(~seen.considered & ~ended[seen.journey])
         considered[undecided] = self.consideration.of_products(seen, undecided, beliefs.draws)

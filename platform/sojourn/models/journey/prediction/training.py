@@ -1,22 +1,27 @@
 """Make a forecaster of a finished fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from sojourn.inference.compute import Shards
+from sojourn.inference import boosting
+from sojourn.inference.boosting import Examples
+from sojourn.inference.compute import Floats, Shards, add_up
 from sojourn.inference.holdout import lottery
-from sojourn.models.journey.log import Log, Mask
+from sojourn.models.journey.log import PURCHASE, Log, Mask
 from sojourn.models.journey.prediction import memory
-from sojourn.models.journey.prediction.consideration import Consideration, lessons_of
+from sojourn.models.journey.prediction.consideration import HORIZONS, Consideration, lessons_of
 from sojourn.models.journey.prediction.forecast import Forecaster
+from sojourn.models.journey.prediction.horizon import after_steps
 from sojourn.models.journey.prediction.updating import Prior
 from sojourn.models.journey.snapshot import Snapshot
 from sojourn.schemas.journey import JourneyJob
 
 MOST_JOURNEYS = 20_000  # that trees are trained on
+MOST_CORRECTED = 8000  # journeys at the first horizon, each of which costs a forecast
+LEAST_BUYERS = 50
 
 
 @dataclass(frozen=True)
@@ -34,27 +39,51 @@ class Sample:
         return lottery(log.names, self.job.seed, "examples") * self.journeys < MOST_JOURNEYS
 
 
+@dataclass(frozen=True)
+class _Studied:
+    """One shard's finished journeys, taken in."""
+
+    known: memory.Memory
+    log: Log  # of the sample
+    beta: Floats  # draws for its journeys
+
+    @staticmethod
+    def of(snapshot: Snapshot, sample: Sample, everyone: bool, log: Log) -> "_Studied":
+        log = sample.finished(log)
+        log = log if everyone else log.only(sample.includes(log))
+        known, chosen = memory.Memory(Prior(snapshot), sample.job.seed, sample.job.journeys.gap), sample.includes(log)
+        return _Studied(known, log.only(chosen), known.learn(log)[chosen])
+
+    def table(self) -> pd.DataFrame:
+        return self.known.table()
+
+    def lessons(self) -> dict[str, Any]:
+        return lessons_of(self.known.prior.snapshot.encoding, self.known.seed, self.log, self.beta)
+
+    def misses(self, files: dict[str, bytes], share: float) -> Examples | None:
+        """The forecasts at a random share of the horizons that journeys reached, with what they then did."""
+        forecaster, log, seed = Forecaster.read(files), self.log, self.known.seed
+        found, spec = [], forecaster.encoding.spec
+        for steps in HORIZONS:
+            some = log.only(lottery(log.began, seed, f"horizon {steps}") < share)
+            bought, tickets = some.has(PURCHASE), lottery(some.names, seed, "examples")
+            for span, batch in after_steps(some, spec, steps, finished=True).batches():
+                found.append(Examples(forecaster.forecast(batch, self.known).features, bought[span], tickets[span]))
+            log = log.only(~after_steps(log, spec, steps, finished=True).ended)
+        return add_up(found)
+
+
 def train(fitted: Shards[Log], snapshot: Snapshot, sample: Sample, remember: bool) -> Forecaster:
     """With `remember`, what each customer's journeys say is also saved with the run."""
     remember &= snapshot.encoding.spec.customer_effects
-    with fitted.derive(partial(_study, snapshot, sample, remember)).kept() as studied:
+    seed, share = sample.job.seed, MOST_CORRECTED / min(sample.journeys, MOST_JOURNEYS)
+    with fitted.derive(partial(_Studied.of, snapshot, sample, remember)).kept() as studied:
         if remember:
-            studied.save(memory.TABLE, _memory_table)
-        lessons = studied.total(_lessons)
-    return Forecaster(snapshot, Consideration.train(fitted, snapshot.encoding, lessons, sample.job.seed))
-
-
-def _study(snapshot: Snapshot, sample: Sample, remember: bool, log: Log) -> tuple[pd.DataFrame, dict[str, Any]]:
-    log = sample.finished(log)
-    log = log if remember else log.only(sample.includes(log))
-    known = memory.Memory(Prior(snapshot), sample.job.seed, sample.job.journeys.gap)
-    beta, chosen = known.learn(log), sample.includes(log)
-    return known.table(), lessons_of(snapshot.encoding, sample.job.seed, log.only(chosen), beta[chosen])
-
-
-def _memory_table(studied: tuple[pd.DataFrame, dict[str, Any]]) -> pd.DataFrame:
-    return studied[0]
-
-
-def _lessons(studied: tuple[pd.DataFrame, dict[str, Any]]) -> dict[str, Any]:
-    return studied[1]
+            studied.save(memory.TABLE, _Studied.table)
+        plain = Forecaster(
+            snapshot, Consideration.train(fitted, snapshot.encoding, studied.total(_Studied.lessons), seed)
+        )
+        misses = studied.total(partial(_Studied.misses, files=plain.files(), share=share))
+    if misses is None or misses.labels.sum() < LEAST_BUYERS:
+        return plain
+    return replace(plain, correction_trees=boosting.train(fitted, misses, seed, offset=True))

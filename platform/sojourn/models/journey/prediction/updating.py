@@ -36,6 +36,7 @@ class Particles(NamedTuple):
     weights: Floats  # they sum to 1
     context: Index  # from 0; the last is a context never seen before
     effects: Singles  # μ, whitened by the belief that went in
+    log_evidence: float  # of the steps and filters, given the query
 
     def belief(self, before: Effects) -> Effects:
         """The normal with μ's moments, shrunk towards `before` by as much as they are noisy."""
@@ -91,7 +92,7 @@ class Prior:
             own = means.take(part, axis=1) + sds.take(part, axis=1) * noise[size:]
             return np.concatenate([own + shift + root @ noise[:size], rank])
 
-        part, noise, weights = _temper(
+        part, noise, weights, log_evidence = _temper(
             lambda part, noise: self._log_likelihood(shard, j, coefficients(part, noise)),
             part,
             rng.standard_normal((2 * size, PARTICLES), np.float32),
@@ -99,7 +100,7 @@ class Prior:
             MOST_STAGES if root.any() else 0,
             rng,
         )
-        return Particles(coefficients(part, noise), weights, part % labels, noise[:size])
+        return Particles(coefficients(part, noise), weights, part % labels, noise[:size], log_evidence)
 
     def _query_log_density(self, shard: Shard, j: int, is_new: Floats) -> Floats:
         table, total = self._parts[3], np.zeros(len(is_new))
@@ -145,6 +146,10 @@ def _normalised(log_weights: Floats) -> Floats:
     return weights
 
 
+def _log_mean(logs: Floats, log_weights: Floats) -> float:
+    return float(logs.max() + np.log(np.exp(logs - logs.max()) @ _normalised(log_weights) + 1e-300))
+
+
 def _temper(
     log_likelihood: Callable[[Index, Singles], Floats],
     part: Index,
@@ -152,9 +157,9 @@ def _temper(
     log_weights: Floats,
     stages: int,
     rng: Generator,
-) -> tuple[Index, Singles, Floats]:
+) -> tuple[Index, Singles, Floats, float]:
     """Bring the likelihood in by stages, each as large as the particles can bear. Most journeys need only one."""
-    values, left, stride = log_likelihood(part, noise), 1.0, 0.7
+    values, left, stride, log_evidence = log_likelihood(part, noise), 1.0, 0.7, 0.0
     for _ in range(stages):
         rise = left
         while rise > 1e-4 and 1 / ((weights := _normalised(log_weights + rise * values)) @ weights) < (
@@ -163,6 +168,7 @@ def _temper(
             rise *= 0.7
         if rise == left:
             break
+        log_evidence += _log_mean(rise * values, log_weights)
         kept = systematic(_normalised(log_weights + rise * values), len(part), rng)
         part, noise, values, log_weights, left = part[kept], noise[:, kept], values[kept], 0 * log_weights, left - rise
         for _ in range(3):  # Crank-Nicolson moves, which leave the normal prior as it is
@@ -171,4 +177,4 @@ def _temper(
             accepted = rng.standard_exponential(len(part)) > (1 - left) * (values - new_values)
             noise, values = np.where(accepted, proposed, noise), np.where(accepted, new_values, values)
             stride = min(1.0, stride * float(np.exp(2 * (accepted.mean() - 0.35))))
-    return part, noise, _normalised(log_weights + left * values)
+    return part, noise, _normalised(log_weights + left * values), log_evidence + _log_mean(left * values, log_weights)

@@ -1,0 +1,5 @@
+"""`python -m sojourn`."""
+
+from sojourn.jobs.cli import main
+
+main()

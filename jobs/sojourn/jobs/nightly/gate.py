@@ -1,0 +1,86 @@
+"""The questions that a night's data and fit must answer well."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from sojourn.inference.compute import Partition, Shards
+from sojourn.inference.metrics import Mean, groups_of, with_intervals
+from sojourn.inference.model import Result
+from sojourn.ingest.receipts import BOT
+from sojourn.ingest.tables import LandedTable
+from sojourn.jobs.inputs import Inputs
+from sojourn.jobs.loading import Task, stored_task
+from sojourn.jobs.runs import Run, load
+from sojourn.schemas.registry import Check
+
+HOLDOUT = "holdout"
+
+
+def rows_set_aside(
+    tables: Mapping[str, LandedTable], inputs: Inputs, earlier: Mapping[str, Mapping[str, str]], most_bots: float
+) -> Check:
+    """The reader's limit holds for each new file by itself, since months of good files would hide one bad one."""
+    faults, read, aside = [], 0, 0
+    for name, table in tables.items():
+        known = {file.name for file in inputs[name] if earlier.get(name, {}).get(file.name) == file.fingerprint}
+        old = [file.receipt for file in table.files if file.source in known]
+        usual_bots = (
+            sum(receipt.set_aside[BOT] for receipt in old) / max(sum(r.rows_read for r in old), 1) if old else 1
+        )
+        for file in (file for file in table.files if file.source not in known):
+            rows, bots, lost = file.receipt.rows_read, file.receipt.set_aside[BOT], file.receipt.set_aside.total()
+            read, aside = read + rows, aside + lost
+            if earlier and lost - bots > max(1, table.plan.source.max_unreadable * rows):
+                faults.append(f"{file.source}: {lost - bots:,} of {rows:,} rows cannot be used.")
+            if bots > (usual_bots + most_bots) * rows:
+                faults.append(
+                    f"{file.source}: {bots / rows:.0%} of the rows are bots', against {usual_bots:.0%} before."
+                )
+    detail = " ".join(faults[:3]) or f"{aside:,} of the {read:,} rows of new files are set aside."
+    return Check(name="rows set aside", passed=not faults, detail=detail)
+
+
+def convergence(result: Result, name: str = "convergence") -> Check:
+    if result.fit["converged"]:
+        return Check(name=name, passed=True, detail="The fit converged.")
+    return Check(name=name, passed=False, detail=next(iter(result.warnings), "The fit did not converge."))
+
+
+def holdout(task: Task, marked: Shards[Partition], current: Run, candidate: Run) -> Check:
+    """The candidate fails if its loss on rows that neither has seen is clearly worse than the tolerance allows."""
+    lacking = {
+        column
+        for name, table in current.predictor.tables.items()
+        for column, wanted in table.columns.items()
+        if not (wanted.optional or name not in task.plans or column in task.plans[name].table.columns)
+    }
+    if not task.job.holdout.fraction or lacking:
+        why = f"The job no longer reads {min(lacking)}." if lacking else "The job has no holdout.fraction."
+        return Check(name=HOLDOUT, passed=None, detail=why)
+    before, now = marked.total(
+        partial(_losses, task.model.losses, task.job.holdout.fraction, str(current.path), str(candidate.path))
+    )
+    if not before.count:
+        return Check(name=HOLDOUT, passed=None, detail="No held-out row is new to the run in use.")
+    losses = {"before": before.replicated(), "now": now.replicated()}
+    found = with_intervals(losses | {"worse": (losses["now"] - losses["before"]) / abs(losses["before"])})
+    low, high = found["intervals"].get("worse", (float("inf"),) * 2)
+    detail = (
+        f"On {now.count:,} cases that neither has seen, the loss is {found['now']:.4g} against {found['before']:.4g} "
+        f"for the run in use ({low:+.1%} to {high:+.1%})."
+    )
+    return Check(name=HOLDOUT, passed=low <= task.job.nightly.max_worsening, detail=detail)
+
+
+def _losses(
+    losses: Callable[..., Any], fraction: float, current: str, candidate: str, rows: Partition
+) -> tuple[Mean, Mean]:
+    runs = [load(folder) for folder in (current, candidate)]
+    jobs = [stored_task(run.job).job for run in runs]
+    # Each is read by its own formulas, but it is the candidate's holdout that neither has seen.
+    held = {"seed": jobs[1].seed, "holdout": jobs[1].holdout.model_copy(update={"fraction": fraction})}
+    first, second = (losses(job.model_copy(update=held), run, rows) for job, run in zip(jobs, runs, strict=True))
+    both = first.merge(second, left_index=True, right_index=True).dropna()
+    groups = groups_of(both["unit_x"])
+    return Mean.of(both["loss_x"].to_numpy(float), groups), Mean.of(both["loss_y"].to_numpy(float), groups)

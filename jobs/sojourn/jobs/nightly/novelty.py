@@ -1,0 +1,46 @@
+"""Which rows the run in use has not seen: later events, and rows of plain tables that it did not have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sojourn.inference.compute import Partition
+from sojourn.schemas.tables import FILE, LINE, NEW
+from sojourn.store.files import locate, read_frame
+
+SEEN = "seen"  # the table of a nightly run that has a hash of each of its plain rows
+
+
+@dataclass(frozen=True)
+class Novelty:
+    folder: str  # of the run in use
+    log_end: int | None
+    tables: tuple[str, ...]  # the plain tables that hold outcomes
+
+    def marked(self, rows: Partition) -> Partition:
+        """With the flag `NEW` on the log and on those tables."""
+        marked = dict(rows)
+        if self.log_end is not None:
+            marked["events"] = rows["events"].assign(**{NEW: micros(rows["events"]["time"]) > self.log_end})
+        for name in self.tables:
+            own = _hashes(rows[name])
+            seen = read_frame(locate(self.folder) / f"{SEEN}.parquet")["row"].to_numpy()
+            marked[name] = rows[name].assign(**{NEW: ~np.isin(own, seen)})
+        return marked
+
+
+def seen_table(tables: tuple[str, ...], rows: Partition) -> pd.DataFrame:
+    return pd.DataFrame({"row": np.concatenate([_hashes(rows[name]) for name in tables])})
+
+
+def micros(times: pd.Series) -> NDArray[np.int64]:
+    return times.to_numpy("datetime64[us]").view(np.int64)
+
+
+def _hashes(rows: pd.DataFrame) -> NDArray[np.uint64]:
+    hashes: NDArray[np.uint64] = pd.util.hash_pandas_object(
+        rows[sorted(set(rows.columns) - {FILE, LINE})], index=False
+    ).to_numpy()
+    return hashes

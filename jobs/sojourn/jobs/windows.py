@@ -1,0 +1,58 @@
+"""A rolling window: only the rows within some time of the newest one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from sojourn.inference.compute import Partition, Shards
+from sojourn.ingest.tables import LandedTable
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import JOURNEY, SESSION
+
+OUTSIDE = "outside_window"
+
+
+@dataclass(frozen=True)
+class Window:
+    clocks: dict[str, str]  # table -> its column of times
+    start: int = 0  # microseconds
+
+    @staticmethod
+    def of(length: timedelta, tables: Mapping[str, LandedTable], shards: Shards[Partition]) -> "Window":
+        clocks = {
+            name: column
+            for name, table in tables.items()
+            for column in [column for column, kind in table.kinds.items() if kind == "time"][:1]
+            if table.plan.table.events or table.plan.table.split_by
+        }
+        if not clocks:
+            raise InputError(
+                "nightly.window needs a column of times, and this job reads none. Name the wanted files in `path`."
+            )
+        return Window(clocks, max(shards.map(Window(clocks).newest)) - length // timedelta(microseconds=1))
+
+    def newest(self, rows: Partition) -> int:
+        return max(
+            int(_micros(rows[name][column]).max(initial=np.iinfo(np.int64).min)) for name, column in self.clocks.items()
+        )
+
+    def inside(self, rows: Partition) -> Partition:
+        """Sessions and journeys stay whole: each is kept if it began in the window. A row with no time is kept."""
+        kept = dict(rows)
+        for name, column in self.clocks.items():
+            table = rows[name]
+            began = (
+                table[JOURNEY].fillna(table[SESSION]).to_numpy(np.int64) if SESSION in table else _micros(table[column])
+            )
+            kept[name] = table[(began >= self.start) | table[column].isna()].reset_index(drop=True)
+        return kept
+
+    def dropped(self, rows: Partition) -> int:
+        return sum(len(rows[name]) - len(kept) for name, kept in self.inside(rows).items())
+
+
+def _micros(times: pd.Series) -> np.ndarray:
+    return times.to_numpy("datetime64[us]").view(np.int64)

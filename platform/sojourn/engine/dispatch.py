@@ -1,0 +1,100 @@
+"""The scheduler's side of submitted jobs: each is a process on its host, so none can block its event loop.
+
+These functions run through `Client.run_on_scheduler`. A job's secrets reach it through a pipe, which also tells it
+when the scheduler is gone.
+"""
+
+import asyncio
+import json
+import os
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+STATUS_VARIABLE = "SOJOURN_STATUS_FILE"
+MOST_FINISHED = 200  # jobs that are remembered
+GRACE_SECONDS = 30  # for a cancelled job to end its JVM and free its folder
+_LOG, _STATUS = "log", "status.json"
+
+
+@dataclass
+class _Submitted:
+    out: str
+    process: asyncio.subprocess.Process
+    scratch: tempfile.TemporaryDirectory[str]
+    cancelled: bool = False
+    began: float = field(default_factory=time.time)
+
+    def file(self, name: str) -> Path:
+        return Path(self.scratch.name) / name
+
+
+def _jobs(scheduler: Any) -> dict[str, _Submitted]:
+    jobs: dict[str, _Submitted] = scheduler.extensions.setdefault("sojourn", {})
+    return jobs
+
+
+async def start(module: str, order: dict[str, Any], out: str, dask_scheduler: Any) -> str:
+    """Run `python -m module`, which reads `order` from its input. Returns the job's id."""
+    jobs, scratch = _jobs(dask_scheduler), tempfile.TemporaryDirectory(prefix="sojourn-job-")
+    environment = (
+        _client_credentials(dask_scheduler) | os.environ | {STATUS_VARIABLE: str(Path(scratch.name) / _STATUS)}
+    )
+    with (Path(scratch.name) / _LOG).open("wb") as log:
+        process = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", module, stdin=asyncio.subprocess.PIPE, stdout=log, stderr=log, env=environment
+        )
+    assert process.stdin
+    process.stdin.write(json.dumps(order | {"scheduler": dask_scheduler.address}).encode() + b"\n")
+    for old in [name for name, job in jobs.items() if job.process.returncode is not None][:-MOST_FINISHED]:
+        jobs.pop(old).scratch.cleanup()
+    name = uuid.uuid4().hex[:8]
+    jobs[name] = _Submitted(out, process, scratch)
+    return name
+
+
+def statuses(dask_scheduler: Any) -> dict[str, dict[str, Any]]:
+    return {name: _status(name, job) for name, job in _jobs(dask_scheduler).items()}
+
+
+def read_log(name: str, offset: int, dask_scheduler: Any) -> bytes:
+    with _jobs(dask_scheduler)[name].file(_LOG).open("rb") as log:
+        log.seek(offset)
+        return log.read(2**20)
+
+
+async def cancel(name: str, dask_scheduler: Any) -> None:
+    job = _jobs(dask_scheduler)[name]
+    with suppress(ProcessLookupError):  # it has just ended by itself
+        job.process.terminate()
+        job.cancelled = True
+        try:
+            await asyncio.wait_for(job.process.wait(), GRACE_SECONDS)
+        except TimeoutError:
+            job.process.kill()
+            await job.process.wait()
+
+
+def _status(name: str, job: _Submitted) -> dict[str, Any]:
+    code, progress = job.process.returncode, {}
+    with suppress(OSError, ValueError):
+        progress = json.loads(job.file(_STATUS).read_bytes())
+    state = "running" if code is None else "complete" if code == 0 else "cancelled" if job.cancelled else "failed"
+    known = {"stage": "Starting", "done": None, "total": None, "seconds_left": None, "error": None} | progress
+    if state != "running":
+        known |= {"seconds_left": None, "error": known["error"] if state == "failed" else None}
+    return {"id": name, "state": state, "out": job.out, "submitted": job.began, "exit_status": code} | known
+
+
+def _client_credentials(scheduler: Any) -> dict[str, str]:
+    """Under TLS, the job shows the scheduler's own certificate, unless the host has one for clients."""
+    if not scheduler.address.startswith("tls://") or scheduler.security.tls_client_cert:
+        return {}
+    own = scheduler.security.get_tls_config_for_role("scheduler")
+    names = {"CA_FILE": own["ca_file"], "CLIENT__CERT": own["cert"], "CLIENT__KEY": own["key"]}
+    return {f"DASK_DISTRIBUTED__COMM__TLS__{name}": str(value) for name, value in names.items() if value}
