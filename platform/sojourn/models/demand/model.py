@@ -8,6 +8,7 @@ from sojourn.models.demand.findings import report
 from sojourn.models.demand.inputs import tables
 from sojourn.models.demand.predict import predictor
 from sojourn.models.demand.simulate import simulate
+from sojourn.models.demand.surprise import losses, outcomes
 from sojourn.schemas.demand import DemandJob
 
 MODEL = Model(
@@ -20,6 +21,8 @@ MODEL = Model(
     simulate=simulate,
     draft=draft,
     predictor=predictor,
+    outcomes=outcomes,
+    losses=losses,
     demo_size=50_000,
     headline=("elasticity", "price", "control", "price_uncorrected"),
 )

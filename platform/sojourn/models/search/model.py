@@ -7,6 +7,7 @@ from sojourn.models.search.findings import report
 from sojourn.models.search.inputs import screen, tables
 from sojourn.models.search.questions import predictor
 from sojourn.models.search.simulate import simulate
+from sojourn.models.search.surprise import losses, outcomes
 from sojourn.schemas.search import SearchJob
 
-MODEL = Model(SearchJob, tables, screen, count, estimate, report, simulate, draft, predictor)
+MODEL = Model(SearchJob, tables, screen, count, estimate, report, simulate, draft, predictor, outcomes, losses)

@@ -1,7 +1,7 @@
 """Boosted trees that mend the log odds of buying at all, for what the model's structure leaves out.
 
-In the model a query matters only through the context, an unlisted click only as one more product, and products are
-considered independently. Real logs say more. The trees start from the model's own odds, and cross-validation stops
+In the model a query matters only through the context, an unlisted click only as one more product, and the kind of
+products on offer only through their utilities. Real logs say more. The trees start from the model's own odds, and cross-validation stops
 them when they no longer help. They leave the shares of the products as they are.
 """
 
@@ -22,4 +22,6 @@ def features(encoding: Encoding, shard: Shard, seen: Candidates, ended: Floats, 
     odds = special.logit(np.clip(purchase, 1e-7, 1 - 1e-7))
     asked = query.as_columns(encoding.query, shard.query_slot, shard.query_value)
     considered = np.bincount(seen.journey, seen.considered)
-    return np.column_stack([odds, *asked, seen.progress, considered, ended]).astype(np.float32)
+    starts = seen.offsets[:-1]
+    offer = [np.add.reduceat(seen.x, starts) / seen.progress[:, -1:], np.maximum.reduceat(seen.x, starts)]
+    return np.column_stack([odds, *asked, *offer, seen.progress, considered, ended]).astype(np.float32)
