@@ -1,0 +1,39 @@
+"""Utilities that agree with a given choice, and the chance of that choice."""
+
+from sojourn.kernels.paths.chance import below, exp, log, quantile, uniform
+from sojourn.kernels.paths.lanes import Lanes, fill, maximum, routine
+from sojourn.kernels.paths.layout import Singles
+from sojourn.kernels.paths.means import by_state
+
+
+@routine
+def draw_given_choice(
+    roots: Singles, choice: int, state: Lanes, mean: Lanes, noise: Lanes, utility: Lanes, stream: Lanes
+) -> Lanes:
+    """The GHK simulator. The returned weight's expectation is the chance of the choice.
+
+    The choice is made when all rivals' utilities less its own are negative. Exit's takes the place of the choice's.
+    """
+    size, root, weight = len(mean), roots[choice], fill(1.0)
+    own = mean[choice] if choice < size else fill(0.0)
+    for c in range(size):
+        gap = -own if c == choice else mean[c] - own
+        for d in range(c):
+            gap += by_state(root, state, c, d) * noise[d]
+        sd = by_state(root, state, c, c)
+        noise[c], chance = below(-gap / sd, stream)
+        utility[c], weight = gap + sd * noise[c], maximum(weight * maximum(chance, 1e-15), 1e-20)
+    if choice < size:
+        own, utility[choice] = -utility[choice], fill(0.0)
+        for c in range(size):
+            utility[c] += own
+    return weight
+
+
+@routine
+def draw_entry(page: int, utility: Lanes, stream: Lanes) -> None:
+    """Standard normals whose largest is positive and is that of `page`. Φ(largest)ⁿ is uniform above 2⁻ⁿ."""
+    size = len(utility)
+    largest = quantile(exp(log(1.0 - (1.0 - 0.5**size) * uniform(stream)) / size) * (1 - 1e-6))
+    for c in range(size):
+        utility[c] = largest if c == page else below(largest, stream)[0]

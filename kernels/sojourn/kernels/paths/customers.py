@@ -1,0 +1,178 @@
+"""Each customer's deviations from the population's coefficients: the paper's steps 3 and 4."""
+
+from typing import NamedTuple
+
+from sojourn.kernels.jit import kernel, members
+from sojourn.kernels.paths.chance import Stream, normal
+from sojourn.kernels.paths.lanes import (
+    Lanes,
+    allocating,
+    any_of,
+    fill,
+    lanes,
+    lanewise,
+    maximum,
+    minimum,
+    routine,
+    sqrt,
+    where,
+    zeros,
+)
+from sojourn.kernels.paths.layout import FRESH, Population, Singles, Tiles
+from sojourn.kernels.paths.means import clear, expected_coefficients, mean_in, set_regressors
+
+# The lags' deviations η have a spectral norm below REACH·√categories, which lets the global step vouch for the
+# stationarity of every customer's Φ. A standard normal matrix passes about 9 times in 10.
+REACH = 2.0
+
+
+class Workspace(NamedTuple):
+    shift: Lanes  # (categories, varying) A·η
+    rest: Lanes  # (categories, varying) the evidence that other blocks leave unexplained
+    draw: Lanes  # (categories, varying) Q'η
+    matrix: Lanes
+
+
+@allocating
+def workspace(categories: int, varying: int) -> Workspace:
+    shape = (categories, varying)
+    return Workspace(zeros(shape), zeros(shape), zeros(shape), zeros((varying, varying)))
+
+
+@kernel
+def draw_deviations(
+    tiles: Tiles,
+    population: Population,
+    utilities: Singles,
+    states: Singles,
+    deviations: Singles,
+    seeds: Stream,
+    first: int,
+    stride: int,
+) -> None:
+    """η given the utilities and the states, in every `stride`-th tile."""
+    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
+    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
+    count, categories, regressors = population.coefficients.shape
+    varying, stream = own.shape[3], lanes(seeds)
+    expected, row = zeros((count, categories, regressors)), zeros((regressors,))
+    evidence, work = zeros((count, varying + categories, varying)), workspace(categories, varying)
+    for tile in range(first, len(own), stride):
+        expected_coefficients(population, demographics[tile], expected)
+        clear(evidence)
+        for t in members(tiles.slots, tile):
+            set_regressors(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
+            add_evidence(expected, where(link[t] >= FRESH, state[t], -1.0), row, utility[t], evidence)
+        redraw(population, evidence, own[tile], work, stream)
+
+
+@lanewise
+def add_evidence(expected: Lanes, state: Lanes, row: Lanes, utility: Lanes, evidence: Lanes) -> None:
+    """For each state, `evidence` holds X'X of the varying regressors, and below it the residuals' products with X."""
+    varying = evidence.shape[2]
+    for s in range(len(evidence)):
+        for j in range(varying + len(utility)):
+            value = row[j] if j < varying else utility[j - varying] - mean_in(expected, s, j - varying, row)
+            value = where(state == s, value, 0.0)
+            for k in range(varying):
+                evidence[s, j, k] += value * row[k]
+
+
+@routine
+def redraw(population: Population, evidence: Lanes, deviations: Lanes, work: Workspace, stream: Lanes) -> None:
+    """Each block given the others. Turned by Q, the categories of a block are independent regressions."""
+    blocks, (shift, rest, draw, matrix) = population.blocks, work
+    count, categories, varying = deviations.shape
+    for s in range(count):
+        own, products = deviations[s], evidence[s]
+        for b in range(1, len(blocks) - 1):
+            _multiply(population.loadings[s, b], own, blocks[b], blocks[b + 1], shift)
+        for b in range(len(blocks) - 1):
+            low, high = blocks[b], blocks[b + 1]
+            for c in range(categories):
+                for j in range(low, high):
+                    value = products[varying + c, j]
+                    for k in range(low):
+                        value -= shift[c, k] * products[j, k]
+                    for k in range(high, varying):
+                        value -= shift[c, k] * products[j, k]
+                    rest[c, j] = value
+            _multiply(population.gain[s, b], rest, low, high, draw)
+            for c in range(categories):
+                for j in range(low, high):
+                    for k in range(low, j + 1):
+                        matrix[j, k] = population.strength[s, b, c] * products[j, k] + (1.0 if j == k else 0.0)
+                _factor(matrix, low, high)
+                _draw_normal(matrix, low, high, draw[c], stream)
+            room = _room(draw, low, high, matrix) if population.lags and high == varying else fill(1.0)
+            _multiply(population.turn[s, b], draw, low, high, rest)
+            for c in range(categories):
+                for j in range(low, high):
+                    own[c, j] = where(room > 0.0, rest[c, j], own[c, j])
+            _multiply(population.loadings[s, b], own, low, high, shift)
+
+
+@routine
+def draw_from_prior(population: Population, deviations: Lanes, work: Workspace, stream: Lanes) -> None:
+    count, categories, varying = deviations.shape
+    first_lag = varying - population.lags if varying else 0
+    for s in range(count):
+        waiting, first = fill(1.0), 0
+        while any_of(waiting > 0.0):
+            for c in range(categories):
+                for j in range(first, varying):
+                    deviations[s, c, j] = where(waiting > 0.0, normal(stream), deviations[s, c, j])
+            waiting, first = where(_room(deviations[s], first_lag, varying, work.matrix) > 0.0, 0.0, 1.0), first_lag
+
+
+@routine
+def _multiply(matrix: Singles, columns: Lanes, low: int, high: int, out: Lanes) -> None:
+    for c in range(len(matrix)):
+        for j in range(low, high):
+            value = fill(0.0)
+            for d in range(len(matrix)):
+                value += matrix[c, d] * columns[d, j]
+            out[c, j] = value
+
+
+@routine
+def _factor(matrix: Lanes, low: int, high: int) -> Lanes:
+    """Cholesky in place, with reciprocals on the diagonal. Returns the least pivot."""
+    least = fill(1.0)
+    for j in range(low, high):
+        for k in range(low, j + 1):
+            value = matrix[j, k]
+            for m in range(low, k):
+                value -= matrix[j, m] * matrix[k, m]
+            if k < j:
+                matrix[j, k] = value * matrix[k, k]
+            else:
+                least, matrix[j, j] = minimum(value, least), 1.0 / sqrt(maximum(value, 1e-4))
+    return least
+
+
+@lanewise
+def _draw_normal(root: Lanes, low: int, high: int, vector: Lanes, stream: Lanes) -> None:
+    """Replace g by a draw from N(P⁻¹g, P⁻¹), given the factor of P."""
+    for j in range(low, high):
+        value = vector[j]
+        for k in range(low, j):
+            value -= root[j, k] * vector[k]
+        vector[j] = value * root[j, j]
+    for j in range(high - 1, low - 1, -1):
+        value = vector[j] + normal(stream)
+        for k in range(j + 1, high):
+            value -= root[k, j] * vector[k]
+        vector[j] = value * root[j, j]
+
+
+@lanewise
+def _room(draw: Lanes, low: int, high: int, matrix: Lanes) -> Lanes:
+    """Positive where the spectral norm is within reach, which is where reach² − η'η is positive definite."""
+    for j in range(low, high):
+        for k in range(low, j + 1):
+            value = fill(REACH**2 * len(draw) if j == k else 0.0)
+            for c in range(len(draw)):
+                value -= draw[c, j] * draw[c, k]
+            matrix[j, k] = value
+    return _factor(matrix, low, high)

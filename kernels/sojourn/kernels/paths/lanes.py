@@ -1,0 +1,207 @@
+"""A numba type that holds `WIDTH` numbers and is written like one.
+
+Each customer has small matrices of their own, so neither BLAS nor a compiler's vectoriser finds long loops here. With
+a customer or a particle in each lane, plain scalar code does the work of `WIDTH` at once, on any processor's vector
+unit. Comparisons give masks, which take `&`, `|` and `~`, and `where` stands in for `if`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from llvmlite import ir  # type: ignore[import-untyped]
+from numba import njit
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+Lanes = Any  # one value of this type, or an array of them
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_INDEX = ir.IntType(32)
+_FOR_KERNELS_ONLY: dict[str, Any] = {
+    "no_cpython_wrapper": True,  # Python has no form of lanes
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "nsz"},
+}
+
+
+def lanewise(function: F) -> F:
+    """Compile a small function of lanes into each kernel that calls it. It cannot allocate; Python must not call it."""
+    return cast(F, njit(function, forceinline=True, _nrt=False, **_FOR_KERNELS_ONLY))
+
+
+def routine(function: F) -> F:
+    """The same for a long one, which is compiled once and called."""
+    return cast(F, njit(function, _nrt=False, **_FOR_KERNELS_ONLY))
+
+
+def allocating(function: F) -> F:
+    """The same for one that makes an array."""
+    return cast(F, njit(function, _nrt=True, **_FOR_KERNELS_ONLY))
+
+
+class _Vector(types.Type):
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(name=f"lanes({element})")
+
+
+_REALS, _WORDS, _MASK = _Vector(types.float32), _Vector(types.uint32), _Vector(types.boolean)
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.element).get_value_type(), WIDTH))
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector) -> Any:
+    """The value as lanes; a scalar is repeated."""
+    if isinstance(kind, _Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, kind, vector.element), _INDEX(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    declared = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}"), values)
+
+
+def _binary(function: Any, instructions: dict[_Vector, Callable[..., Any]], result: _Vector | None = None) -> None:
+    def result_type(left, right):  # type: ignore[no-untyped-def]  # numba compares these parameters with the call's
+        vector = left if isinstance(left, _Vector) else right
+        return (result or vector) if vector in instructions else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = next(kind for kind in signature.args if isinstance(kind, _Vector))
+        pairs = zip(values, signature.args, strict=True)
+        return instructions[vector](builder, *(_spread(context, builder, *pair, vector) for pair in pairs))
+
+    type_callable(function)(lambda context: result_type)
+    for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+        lower_builtin(function, *kinds)(lower)
+
+
+def _unary(function: Any, vector: _Vector, instruction: Callable[..., Any]) -> None:
+    type_callable(function)(lambda context: lambda value: vector if value == vector else None)
+    lower_builtin(function, _Vector)(lambda context, builder, signature, values: instruction(builder, *values))
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+_Builder = ir.IRBuilder
+_OPERATORS: dict[str, dict[_Vector, Callable[..., Any]]] = {
+    "add": {_REALS: _Builder.fadd, _WORDS: _Builder.add},
+    "sub": {_REALS: _Builder.fsub, _WORDS: _Builder.sub},
+    "mul": {_REALS: _Builder.fmul},
+    "truediv": {_REALS: _Builder.fdiv},
+    "and": {_WORDS: _Builder.and_, _MASK: _Builder.and_},
+    "or": {_WORDS: _Builder.or_, _MASK: _Builder.or_},
+    "xor": {_WORDS: _Builder.xor},
+    "lshift": {_WORDS: _Builder.shl},
+    "rshift": {_WORDS: _Builder.lshr},
+}
+for _name, _instructions in _OPERATORS.items():
+    _binary(getattr(operator, f"__{_name}__"), _instructions)
+    _binary(getattr(operator, f"__i{_name}__"), _instructions)
+for _name, _symbol in {"lt": "<", "le": "<=", "eq": "==", "ge": ">=", "gt": ">"}.items():
+    _binary(getattr(operator, _name), {_REALS: _comparison(_symbol)}, _MASK)
+_unary(operator.neg, _REALS, _Builder.fneg)
+_unary(operator.invert, _MASK, lambda builder, mask: builder.xor(mask, ir.Constant(mask.type, [1] * WIDTH)))
+_unary(abs, _REALS, lambda builder, x: _call(builder, f"fabs.v{WIDTH}f32", x.type, x))
+
+
+def _primitive(result: Any, operands: list[Any], instruction: Callable[..., Any]) -> Any:
+    """A function of one instruction. A scalar may stand where it takes lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        spread = (
+            _spread(context, builder, value, kind, wanted) if isinstance(wanted, _Vector) else value
+            for value, kind, wanted in zip(values, signature.args, operands, strict=True)
+        )
+        return instruction(builder, *spread)
+
+    definitions: list[Callable[..., Any]] = [
+        lambda typing, a: (result(a), lower),
+        lambda typing, a, b: (result(a, b), lower),
+        lambda typing, a, b, c: (result(a, b, c), lower),
+    ]
+    return intrinsic(definitions[len(operands) - 1])
+
+
+_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INDEX, WIDTH)
+
+fill = _primitive(_REALS, [_REALS], lambda _, x: x)
+where = _primitive(_REALS, [_MASK, _REALS, _REALS], _Builder.select)
+maximum = _primitive(_REALS, [_REALS] * 2, lambda at, a, b: at.select(at.fcmp_ordered(">", a, b), a, b))
+minimum = _primitive(_REALS, [_REALS] * 2, lambda at, a, b: at.select(at.fcmp_ordered("<", a, b), a, b))
+sqrt = _primitive(_REALS, [_REALS], lambda at, x: _call(at, f"sqrt.v{WIDTH}f32", _FLOATS, x))
+lane = _primitive(types.float32, [_REALS, types.intp], _Builder.extract_element)
+any_of = _primitive(types.boolean, [_MASK], lambda at, x: _call(at, f"vector.reduce.or.v{WIDTH}i1", ir.IntType(1), x))
+bits_of = _primitive(_WORDS, [_REALS], lambda at, x: at.bitcast(x, _INTEGERS))
+from_bits = _primitive(_REALS, [_WORDS], lambda at, x: at.bitcast(x, _FLOATS))
+truncated = _primitive(_WORDS, [_REALS], lambda at, x: at.fptosi(x, _INTEGERS))
+as_real = _primitive(_REALS, [_WORDS], lambda at, x: at.sitofp(x, _FLOATS))
+
+
+def _halving_sum(builder: Any, x: Any) -> Any:
+    for half in (WIDTH >> shift for shift in range(1, WIDTH.bit_length())):
+        partners = ir.Constant(_INTEGERS, [position ^ half for position in range(WIDTH)])
+        x = builder.fadd(x, builder.shuffle_vector(x, x, partners))
+    return builder.extract_element(x, _INDEX(0))
+
+
+total = _primitive(types.float32, [_REALS], _halving_sum)
+
+
+def _view_of(typing: Any, array: Any, skipped: Any, shape: Any) -> Any:
+    if array.layout != "C" or array.dtype not in (types.float32, types.uint32):
+        return None
+    result = types.Array(_Vector(array.dtype), len(shape), "C", aligned=False)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, made = (
+            context.make_array(array)(context, builder, values[0]),
+            context.make_array(result)(context, builder),
+        )
+        sizes = zip(cgutils.unpack_tuple(builder, values[2]), shape, strict=True)
+        extents = [context.cast(builder, size, kind, types.intp) for size, kind in sizes]
+        strides = [context.get_constant(types.intp, 4 * WIDTH)]
+        for extent in extents[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], extent))
+        data = builder.bitcast(builder.gep(source.data, [values[1]]), made.data.type)
+        # Code that counts no references must not hand its caller one to release.
+        owner = source.meminfo if context.enable_nrt else None
+        context.populate_array(made, data=data, shape=extents, strides=strides, itemsize=strides[-1], meminfo=owner)
+        if context.enable_nrt:
+            context.nrt.incref(builder, array, values[0])
+        return made._getvalue()
+
+    return result(array, types.intp, shape), lower
+
+
+view = intrinsic(_view_of)  # (array, numbers skipped, shape) -> an array of lanes in the same memory
+
+
+@allocating
+def lanes(array: Any) -> Lanes:
+    """An array of shape (..., WIDTH), seen as an array of lanes with one axis less."""
+    return view(array, 0, array.shape[:-1])
+
+
+@allocating
+def zeros(shape: tuple[int, ...]) -> Lanes:
+    """A new array of lanes. It starts on a cache line, so that no value lies across two."""
+    size = WIDTH
+    for extent in shape:
+        size *= extent
+    flat = np.zeros(size + WIDTH, np.float32)
+    return view(flat, -np.int64(flat.ctypes.data) % (4 * WIDTH) // 4, shape)

@@ -1,0 +1,76 @@
+"""Mean utilities: each customer's coefficients, a step's regressors, and their product."""
+
+from sojourn.kernels.paths.lanes import Lanes, fill, lanewise, routine, where
+from sojourn.kernels.paths.layout import Population
+
+
+@routine
+def expected_coefficients(population: Population, demographics: Lanes, out: Lanes) -> None:
+    """Of customers known only by their demographics. `out` has shape (states, categories, regressors)."""
+    coefficients, effects = population.coefficients, population.demographic
+    for s in range(out.shape[0]):
+        for c in range(out.shape[1]):
+            for j in range(out.shape[2]):
+                out[s, c, j] = fill(coefficients[s, c, j])
+            for k in range(effects.shape[2]):
+                for d in range(effects.shape[3]):
+                    out[s, c, k] += effects[s, c, k, d] * demographics[d]
+
+
+@routine
+def own_coefficients(population: Population, demographics: Lanes, deviations: Lanes, out: Lanes) -> None:
+    """Γ_is and Φ_is."""
+    expected_coefficients(population, demographics, out)
+    blocks, loadings = population.blocks, population.loadings
+    for s in range(out.shape[0]):
+        for b in range(len(blocks) - 1):
+            for c in range(out.shape[1]):
+                for j in range(blocks[b], blocks[b + 1]):
+                    value = out[s, c, j]
+                    for d in range(out.shape[1]):
+                        value += loadings[s, b, c, d] * deviations[s, d, j]
+                    out[s, c, j] = value
+
+
+@lanewise
+def set_regressors(lags: int, x: Lanes, previous: Lanes, landing: Lanes, page: Lanes, row: Lanes) -> None:
+    for k in range(len(x)):
+        row[k] = x[k]
+    for c in range(lags):
+        row[len(x) + c] = previous[c]
+    first = len(x) + lags
+    for c in range(len(row) - first):
+        row[first + c] = where(page == c, 1.0, 0.0) if c else landing
+
+
+@lanewise
+def mean_in(coefficients: Lanes, s: int, c: int, row: Lanes) -> Lanes:
+    """Of category `c` in state `s`."""
+    mean = fill(0.0)
+    for j in range(len(row)):
+        mean += coefficients[s, c, j] * row[j]
+    return mean
+
+
+@lanewise
+def set_means(coefficients: Lanes, state: Lanes, row: Lanes, out: Lanes) -> None:
+    """Of all categories, in each lane's own state."""
+    for s in range(len(coefficients)):
+        for c in range(len(out)):
+            out[c] = where(state == s, mean_in(coefficients, s, c, row), out[c])
+
+
+@lanewise
+def by_state(table: Lanes, state: Lanes, c: int, d: int) -> Lanes:
+    """`table[state, c, d]`."""
+    value = fill(table[0, c, d])
+    for s in range(1, len(table)):
+        value = where(state == s, table[s, c, d], value)
+    return value
+
+
+@routine
+def clear(array: Lanes) -> None:
+    flat = array.flat
+    for position in range(array.size):
+        flat[position] = fill(0.0)
