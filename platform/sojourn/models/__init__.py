@@ -6,7 +6,7 @@ from typing import Any
 from sojourn.inference.model import Model
 from sojourn.schemas.errors import InputError, suggest
 
-NAMES = ("journey", "search", "demand")
+NAMES = ("journey", "paths", "search", "demand")
 
 
 def get_model(name: str) -> Model[Any]:

@@ -1,0 +1,92 @@
+"""The plain multinomial probit against bayesm::rmnpGibbs, on the same choices, in effective draws per CPU second.
+
+Needs Debian's r-cran-bayesm. Run: python -m benchmarks.paths_bayesm
+"""
+
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from benchmarks.paths_local import run_chains
+from benchmarks.paths_plain import chosen
+
+from sojourn.inference.compute import generator
+from sojourn.inference.diagnostics import diagnose
+from sojourn.kernels.paths.layout import FRESH, Steps
+from sojourn.models.paths.pack import to_tiles
+from sojourn.models.paths.state import Structure
+from sojourn.schemas.paths import PathsSpec
+
+STEPS, PER_CUSTOMER, WARMUP, DRAWS = 4000, 10, 1000, 15_000
+COEFFICIENTS = np.array([[0.3, 1.2, -0.4, 0.0], [-0.2, -0.5, 1.2, 0.3], [-0.3, 0.0, -0.5, 1.2]])
+COVARIANCE = 0.6 * np.eye(3) + 0.4
+
+# Its prior on Σ over Σ[1, 1] is ours. Its coefficients are on the scale of the unrestricted Σ, with its default prior.
+SCRIPT = """
+library(bayesm)
+set.seed(1)
+rows <- as.matrix(read.table("steps.txt"))
+X <- do.call(rbind, lapply(seq_len(nrow(rows)), function(i) kronecker(diag({size}), t(rows[i, -1]))))
+began <- proc.time()
+fit <- rmnpGibbs(
+  Data = list(p = {size} + 1, y = rows[, 1], X = X),
+  Prior = list(nu = {freedom}, V = {freedom} * diag({size})),
+  Mcmc = list(R = {sweeps}, nprint = 0)
+)
+write(sum((proc.time() - began)[1:2]), "seconds.txt")
+scale <- fit$sigmadraw[, 1]
+write.table(cbind(fit$betadraw / sqrt(scale), fit$sigmadraw / scale), "draws.txt", row.names = FALSE, col.names = FALSE)
+"""
+
+
+def ours(structure, x, choice):
+    zeros = np.zeros(STEPS, int)
+    customers = np.arange(0, STEPS + 1, PER_CUSTOMER)
+    steps = Steps(customers, zeros + FRESH, zeros, zeros, choice, x, np.zeros((len(customers) - 1, 0)))
+    shard = to_tiles(steps, structure.categories, entries=False)
+    run_chains(structure, shard, 1, 0, 1)  # compile
+    began = time.process_time()
+    draws = run_chains(structure, shard, 1, WARMUP, DRAWS)
+    seconds = time.process_time() - began
+    return np.hstack([draws[name].reshape(DRAWS, -1) for name in ("weights", "covariance")]), seconds
+
+
+def theirs(structure, x, choice):
+    script = SCRIPT.format(size=structure.categories, freedom=structure.covariance_freedom, sweeps=WARMUP + DRAWS)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        np.savetxt(folder / "steps.txt", np.column_stack([choice + 1, x]))
+        (folder / "fit.R").write_text(script)
+        subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        return np.loadtxt(folder / "draws.txt")[WARMUP:], float((folder / "seconds.txt").read_text())
+
+
+def main():
+    rng, (size, covariates) = generator(0), COEFFICIENTS.shape
+    x = np.column_stack([np.ones(STEPS), rng.standard_normal((STEPS, covariates - 1))])
+    choice = chosen(x @ COEFFICIENTS.T + rng.multivariate_normal(np.zeros(size), COVARIANCE, STEPS))
+    spec = PathsSpec(states=1, lag=False, heterogeneity=False, current_page=False)
+    structure = Structure(spec, size, covariates, 0, STEPS // PER_CUSTOMER)
+    free = np.append(np.arange(COEFFICIENTS.size), COEFFICIENTS.size + np.flatnonzero(np.tri(size))[1:])
+    results = []
+    for name, fit in (("sojourn", ours), ("bayesm", theirs)):
+        draws, seconds = fit(structure, x, choice)
+        draws = draws[:, free]
+        ess = diagnose(draws[None])[1]
+        print(f"{name}: {seconds:.1f} s; effective draws: median {np.median(ess):.0f}, least {ess.min():.0f}")
+        results.append((draws.mean(axis=0), draws.std(axis=0), ess, seconds))
+    mean, sd, ess, seconds = map(np.array, zip(*results, strict=True))
+    for name, summary in (("median", np.median), ("least", np.min)):
+        print(f"Ratio of {name} effective draws per second: {np.divide(*summary(ess, axis=1) / seconds):.1f}")
+    gap = np.abs(mean[0] - mean[1])
+    print(
+        f"The {len(free)} means differ by at most {(gap / sd[1]).max():.2f} posterior standard deviations, or "
+        f"{(gap / np.sqrt((sd**2 / ess).sum(axis=0))).max():.1f} Monte Carlo standard errors. "
+        f"The standard deviations' ratios run from {(sd[0] / sd[1]).min():.2f} to {(sd[0] / sd[1]).max():.2f}."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+"""Fit the paths model: split, encode, pack, sample, summarise and score."""
+
+import json
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.random import Generator
+
+from sojourn.inference import diagnostics
+from sojourn.inference.compute import Floats, Shards
+from sojourn.inference.holdout import is_held_out, lottery
+from sojourn.inference.model import Data, Result
+from sojourn.kernels.paths.layout import Index
+from sojourn.models.paths import posterior
+from sojourn.models.paths.arrivals import Arrivals
+from sojourn.models.paths.encoding import Encoding, fix_encoding
+from sojourn.models.paths.forecasting import each_draw
+from sojourn.models.paths.outcomes import Outcomes
+from sojourn.models.paths.pack import pack
+from sojourn.models.paths.rivals import Trees
+from sojourn.models.paths.sampler import sampler
+from sojourn.models.paths.scoring import score
+from sojourn.models.paths.start import cold_start, warm_start
+from sojourn.models.paths.state import Latent, Params, Structure
+from sojourn.models.paths.stored import Fitted
+from sojourn.models.paths.visits import Visits
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.paths import PathsJob
+
+WARMUP, WARM_WARMUP, DRAWS, DOUBLINGS = 400, 80, 400, 3
+SETTLING, WARM_SETTLING = 3, 50  # local steps before the first sweep
+SAMPLED_STEPS = 10_000  # which the report follows, if no customers are held out
+
+
+def estimate(job: PathsJob, data: Data) -> Result:
+    earlier = Fitted.of(data.previous) if data.previous else None
+    with data.shards.derive(partial(Visits.of, job, data.span[1])).kept() as everyone:
+        fitted, held_out = (everyone.derive(partial(_part, job, side)) for side in (False, True))
+        with data.progress.task("Packing visits"):
+            sizes = _check_split(job, fitted.total(_size), held_out.total(_size))
+            encoding, warnings = fix_encoding(job, everyone, fitted, earlier.encoding.categories if earlier else [])
+            transitions = fitted.total(partial(_transitions, encoding))
+
+        earlier = earlier if earlier and earlier.encoding.spec.states == job.spec.states else None
+        structure, arrivals = Structure.of(encoding, sizes["customers"]), Arrivals(encoding, fitted, sizes["customers"])
+        schedule = diagnostics.schedule(
+            job.fit, WARM_WARMUP if earlier else WARMUP, DRAWS, DOUBLINGS, arrivals.predictions
+        )
+        start = partial(_start, encoding, structure, transitions, earlier)
+        gibbs = sampler(structure, start, WARM_SETTLING if earlier else SETTLING, schedule.warmup)
+        with fitted.derive(partial(pack, encoding)).kept() as shards:
+            chains = shards.sample("paths", gibbs, schedule)
+            order = posterior.state_order(encoding, chains.draws["flows"], earlier)
+            chains.save("customers", fitted, partial(_customer_table, encoding, order[:, -1]))
+
+        with data.progress.task("Summarising the draws"):
+            draws, predictions = posterior.relabel(chains.draws, order), arrivals.predictions(chains.draws)
+            model, dataset = Fitted.thinned(encoding, draws), posterior.to_posterior(encoding, draws)
+            rows = [diagnostics.summarise("prediction", predictions, arrivals.terms), posterior.to_estimates(dataset)]
+            estimates = pd.concat(rows, ignore_index=True)
+        holdout, scored = _scored(job, data, model, transitions, fitted, held_out, sizes["steps"])
+
+    fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
+    fit |= sizes | {"states": job.spec.states, "chains": schedule.chains, "warmup": chains.warmup}
+    fit |= {"draws": schedule.draws, "thin": chains.thin}
+    predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": arrivals.terms})
+    tree = xr.DataTree.from_dict({"posterior": dataset, "predictions": predicted})
+    warnings = not_converged + _cautions(estimates, fit) + warnings + _ties(sizes)
+    return Result(estimates, tree, fit, holdout, warnings, model.files() | scored)
+
+
+def _part(job: PathsJob, held_out: bool, visits: Visits) -> Visits:
+    return visits.of_customers(is_held_out(visits.ids, job.holdout.fraction, job.seed) == held_out)
+
+
+def _size(visits: Visits) -> dict[str, int]:
+    tied = (visits.columns["seconds_since_view"] == 0) & ~visits.is_landing
+    return {
+        "customers": int(visits.is_first.sum()),
+        "steps": int((~visits.is_open).sum()),
+        "tied_views": int(tied.sum()),
+    }
+
+
+def _check_split(job: PathsJob, fitted: dict[str, int], held_out: dict[str, int]) -> dict[str, int]:
+    if not fitted["steps"] + held_out["steps"]:
+        raise InputError(
+            "There is nothing to fit: no view is known to be followed by another, or by the end of its visit. "
+            "Give a log that is longer than sessions.timeout."
+        )
+    if job.holdout.fraction and not (fitted["steps"] and held_out["steps"]):
+        raise InputError(
+            f"holdout.fraction: it leaves {fitted['customers']:,} customers to fit and "
+            f"{held_out['customers']:,} to score. Give more data, or set holdout.fraction = 0."
+        )
+    return fitted | {"customers_held_out": held_out["customers"]}
+
+
+def _transitions(encoding: Encoding, visits: Visits) -> Floats:
+    return Outcomes.of(encoding, visits).transitions(len(encoding.categories))
+
+
+def _start(
+    encoding: Encoding, structure: Structure, transitions: Floats, earlier: Fitted | None, rng: Generator
+) -> Params:
+    cold = cold_start(structure, transitions, rng)
+    if earlier is None:
+        return cold
+    draws = each_draw(earlier.draws)
+    return warm_start(encoding, cold, earlier.encoding, draws[rng.integers(len(draws))])
+
+
+def _customer_table(encoding: Encoding, order: Index, visits: Visits, latents: list[Latent]) -> pd.DataFrame:
+    """The share of each customer's steps in each state."""
+    owner = visits.is_first.cumsum() - 1
+    table = {"customer": pd.array(visits.customers, "str"), "views": np.bincount(owner)}
+    table["visits"] = np.bincount(owner[visits.is_landing])
+    if encoding.spec.states > 1:
+        steps = np.sum([latent.occupancy[:, labels] for latent, labels in zip(latents, order, strict=True)], axis=0)
+        steps = steps.transpose(1, 0, 2).reshape(encoding.spec.states, -1)[:, pack(encoding, visits).place]
+        shares = steps / np.where(steps.any(axis=0), steps.sum(axis=0), np.nan)
+        table |= {
+            f"state_{name}": share for name, share in zip(posterior.state_names(len(shares)), shares, strict=True)
+        }
+    return pd.DataFrame(table)
+
+
+def _scored(
+    job: PathsJob,
+    data: Data,
+    model: Fitted,
+    transitions: Floats,
+    fitted: Shards[Visits],
+    held_out: Shards[Visits],
+    steps: int,
+) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The summary's `holdout`, and a file for the report, which makes do with fitted customers if it must."""
+    if not job.holdout.fraction:
+        with data.progress.task("Following a sample of the visits"):
+            _, detail = score(model, transitions, None, fitted.derive(partial(_sample, SAMPLED_STEPS / steps)))
+        return {}, {"sample.json": json.dumps(detail).encode()}
+    with data.progress.task("Training XGBoost, as a benchmark"):
+        trees = Trees.train(model.encoding, fitted, job.seed)
+    with data.progress.task("Scoring the holdout"):
+        summary, detail = score(model, transitions, trees, held_out)
+    return summary, {"holdout.json": json.dumps(detail).encode()}
+
+
+def _sample(share: float, visits: Visits) -> Visits:
+    return visits.of_customers(lottery(visits.ids, 0, "sample") < share)
+
+
+def _cautions(estimates: pd.DataFrame, fit: dict[str, Any]) -> list[str]:
+    cautions = []
+    unsettled = estimates[estimates["r_hat"] > diagnostics.R_HAT_LIMIT]
+    if fit["converged"] and len(unsettled):
+        cautions.append(
+            f"The chains agree on what they predict, but R-hat is above {diagnostics.R_HAT_LIMIT} for "
+            f"{len(unsettled):,} of the {len(estimates):,} estimates, up to {unsettled['r_hat'].max():.2f}. Rely on "
+            "the predictions, and not on a single estimate whose R-hat is high or on its interval. A simpler spec, or "
+            "far more fit.draws, settles more of them."
+        )
+    if (estimates.query("parameter == 'state_share'")["estimate"] < 0.01).any():
+        cautions.append("A state has under 1% of the views. The data may not need it: lower spec.states.")
+    return cautions
+
+
+def _ties(sizes: dict[str, int]) -> list[str]:
+    if sizes["tied_views"] <= 0.01 * sizes["steps"]:
+        return []
+    return [
+        f"{sizes['tied_views']:,} views have the same time as the one before, so their order is arbitrary. "
+        "Give times with fractions of a second if the log has them."
+    ]

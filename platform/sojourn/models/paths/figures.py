@@ -1,0 +1,62 @@
+"""The charts that only the paths model has."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sojourn.inference.compute import Floats
+from sojourn.report.charts import COLOURS, WIDTH, short
+
+_EXIT_COLOUR = "#999999"
+
+
+def flow_diagram(flows: Floats, choices: Sequence[str]) -> Figure:
+    """Ribbons from each page on the left to each choice on the right, as wide as the steps that went that way."""
+    shares, gap = flows / flows.sum(), max(0.045, 0.004 * len(choices))
+    figure = Figure(figsize=(WIDTH, 2.2 + 0.3 * len(choices)))
+    axes = figure.subplots()
+    colours = [*(COLOURS[c % len(COLOURS)] for c in range(len(flows))), _EXIT_COLOUR]
+    tops = []
+    for side, sizes in enumerate((shares.sum(axis=1), shares.sum(axis=0))):
+        tops.append(np.cumsum(sizes + gap) - sizes - gap * (0.5 + 0.5 * side))
+        axes.bar(side, sizes, 0.03, tops[side], color=colours[: len(sizes)])
+        for name, top, size in zip(choices, tops[side], sizes, strict=False):
+            label, place = f"{short(name, 16)} {size:.1%}", (side + 0.03 * (2 * side - 1), top + size / 2)
+            axes.annotate(label, place, ha=("right", "left")[side], va="center", fontsize=9)
+        axes.set_title(("This page", "Next page")[side], loc=("left", "right")[side], fontsize=10)
+    across = np.linspace(0, 1, 25)
+    bend = across**2 * (3 - 2 * across)
+    leaves, arrives = tops[0][:, None] + shares.cumsum(axis=1) - shares, tops[1] + shares.cumsum(axis=0) - shares
+    for page, choice in np.argwhere(shares > 5e-4):
+        top = leaves[page, choice] + bend * (arrives[page, choice] - leaves[page, choice])
+        axes.fill_between(across, top, top + shares[page, choice], color=colours[page], alpha=0.4, linewidth=0)
+    axes.set(xlim=(-0.4, 1.4), ylim=(1 + gap * len(choices), -gap / 2))
+    axes.set_axis_off()
+    return figure
+
+
+def transition_table(flows: Floats, choices: Sequence[str]) -> Figure:
+    """Each row's percentages. A page that is hardly ever viewed in this state is left blank."""
+    views = flows.sum(axis=1, keepdims=True)
+    percent = 100 * flows / np.where(views >= 5, views, np.nan)
+    figure = Figure(figsize=(WIDTH, 1.1 + 0.3 * len(flows)))
+    axes = figure.subplots()
+    axes.pcolormesh(percent, cmap="Blues", vmin=0, vmax=100, edgecolors="white", linewidth=1)
+    for row, column in np.argwhere(percent >= 0.5):
+        value = percent[row, column]
+        colour = "white" if value > 55 else "black"
+        axes.text(column + 0.5, row + 0.5, f"{value:.0f}", ha="center", va="center", fontsize=9, color=colour)
+    slant = {"rotation": 40, "ha": "left", "rotation_mode": "anchor"} if len(choices) > 6 else {}
+    axes.xaxis.tick_top()
+    axes.xaxis.set_label_position("top")
+    axes.set_xticks(np.arange(len(choices)) + 0.5, [short(name, 14) for name in choices], fontsize=9, **slant)  # type: ignore[arg-type]
+    rows = [
+        f"{short(name, 16)} ({share:.0%})"
+        for name, share in zip(choices, views[:, 0] / max(views.sum(), 1), strict=False)
+    ]
+    axes.set_yticks(np.arange(len(flows)) + 0.5, rows, fontsize=9)
+    axes.set(xlabel="next page, in percent", ylabel="this page", ylim=(len(flows), 0))
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    return figure

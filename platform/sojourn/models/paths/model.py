@@ -1,0 +1,25 @@
+"""The paths model, as the pipeline sees it."""
+
+from sojourn.inference.model import Model
+from sojourn.models.paths import inputs
+from sojourn.models.paths.catches import explain
+from sojourn.models.paths.draft import draft
+from sojourn.models.paths.estimate import estimate
+from sojourn.models.paths.findings import report
+from sojourn.models.paths.predictor import predictor
+from sojourn.models.paths.simulate import simulate
+from sojourn.schemas.paths import PathsJob
+
+MODEL = Model(
+    job_type=PathsJob,
+    tables=inputs.tables,
+    screen=inputs.screen,
+    count=inputs.count,
+    estimate=estimate,
+    report=report,
+    simulate=simulate,
+    draft=draft,
+    predictor=predictor,
+    headline=("prediction", "state_share", "start", "switch_rate"),
+    explain=explain,
+)

@@ -1,0 +1,61 @@
+"""The particle filter against rejection sampling from the slow model."""
+
+import numpy as np
+import pytest
+from benchmarks import paths_plain as plain
+from benchmarks.paths_joint import small_structure
+from benchmarks.paths_local import Here
+from tests.paths.logs import job_of, log_of, visits_of
+
+from sojourn.inference.compute import generator
+from sojourn.kernels.paths.layout import ENTRY, FRESH
+from sojourn.models.paths.encoding import fix_encoding
+from sojourn.models.paths.forecasting import WHOLE_VISIT, Asked, Forecaster
+from sojourn.models.paths.pack import links, to_steps
+
+AHEAD, COUNT = 14, 80_000
+
+
+@pytest.mark.parametrize("keys", [{}, {"latent_classes": True, "lag": False}])
+def test_forecasts_given_an_earlier_visit_and_two_views(keys):
+    job = job_of(covariates="depth", demographics="age", prior="weak", **keys)
+    log = log_of(a="product cart | product product", b="product").assign(age=[1, 1, 1, 1, 2])
+    everyone = visits_of(job, log)
+    encoding, _ = fix_encoding(job, Here(everyone), Here(everyone), [])
+    encoding, visits = encoding.model_copy(update={"conversion": "cart"}), everyone.of_customers(everyone.ids == "a")
+    structure, rng = small_structure(**keys), generator(0)
+    params = plain.draw_params(structure, rng)
+    params.weights[..., 0], params.weights[..., 1] = [[0.5, -0.5], [0.2, 0.9]], -0.5
+    params.weights[..., structure.pages] *= 0.2
+    params.weights[..., structure.loading(1)] *= 0.2  # so that visits end within AHEAD views
+    params = params._replace(
+        rate_shape=np.full(2, 2.0),
+        concentration=np.full(3, 2.0),
+        shares=(params.shares + structure.possible) / [[2], [2], [3]],
+    )
+
+    steps = to_steps(encoding, visits)
+    views = np.array([0, 0, 1, 2, 2, 3, *[3] * AHEAD])
+    link = np.array([ENTRY, FRESH, steps.link[1], ENTRY, FRESH, *[links(job.spec)[1]] * (1 + AHEAD)])
+    x = encoding.x({"depth": np.array([1.0, 1, 2, 1, 1, *range(2, 3 + AHEAD)])})
+    script = plain.Script(link, steps.page[views], steps.landing[views], x, steps.demographics[0])
+    script = plain.Script(*(np.broadcast_to(array, (COUNT, *array.shape)) for array in script))
+    played = plain.play(structure, params, script, plain.draw_people(structure, params, COUNT, rng), rng, free_from=6)
+    kept = (played.choice[:, [1, 2, 4]] == steps.choice[:3]).all(axis=1)
+    future = played.choice[kept, 5:]
+    future = np.where((future == 2).cumsum(axis=1) > 0, 2, future)
+    seen = {
+        "state": played.states[kept, 5, None] == np.arange(2),
+        "next": future[:, :1] == np.arange(3),
+        "paths": (future[:, 0] * 3 + future[:, 1])[:, None] == np.arange(6),
+        "ahead": future[:, :3, None] == np.arange(2),
+        "left": (future[..., None] == np.arange(2)).sum(axis=1),
+        "conversion": (future == 1).any(axis=1),
+    }
+    assert kept.sum() > 1000 and (future[:, -1] == 2).mean() > 0.99
+
+    draws = [Forecaster.of(encoding, params, key) for key in range(4)]
+    out = Asked(encoding, visits, np.array([0, 0, 0, WHOLE_VISIT])).answer(draws, 8192, 3)
+    for name, outcomes in seen.items():
+        error = 1.3 * outcomes.std(axis=0).ravel() / np.sqrt(kept.sum())  # the filter has some too
+        assert (np.abs(getattr(out, name).ravel() - outcomes.mean(axis=0).ravel()) < 4 * error + 1e-3).all(), name

@@ -1,0 +1,54 @@
+"""The whole sweep keeps the joint distribution, and a sweep that is broken on purpose does not."""
+
+import pytest
+from benchmarks.paths_joint import VARIANTS, small_structure, z_scores
+
+from sojourn.kernels.paths.layout import FRESH, MOVE
+from sojourn.models.paths import sampler
+
+REPLICATES = 250
+LIMIT = 4.0  # with some 150 statistics in all, a right sampler passes 99 times in 100
+
+
+@pytest.mark.parametrize(
+    "variant", ["two states, lags, heterogeneity", "three states", "switching by session", "no heterogeneity"]
+)
+def test_sweeps_keep_the_joint_distribution(variant):
+    z = z_scores(small_structure(**VARIANTS[variant]), 80 if VARIANTS[variant] else REPLICATES, 4)
+    assert z.abs().max() < LIMIT, z.round(1).to_dict()
+
+
+def utilities_without_their_lags(draw):
+    return lambda tiles, population, *rest: draw(tiles, population._replace(coefficients=_no_lags(population)), *rest)
+
+
+def _no_lags(population):
+    coefficients = population.coefficients.copy()
+    coefficients[..., 2:4] = 0
+    return coefficients
+
+
+def states_without_memory(draw):
+    def broken(tiles, *rest):
+        link = tiles.link.copy()
+        link[link == MOVE] = FRESH
+        draw(tiles._replace(link=link), *rest)
+
+    return broken
+
+
+def rates_that_count_stays(draw):
+    return lambda structure, params, sums, rng: draw(structure, params, sums._replace(exits=sums.exposure), rng)
+
+
+@pytest.mark.parametrize(
+    ("step", "fault"),
+    [
+        ("draw_utilities", utilities_without_their_lags),
+        ("draw_states", states_without_memory),
+        ("draw_switching", rates_that_count_stays),
+    ],
+)
+def test_a_broken_conditional_is_caught(monkeypatch, step, fault):
+    monkeypatch.setattr(sampler, step, fault(getattr(sampler, step)))
+    assert z_scores(small_structure(), REPLICATES, 4).abs().max() > LIMIT

@@ -1,0 +1,212 @@
+"""Each kernel against the slow, obvious model. Random ones get many copies of one customer."""
+
+import itertools
+
+import numba
+import numpy as np
+import pytest
+from benchmarks import paths_plain as plain
+from benchmarks.paths_joint import CUSTOMERS, random_script, small_structure
+from scipy import linalg, special, stats
+
+from sojourn.inference.compute import generator
+from sojourn.kernels.paths import chance
+from sojourn.kernels.paths.customers import REACH, draw_deviations
+from sojourn.kernels.paths.jumps import draw_jumps
+from sojourn.kernels.paths.lanes import WIDTH, lanes
+from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE, MOVE, STAY, UNKNOWN, Steps
+from sojourn.kernels.paths.products import cross_products
+from sojourn.kernels.paths.states import draw_states, set_transitions
+from sojourn.kernels.paths.utilities import draw_utilities
+from sojourn.models.paths.pack import to_tiles
+from sojourn.models.paths.regression import is_stationary
+
+COPIES = 400 * WIDTH
+
+
+def copies(bundle, count=COPIES):
+    return type(bundle)(*(np.repeat(array[:1], count, axis=0) for array in bundle))
+
+
+def assert_alike(ours, theirs):
+    """Means and mean squares of two samples, within Monte Carlo error."""
+    for power in (1, 2):
+        a, b = (sample.reshape(len(sample), -1).astype(float) ** power for sample in (ours, theirs))
+        error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
+        assert (np.abs(a.mean(axis=0) - b.mean(axis=0)) <= 4.5 * error + 1e-9).all()
+
+
+class Case:
+    """One customer with moderate parameters, so that rejection sampling is feasible."""
+
+    def __init__(self, link, **keys):
+        self.structure, self.rng = small_structure(**keys), generator(1)
+        params = plain.draw_params(self.structure, self.rng)
+        params.weights[..., 0] *= 0.2
+        params.weights[..., self.structure.pages] *= 0.2
+        self.params = params._replace(covariance=(params.covariance + np.eye(2)) / 2, rate_shape=params.rate_shape + 2)
+        link = np.array([link])
+        x = np.stack([np.ones(link.shape), self.rng.normal(size=link.shape)], axis=-1)
+        self.script = plain.Script(link, np.ones_like(link), np.roll(link, 1) == ENTRY, x, np.full((1, 1), 0.5))
+        self.people = plain.draw_people(self.structure, self.params, 1, self.rng)
+        self.history = plain.play(self.structure, self.params, self.script, self.people, self.rng)
+        self.history.states[0] = np.arange(link.size) // 2 % self.structure.states
+        self.slots = link.size
+
+    def given(self):
+        shard, self.latent = plain.for_sampler(copies(self.script), copies(self.people), copies(self.history))
+        return shard.tiles, self.structure.population(self.params), *self.latent[:3]
+
+    def chains(self):
+        rates = plain.to_lanes(copies(self.people).rates)
+        moves = plain.to_lanes(np.concatenate([copies(self.people).rates, copies(self.people).start[:, None]], axis=1))
+        set_transitions(rates, moves)
+        return rates, moves
+
+
+@numba.njit
+def apply_functions(x, p, seeds, out):
+    x, p, stream, out = lanes(x), lanes(p), lanes(seeds), lanes(out)
+    for i in range(len(x)):
+        out[0, i], out[1, i], out[2, i] = chance.exp(x[i]), chance.log(p[i]), chance.cdf(x[i])
+        out[3, i], out[4, i] = chance.quantile(p[i]), chance.below(2 * x[i], stream)[0]
+
+
+def test_elementary_functions_and_truncated_normals():
+    x = np.linspace(-11, 11, 64_000, dtype=np.float32).reshape(-1, WIDTH)
+    p = np.exp(-np.geomspace(1e-3, 80, x.size)).astype(np.float32).reshape(x.shape)
+    out = np.zeros((5, *x.shape), np.float32)
+    apply_functions(x, p, chance.new_stream(generator(0)), out)
+    x, p, out = x.astype(float), p.astype(float), out.astype(float)
+    np.testing.assert_allclose(out[[0, 2]], [np.exp(x), special.ndtr(x)], rtol=2e-5)
+    np.testing.assert_allclose(out[[1, 3]], [np.log(p), special.ndtri(p)], atol=2e-5)
+    uniform = np.exp(special.log_ndtr(out[4]) - special.log_ndtr(2 * x))
+    assert uniform.max() <= 1
+    for part in np.split(uniform, 4):
+        assert stats.kstest(part.ravel(), "uniform").pvalue > 1e-4
+    assert np.abs(np.corrcoef(np.hstack([uniform[1:], uniform[:-1]]).T) - np.eye(2 * WIDTH)).max() < 0.075
+
+
+def test_transitions_are_the_matrix_exponential():
+    rates = np.exp(generator(0).uniform(-12, 2.5, (4 * WIDTH, 3, 3))) * (1 - np.eye(3))
+    moves = plain.to_lanes(np.zeros((len(rates), 4, 3)))
+    set_transitions(plain.to_lanes(rates), moves)
+    expected = linalg.expm(rates - np.eye(3) * rates.sum(axis=2, keepdims=True))
+    np.testing.assert_allclose(plain.from_lanes(moves)[:, :3], expected, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("keys", [{}, {"states": 1, "lag": False, "heterogeneity": False, "current_page": False}])
+def test_cross_products(keys):
+    structure, rng = small_structure(3, **keys), generator(0)
+    params, script = plain.draw_params(structure, rng), random_script(structure, rng)
+    script = plain.Script(*(np.concatenate([array] * 5) for array in script))  # more slots than one batch
+    people = plain.draw_people(structure, params, 5 * CUSTOMERS, rng)
+    history = plain.play(structure, params, script, people, rng)
+    shard, latent = plain.for_sampler(script, people, history)
+    products = cross_products(shard.tiles, structure.population(params), *latent[:3])
+
+    rows = plain.step_rows(structure, script, history)
+    for s in range(structure.states):
+        blocks = [slice(*ends) for ends in itertools.pairwise(structure.blocks)]
+        own = [np.einsum("icj,itj->itc", people.deviations[:, s, :, block], rows[..., block]) for block in blocks]
+        columns = np.concatenate([rows, script.x * script.demographics[:, None], *own, history.utilities], axis=2)
+        columns = columns[(script.link >= FRESH) & (history.states == s)]
+        np.testing.assert_allclose(products[s], np.tril(columns.T @ columns), rtol=1e-4, atol=0.01)
+
+
+def test_utilities_against_rejection_sampling():
+    case = Case([ENTRY, FRESH, MOVE, ENTRY, FRESH])
+    case.params.weights[..., case.structure.lags] = [[[0.7, -0.4], [0.3, 0.5]], [[-0.6, 0.2], [0.5, 0.4]]]
+    many = [copies(bundle, 60_000) for bundle in (case.script, case.people, case.history)]
+    played = plain.play(case.structure, case.params, *many[:2], case.rng, states=many[2].states)
+    commonest = stats.mode(played.choice @ 3 ** np.arange(case.slots)).mode
+    kept = played.utilities[played.choice @ 3 ** np.arange(case.slots) == commonest]
+    case.history.utilities[0] = kept[0]
+    given, stream = case.given(), chance.new_stream(case.rng)
+    for _ in range(60):
+        draw_utilities(*given, stream)
+    assert_alike(plain.from_lanes(case.latent.utilities, case.slots), kept)
+
+
+def test_deviations_against_the_dense_normal():
+    case = Case([ENTRY, FRESH, *[MOVE] * 6, IDLE])
+    structure, params, history = case.structure, case.params, case.history
+    params.weights[..., structure.loading(-1)] *= 5
+    given, stream = case.given(), chance.new_stream(case.rng)
+    for _ in range(60):
+        draw_deviations(*given, stream, 0, 1)
+
+    shape = case.people.deviations.shape[1:]
+    size, steps = int(np.prod(shape)), np.flatnonzero(case.script.link[0] >= FRESH)
+    units = np.vstack([np.zeros(size), np.eye(size)]).reshape(-1, *shape)
+    errors = plain.errors(structure, params, copies(case.script, size + 1), units, copies(history, size + 1))
+    states = history.states[0, steps]
+    whitened = np.linalg.solve(np.linalg.cholesky(params.covariance)[states], errors[:, steps, states, :, None])
+    target, design = whitened[0].ravel(), (whitened[0] - whitened[1:]).reshape(size, -1)
+    covariance = np.linalg.inv(design @ design.T + np.eye(size))
+    dense = case.rng.multivariate_normal(covariance @ design @ target, covariance, 20_000).reshape(-1, *shape)
+    assert_alike(plain.from_lanes(case.latent.deviations), dense[~plain.out_of_reach(structure, dense).any(axis=1)])
+
+
+def test_states_against_enumeration():
+    case = Case([ENTRY, FRESH, MOVE, STAY, ENTRY, MOVE, ENTRY, FRESH, IDLE], states=3)
+    case.params.weights[1:] = 0.7 * case.params.weights[0] + 0.3 * case.params.weights[1:]  # so that none is ruled out
+    draw_states(*case.given(), chance.new_stream(case.rng), case.chains()[1])
+
+    link, rates = case.script.link[0], case.people.rates[0]
+    steps = np.flatnonzero(link >= FRESH)
+    errors = plain.errors(case.structure, case.params, case.script, case.people.deviations, case.history)[0]
+    density = np.array([stats.multivariate_normal.pdf(errors[:, s], cov=case.params.covariance[s]) for s in range(3)])
+    moves = {
+        FRESH: np.tile(case.people.start, (3, 1)),
+        MOVE: linalg.expm(rates - np.diag(rates.sum(axis=1))),
+        STAY: np.eye(3),
+    }
+    paths = np.array(list(itertools.product(range(3), repeat=len(steps))))
+    chances = np.prod(
+        [moves[link[t]][paths[:, n - 1], paths[:, n]] * density[paths[:, n], t] for n, t in enumerate(steps)], axis=0
+    )
+    drawn = plain.from_lanes(case.latent.states, case.slots)[:, steps] @ 3 ** np.arange(len(steps))[::-1]
+    counts, chances = np.bincount(drawn.astype(int), minlength=len(paths)), chances / chances.sum()
+    assert np.sort(chances)[-4] > 0.01
+    assert (
+        np.minimum(stats.binom.cdf(counts, COPIES, chances), stats.binom.sf(counts - 1, COPIES, chances)).min() > 1e-6
+    )
+
+
+def test_jumps_against_rejection_sampling():
+    case = Case([FRESH, MOVE, MOVE], states=3)
+    case.people.rates[0] = [[0, 0.9, 0.4], [1.5, 0, 0.5], [0.1, 0.2, 0]]
+    case.people.start[0], case.history.counts[:], case.history.time[:] = [1, 0, 0], 0, 0
+    tiles = case.given()[0]
+    draw_jumps(tiles, case.latent.states, *case.chains(), case.latent.counts, case.latent.time, case.rng)
+    played = plain.play(case.structure, case.params, copies(case.script, 60_000), copies(case.people, 60_000), case.rng)
+    kept = (played.states == case.history.states).all(axis=1)
+    assert_alike(plain.from_lanes(case.latent.counts), played.counts[kept])
+    assert_alike(plain.from_lanes(case.latent.time), played.time[kept])
+
+
+def test_every_lag_matrix_within_reach_is_stationary():
+    structure, rng, verdicts = small_structure(3), generator(0), []
+    for _ in range(150):
+        weights = rng.normal(0, 1.3 * structure.prior_sd, (3, structure.columns))
+        furthest = stats.ortho_group.rvs(3, 40, rng) * REACH * 3**0.5
+        radius = np.abs(
+            np.linalg.eigvals(weights[:, structure.lags] + weights[:, structure.loading(-1)] @ furthest)
+        ).max()
+        verdicts.append((is_stationary(structure, weights), radius < 1))
+    assert set(verdicts) == {(True, True), (False, True), (False, False)}
+
+
+def test_tiles_hold_every_known_step_once():
+    sizes = np.array([1, 3, *[2] * WIDTH])
+    count = sizes.sum()
+    landing, choice = np.isin(np.arange(count), [0, 1, 3, *range(4, count, 2)]), np.where(np.arange(count), 1, UNKNOWN)
+    link, page, x = np.where(landing, FRESH, MOVE), np.arange(count) % 2, np.arange(count)[:, None]
+    steps = Steps(np.append(0, sizes.cumsum()), link, page, landing, choice, x, np.arange(len(sizes))[:, None])
+    tiles, _, place = to_tiles(steps, 2, entries=True)
+    assert tiles.slots.tolist() == [0, 5, 8]
+    assert tiles.link[:5, 0].tolist() == [ENTRY, FRESH, MOVE, ENTRY, FRESH]
+    assert tiles.choice[:5, 0].tolist() == [page[1], 1, 1, page[3], 1]
+    assert sorted(tiles.x[:, 0][tiles.link >= FRESH]) == list(range(1, count))
+    assert tiles.demographics.ravel()[place].tolist() == list(range(len(sizes)))

@@ -1,0 +1,199 @@
+"""Whole runs, from raw files through Spark and Dask."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from tests.paths.logs import PAGES, log_of
+from upath import UPath
+
+import sojourn
+from sojourn.engine.chains import DaskChains
+from sojourn.engine.cluster import embedded
+from sojourn.jobs import pipeline
+from sojourn.jobs.simulate import beside_truth, write_simulation
+from sojourn.models.paths.estimate import estimate
+from sojourn.models.paths.posterior import relabel
+from sojourn.models.paths.simulate import simulate
+from sojourn.models.paths.stored import Fitted
+from sojourn.schemas.errors import InputError
+
+BRIEF = {"fit.chains": 2, "fit.warmup": 6, "fit.draws": 8, "holdout.fraction": 0, "fit.checkpoint_every": "0s"}
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shop")
+    write_simulation(simulate(800, 0), UPath(folder), overwrite=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def fitted(shop, client, spark):
+    settings = {"fit.chains": 2, "fit.warmup": 700, "fit.draws": 500}
+    return sojourn.run(shop / "job.toml", shop / "run", settings=settings, client=client, spark=spark, quiet=True)
+
+
+@pytest.fixture(scope="module")
+def history(shop):
+    """The events of a customer who came back, and of some others."""
+    log = pd.read_csv(shop / "events" / "part-00000.csv.gz")
+    days = log["time"].str[:10].groupby(log["customer"]).nunique()
+    return log[log["customer"] == days.idxmax()], log[log["customer"].isin([days.idxmax(), *days.index[:40]])]
+
+
+@pytest.fixture(scope="module")
+def briefly(tmp_path_factory, client, spark):
+    """Run a small shop's job for a few sweeps. Each new folder is given the first one's ETL."""
+    folder = tmp_path_factory.mktemp("stall")
+    write_simulation(simulate(60, 0), UPath(folder), overwrite=False)
+
+    def run(name, client=client, **settings):
+        if (done := next(folder.glob("*/_work"), None)) and not (folder / name).exists():
+            shutil.copytree(done, folder / name / "_work", ignore=shutil.ignore_patterns("checkpoints"))
+        where = {"client": client, "spark": spark, "quiet": True}
+        return sojourn.run(folder / "job.toml", folder / name, settings=BRIEF | settings, **where)
+
+    return run
+
+
+def test_the_truth_is_recovered(shop, fitted):
+    """Chains this short understate their error, so the bounds are absolute. A benchmark runs long ones."""
+    truth = pd.read_csv(shop / "truth.csv", dtype={"group": str}, keep_default_na=False)
+    both = beside_truth(fitted.estimates, truth)
+    assert len(both) == len(truth)
+    by = {name: (rows["estimate"], rows["truth"]) for name, rows in both.groupby("parameter")}
+    np.testing.assert_allclose(*by["prediction"], rtol=0.2)
+    np.testing.assert_allclose(*by["start"], atol=0.08)
+    np.testing.assert_allclose(*by["state_share"], atol=0.05)
+    np.testing.assert_allclose(*by["switch_rate"], atol=0.05)
+    assert np.corrcoef(*by["utility"])[0, 1] > 0.85
+    discount = both[both["group"].str.contains("catalogue|product") & (both["term"] == "discount")]
+    np.testing.assert_allclose(discount["estimate"], discount["truth"], atol=0.5)
+
+
+def test_the_holdout_beats_the_chains_and_is_calibrated(fitted):
+    holdout = fitted.summary["holdout"]
+    ours = holdout["model"]
+    assert (
+        ours["log_loss"]
+        < holdout["xgboost"]["log_loss"]
+        < holdout["markov1"]["log_loss"]
+        < holdout["markov0"]["log_loss"]
+    )
+    assert ours["two_step_hit_rate"] > holdout["markov1"]["two_step_hit_rate"]
+    assert ours["auc"] > holdout["markov1"]["auc"]
+    low, high = ours["intervals"]["conversion_observed_rate_3"]
+    assert abs(ours["conversion_predicted_rate_3"] - ours["conversion_observed_rate_3"]) < high - low
+
+
+def test_the_run_folder(fitted):
+    data, customers = fitted.summary["data"], fitted.table("customers")
+    assert data["rows_read"] == data["views"] == sum(data["pages"].values())
+    assert len(customers) == fitted.summary["fit"]["customers"]
+    share = np.average(customers["state_2"].fillna(0), weights=customers["views"])
+    assert share == pytest.approx(fitted.estimates.query("parameter == 'state_share'")["estimate"].iloc[1], abs=0.005)
+    assert fitted.report.read_text().count("<svg") == 8
+
+
+def test_a_prediction_uses_only_the_past(fitted, history):
+    events = history[0]
+    whole = fitted.predict(events, every_view=True)
+    assert len(whole) == len(events) and (whole["depth"] == 1).sum() > 1
+    np.testing.assert_allclose(whole.filter(like="next_").sum(axis=1), 1, rtol=1e-5)
+    for views in (1, len(events) // 2, len(events)):
+        pd.testing.assert_frame_equal(fitted.predict(events[:views]), whole[views - 1 : views].reset_index(drop=True))
+
+
+def test_a_batch_agrees_with_a_live_visit(fitted, history, tmp_path, client, spark):
+    assert (
+        sojourn.predict(fitted, history[1], tmp_path / "out.parquet", client=client, spark=spark, quiet=True)
+        == history[1]["customer"].nunique()
+    )
+    live, batch = fitted.predict(history[0]), pd.read_parquet(tmp_path / "out.parquet")
+    pd.testing.assert_frame_equal(batch[batch["customer"] == live["customer"][0]].reset_index(drop=True), live)
+
+
+def test_questions_about_a_live_visit(fitted):
+    def visit(*pages):
+        urls = {"catalogue": "catalogue/a", "product": "product/1", "cart": "cart", "order": "thank-you"}
+        return log_of(new=" ".join(urls.get(page, page) for page in pages)).assign(discount=0.5, device="watch")
+
+    browsing, buying, done = (
+        fitted.predict(visit(*pages)).iloc[0]
+        for pages in (["catalogue"] * 3, ["product", "product", "cart"], ["cart", "order"])
+    )
+    assert (browsing["state"], buying["state"]) == (1, 2)
+    assert browsing["conversion"] < buying["conversion"] < done["conversion"] == 1
+    ahead = fitted.compute("pages_ahead", visit("catalogue"), steps=300)
+    assert (1 - ahead["at_exit"]).sum() == pytest.approx(fitted.predict(visit("catalogue"))["views_left"][0], rel=0.02)
+    assert fitted.predict(visit("never-seen"))["category"].tolist() == ["other"]
+    assert fitted.predict(visit("far.example")).empty
+    with pytest.raises(InputError, match='"steps" is 0'):
+        fitted.compute("pages_ahead", visit("cart"), steps=0)
+
+
+def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, service_log):
+    expected, sweep, sweeps = briefly("two"), DaskChains._sweep, []
+
+    def interrupted(chains):
+        sweeps.append(chains.sweeps)
+        if len(sweeps) == 10:
+            raise KeyboardInterrupt
+        sweep(chains)
+
+    monkeypatch.setattr(DaskChains, "_sweep", interrupted)
+    monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", 1e9)
+    with pytest.raises(KeyboardInterrupt):
+        briefly("one")
+    with embedded(1, service_log) as alone:
+        resumed = briefly("one", alone)
+    assert sweeps[10:] == list(range(9, 14))
+    assert resumed.posterior.identical(expected.posterior)
+    pd.testing.assert_frame_equal(resumed.table("customers"), expected.table("customers"))
+
+
+def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, briefly, monkeypatch):
+    """The earlier fit has its states the other way round, and lacks a covariate."""
+    fit = Fitted.of(fitted.result)
+    swapped = replace(fit, draws=relabel(fit.draws, np.broadcast_to([1, 0], fit.draws["rate_scale"].shape)))
+    previous = replace(fitted.result, files=swapped.files())
+    monkeypatch.setattr(pipeline, "_estimate", lambda task, data: estimate(task.job, replace(data, previous=previous)))
+    later = briefly("later", **{"spec.covariates": "weekend + log(depth) + discount"})
+    before, after = (
+        run.posterior["posterior"]["utility"].sel(term="discount").mean(["chain", "draw"]) for run in (fitted, later)
+    )
+    assert np.corrcoef(after.sel(category=before["category"]).values.ravel(), before.values[::-1].ravel())[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("spec", "parameters"),
+    [
+        ({"states": 1, "lag": False, "heterogeneity": False, "current_page": False}, set()),
+        ({"switching": "customer", "latent_classes": True, "lag": False}, {"customer_sd", "state_share", "start"}),
+    ],
+)
+def test_restricted_models(briefly, spec, parameters):
+    run = briefly(f"{len(parameters)}", **{f"spec.{key}": value for key, value in spec.items()})
+    assert set(run.estimates["parameter"]) == {"prediction", "utility", "demographic", "covariance", *parameters}
+    assert np.isfinite(run.estimates["estimate"]).all()
+
+
+def test_a_tiny_awkward_log(tmp_path, client, spark):
+    """Single views, tied times, a bad URL, a category that never occurs, no conversion, and a shard with nobody."""
+    log = log_of(a="product | product product help | help | product far.example | help product")
+    log.loc[2, "time"], log.loc[len(log)] = log["time"][1], ("a", log["time"][0], "::")
+    log.assign(number=log.index).to_csv(tmp_path / "log.csv", index=False)
+    source = {"path": str(tmp_path / "log.csv"), "max_unreadable": 0.5}
+    job = {"model": "paths", "input": {"events": source}, "pages": PAGES, "spec": {"states": 3}}
+    run = sojourn.run(job, tmp_path / "run", settings=BRIEF, client=client, spark=spark, quiet=True)
+    data, warnings = run.summary["data"], " ".join(run.summary["warnings"])
+    assert data["set_aside"] == {"duplicate": 0, "bad_url": 1}
+    counts = {"views": 8, "views_elsewhere": 1, "tied_views": 1, "visits": 5, "visits_of_one_view": 3, "open_visits": 1}
+    assert {name: data[name] for name in counts} == counts
+    for told in ("order is arbitrary", 'category "cart"', "Nobody reached", '"::" is no URL'):
+        assert told in warnings
+    assert "conversion" not in run.predict(log[:1])
+    assert np.isfinite(run.estimates["estimate"]).all()
