@@ -6,7 +6,7 @@ from typing import Any
 from sojourn.inference.model import Model
 from sojourn.schemas.errors import InputError, suggest
 
-NAMES = ("journey", "paths", "search", "demand")
+NAMES = ("journey", "paths", "search", "demand", "messages")
 
 
 def get_model(name: str) -> Model[Any]:

@@ -1,0 +1,128 @@
+"""The cost of one Gibbs sweep at the paper's size, in CPU time, beside its Pólya-Gamma draws and the dense X'ΩX.
+
+A sweep here is all that a run does for one chain: for the jump and for the Gibbs update, each shard's work, pickling
+what goes out and comes back, the sum over shards, and the global step.
+"""
+
+import pickle
+import time
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from polyagamma import random_polyagamma
+from threadpoolctl import threadpool_limits
+
+from sojourn.inference.compute import Sampler, add_up, generator, pursue
+from sojourn.models.messages import gibbs
+from sojourn.models.messages.campaign import Campaign
+from sojourn.models.messages.cells import Cells, Sums, newton_sums
+from sojourn.models.messages.memory import survey_traces
+from sojourn.models.messages.mode import find_mode, state_of
+from sojourn.models.messages.pack import pack
+from sojourn.models.messages.quadratic import Quadratic
+from sojourn.models.messages.response import middle
+from sojourn.models.messages.sampler import Chain, rare_stages, sampler
+from sojourn.models.messages.simulate import simulate
+from sojourn.models.messages.survey import fix_encoding
+from sojourn.schemas.messages import MessagesJob
+
+REPEATS, DENSE_ROWS = 11, 20_000
+
+
+@dataclass
+class Here:
+    """Shards in this process."""
+
+    shards: list
+
+    def total(self, function: Callable):
+        return add_up(map(function, self.shards))
+
+
+def campaigns() -> tuple[MessagesJob, list[Campaign]]:
+    """One for each simulated file of customers, which makes as many shards as a run has."""
+    simulation = simulate(None, 0)
+    job = MessagesJob.model_validate(tomllib.loads(simulation.job))
+    (_, messages), *parts = simulation.parts
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    return job, [Campaign.of(job.spec, dict(pair, messages=messages)) for pair in pairs]
+
+
+def dense_design(cells: Cells, rows: int) -> np.ndarray:
+    """Some rows of the paper's expanded design, for one stage only."""
+    structure, rng = cells.structure, generator(0)
+    segment, message = (rng.integers(count, size=rows) for count in (structure.segments, structure.messages))
+    x = cells.x[:, :rows].T
+    own = np.hstack([structure.constants[message], x[:, : structure.varying], np.eye(structure.messages)[message]])
+    expanded = np.eye(structure.segments)[segment][:, :, None] * own[:, None, :]
+    return np.hstack([x[:, structure.varying :], expanded.reshape(rows, -1)])
+
+
+def main() -> None:
+    job, parts = campaigns()
+    first = parts[0]
+    kinds = {"customers": set(first.customers), "sends": set(first.sends), "messages": set(first.messages)}
+    encoding, _ = fix_encoding(job.spec, kinds, Here(parts))
+    packs = [pack(encoding, 0, None, part) for part in parts]
+    memory = middle(survey_traces(job.spec, Here([packed.timeline for packed in packs]))[0])
+    rng = generator(1)
+
+    def prepared(segments: int) -> tuple[list[Cells], Sampler, Chain]:
+        structure, shards = encoding.structure(segments, memory, residuals=True), []
+        for packed in packs:
+            segment = rng.integers(segments, size=len(packed.judges))[packed.who]
+            cells = Cells.of(structure, segment, packed.message, packed.depth, packed.x)
+            shards.append(cells.remembering(memory, packed.timeline))
+        start = gibbs.State(structure.zeros(), structure.usual_spreads())
+        mode = pursue(find_mode(structure, newton_sums, start), Here(shards).total)
+        rare = rare_stages(sum(np.bincount(packed.depth) for packed in packs))
+        chain = sampler(Quadratic.of(structure, Sums.of(mode)), state_of(mode), rare)
+        return shards, chain, chain.start(rng)
+
+    def sweep(shards: list[Cells], chain: Sampler, current: Chain) -> None:
+        for step in chain.steps:
+            sent = pickle.loads(pickle.dumps(current))
+            sums = add_up(pickle.loads(pickle.dumps(step.local(cells, (), sent, rng))) for cells in shards)
+            current = step.update(current, sums, rng)
+
+    def gram(design: np.ndarray) -> None:
+        weighted = design * np.sqrt(omega[:DENSE_ROWS, None])
+        weighted.T @ weighted  # BLAS sees the symmetry, and does half of the work
+
+    fits = {segments: prepared(segments) for segments in (5, 20, 200)}
+    log_odds = np.concatenate([cells.log_odds(fits[5][2].state.effects) for cells in fits[5][0]])
+    omega, design = np.empty(len(log_odds)), dense_design(fits[20][0][0], DENSE_ROWS)
+    narrow = design[:, :180].copy()
+    work = {"draws": lambda: random_polyagamma(1, log_odds, out=omega, random_state=rng)}
+    work |= {segments: lambda fit=fit: sweep(*fit) for segments, fit in fits.items()}
+    work |= {"dense": lambda: gram(design), "narrow": lambda: gram(narrow)}
+
+    def seconds(function: Callable) -> float:
+        began = time.process_time()
+        function()
+        return time.process_time() - began
+
+    with threadpool_limits(1):
+        rounds = pd.DataFrame([{name: seconds(function) for name, function in work.items()} for _ in range(REPEATS)])
+    rounds[["dense", "narrow"]] *= len(log_odds) / DENSE_ROWS
+    print(
+        f"{sum(len(part.who) for part in parts):,} sends, {len(log_odds):,} rows over both stages, {len(parts)} shards"
+    )
+    print(
+        f"a sweep with 5 segments: {rounds[5].median():.3f} s, {1e9 * rounds[5].median() / len(log_odds):.0f} ns a row"
+    )
+    for label, above, below in [
+        ("sweep with 5 segments / its draws alone (target at most 1.5)", 5, "draws"),
+        ("sweep with 200 segments / with 5 (target at most 1.5)", 200, 5),
+        (f"dense X'ΩX of {design.shape[1]} columns / sweep with 20 segments (target at least 30)", "dense", 20),
+        ("dense X'ΩX of only 180 columns / sweep with 20 segments", "narrow", 20),
+    ]:
+        ratios = rounds[above] / rounds[below]
+        print(f"{label}: {ratios.median():.2f} (from {ratios.min():.2f} to {ratios.max():.2f})")
+
+
+if __name__ == "__main__":
+    main()

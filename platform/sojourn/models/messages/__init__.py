@@ -1,0 +1,1 @@
+"""Which parts of a message work on which customers (Bhuyan, Kar and Mukherjee)."""

@@ -1,0 +1,25 @@
+"""The messages model, as the pipeline sees it."""
+
+from sojourn.inference.model import Model
+from sojourn.models.messages import inputs
+from sojourn.models.messages.counts import count
+from sojourn.models.messages.draft import draft
+from sojourn.models.messages.estimate import estimate
+from sojourn.models.messages.predict import predictor
+from sojourn.models.messages.report import report
+from sojourn.models.messages.simulate import DEMO_CUSTOMERS, simulate
+from sojourn.schemas.messages import MessagesJob
+
+MODEL = Model(
+    job_type=MessagesJob,
+    tables=inputs.tables,
+    screen=inputs.screen,
+    count=count,
+    estimate=estimate,
+    report=report,
+    simulate=simulate,
+    draft=draft,
+    predictor=predictor,
+    demo_size=DEMO_CUSTOMERS,
+    headline=("effect", "decay"),
+)

@@ -1,0 +1,120 @@
+"""Predictions, and the value of acting on them."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, logit
+
+import sojourn
+from sojourn.inference.compute import generator
+from sojourn.schemas.errors import InputError
+
+
+@pytest.fixture(scope="module")
+def inputs(simulated):
+    read = {
+        name: pd.read_csv(next((simulated[1] / "input" / name).iterdir()))
+        for name in ("customers", "sends", "messages")
+    }
+    read["customers"] = read["customers"].head(30)
+    return read | {"sends": read["sends"][read["sends"]["customer"].isin(read["customers"]["customer"][1:])]}
+
+
+def test_a_new_mix_gets_the_chances_that_the_estimates_imply(simulated, inputs):
+    run, at = simulated[0], pd.Timestamp("2026-03-20 09:00")
+    mix = inputs["messages"].head(1).assign(message="new")
+    mix.iloc[0, 1:] = [name in ("off_50", "free_gift") for name in mix.columns[1:]] * np.ones(9, int)
+    found = run.predict(inputs | {"messages": mix}, at=at).merge(inputs["customers"])
+    assert len(found) == 30
+    estimate = run.estimates.set_index(["parameter", "group", "term"])["estimate"].to_dict()
+    for row in found.itertuples():
+        past = inputs["sends"][inputs["sends"]["customer"] == row.customer]
+        lag, opened, bought = (
+            (at - pd.to_datetime(past[name])) / pd.Timedelta("1D") for name in ("time", "opened_time", "purchased_time")
+        )
+        own = {"Intercept": 1, "off_50": 1, "free_gift": 1, "member": row.member}
+        common = {f"C(age)[T.{row.age}]": 1, f"C(income)[T.{row.income}]": 1, "earlier_purchase": (bought > 0).any()}
+        common["carry_over"] = (estimate["decay", "", "carry_over"] ** (lag[lag > 0] - 1)).sum()
+        chance = 1
+        for stage in ("opened", "purchased"):
+            log_odds = (estimate["decay", "", "engagement"] ** lag[opened > 0]).sum()
+            log_odds += sum(estimate["segment_effect", f"{stage}/{row.segment}", term] * x for term, x in own.items())
+            log_odds += sum(estimate.get(("effect", stage, term), 0) * x for term, x in common.items())
+            chance *= expit(log_odds)
+            assert getattr(row, stage) == pytest.approx(chance)
+
+
+def test_the_best_message_is_the_same_in_process_and_on_the_cluster(simulated, inputs, client, tmp_path):
+    run = simulated[0]
+    every, best = run.predict(inputs), run.compute("best", inputs)
+    assert len(every) == 30 * 25
+    assert best["purchased"].tolist() == every.groupby("customer")["purchased"].max().tolist()
+    sojourn.predict(run, inputs, tmp_path / "best.parquet", question="best", client=client, quiet=True)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(tmp_path / "best.parquet").sort_values("customer", ignore_index=True), best
+    )
+
+
+def test_what_if_moves_the_odds_by_the_components_effect(simulated, inputs):
+    run = simulated[0]
+    changed = run.what_if(inputs, free_shipping=1).merge(inputs["messages"])
+    effects = (
+        run.posterior["posterior"]["segment_effect"]
+        .sel(stage="opened", segment_term="free_shipping")
+        .mean(["chain", "draw"])
+    )
+    expected = effects.values[changed["segment"] - 1] * (1 - changed["free_shipping"])
+    np.testing.assert_allclose(
+        logit(changed["opened"]) - logit(changed["opened"] - changed["opened_change"]), expected, atol=1e-9
+    )
+    with pytest.raises(InputError, match='Did you mean "free_shipping"'):
+        run.what_if(inputs, free_shiping=1)
+    with pytest.raises(InputError, match="is not a time"):
+        run.predict(inputs, at="soon")
+
+
+JOB = """
+model = "messages"
+spec = {stages = ["opened", "bought"], components = "b", covariates = "x + x:b", message_residuals = false}
+fit = {chains = 1, warmup = 5, draws = 20}
+holdout = {fraction = 0.8}
+"""
+
+
+def experiment(client, folder, targeting):
+    """Message b suits customers with x = 1 and a suits the others. Three in four get a."""
+    rng, count = generator(3), 6000
+    x = rng.integers(2, size=count)
+    b = (rng.random(count) < 0.25 + targeting * x).astype(int)
+    opened = rng.random(count) < np.where(x == b, 0.7, 0.3)
+    sends = {
+        "message": np.array(["a", "b"])[b],
+        "time": "2026-01-05",
+        "opened": opened,
+        "bought": opened & (rng.random(count) < 0.6),
+    }
+    inputs = {
+        "customers": pd.DataFrame({"customer": range(count), "x": x}),
+        "sends": pd.DataFrame({"customer": range(count)} | sends),
+        "messages": pd.DataFrame({"message": ["a", "b"], "b": [0, 1]}),
+    }
+    return sojourn.run(tomllib.loads(JOB), folder, inputs=inputs, client=client, quiet=True).summary
+
+
+def test_the_policys_gain_is_recovered_from_a_randomised_holdout(client, tmp_path):
+    metrics = experiment(client, tmp_path, 0)["holdout"]["model"]
+    for name, truth in {
+        "opened_policy_rate": 0.7,
+        "opened_policy_gain": 0.2,
+        "bought_policy_gain_over_single": 0.12,
+    }.items():
+        low, high = metrics["intervals"][name]
+        assert abs(metrics[name] - truth) < 0.75 * (high - low) < 0.06
+
+
+def test_targeted_sends_give_no_gain_but_a_warning(client, tmp_path):
+    summary = experiment(client, tmp_path, 0.1)
+    assert "opened_policy_gain" not in summary["holdout"]["model"]
+    assert any("do not look randomly assigned" in warning for warning in summary["warnings"])

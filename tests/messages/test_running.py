@@ -1,0 +1,92 @@
+"""The same answer on any cluster, after an interruption, and from a warm start; and the job's options."""
+
+import tomllib
+
+import pandas as pd
+import pytest
+
+from sojourn.engine.chains import DaskChains
+from sojourn.jobs.check import check
+from sojourn.jobs.init import draft_job
+from sojourn.jobs.loading import load_task
+from sojourn.models.messages import scores
+
+
+def test_one_worker_resumes_what_two_began_with_identical_results(fit, monkeypatch):
+    settings = {"spec.segments": [2, 3], "spec.decay.carry_over": [0.3, 0.6], "fit.checkpoint_every": "0s"}
+    whole = fit(settings, "whole")
+    pd.testing.assert_frame_equal(fit(settings, "alone", workers=1).estimates, whole.estimates, check_exact=True)
+
+    sweep, done = DaskChains._sweep, []
+
+    def interrupted(chains):
+        done.append(chains.sweeps)
+        if len(done) == 12:
+            raise KeyboardInterrupt
+        sweep(chains)
+
+    monkeypatch.setattr(DaskChains, "_sweep", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(settings, "resumed")
+    resumed = fit(settings, "resumed")
+    assert done[12] > 0
+    pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
+    assert resumed.posterior.equals(whole.posterior)
+
+
+def test_a_refit_uses_all_customers_and_keeps_the_labels(fit, monkeypatch):
+    before, out_of_sample = [], scores.out_of_sample
+    monkeypatch.setattr(
+        scores, "out_of_sample", lambda fitted, *rest: before.append(fitted) or out_of_sample(fitted, *rest)
+    )
+    run = fit({"holdout.fraction": 0.3, "holdout.refit": True, "spec.segments": 4, "spec.starts": 3})
+    assert run.summary["fit"]["customers"] == 250
+    assert set(run.summary["holdout"]) == {"model", "logit", "xgboost"}
+    customers = run.table("customers").merge(pd.read_csv(run.job["input"]["customers"]["path"][0]))
+    assert (before[0].segments(customers) + 1 == customers["segment"]).mean() > 0.9
+
+
+def test_three_stages_and_the_barest_model(fit, tables):
+    sends = tables["sends"]
+    sends["clicked"] = sends["purchased"] | (sends["opened"] & (sends.index % 3 == 0))
+    off = dict.fromkeys(
+        ["spec.carry_over", "spec.engagement", "spec.earlier_purchase", "spec.message_residuals"], False
+    )
+    bare = {"spec.components": "1", "spec.segment_covariates": "1", "spec.history": {}, "spec.segments": 1}
+    run = fit(off | bare | {"spec.stages": ["opened", "clicked", "purchased"]})
+    effects = run.estimates.query("parameter == 'effect'")
+    assert effects["term"].tolist() == ["Intercept"] * 3
+    chances = run.predict().iloc[0]
+    for stage in ("opened", "clicked", "purchased"):
+        assert chances[stage] == pytest.approx(sends[stage].mean(), rel=0.15)
+
+
+def test_engagement_can_have_a_fitted_coefficient(fit):
+    """With the true segments and covariates, since differences between customers that are left out inflate it."""
+    history = {"days_since_open": "normal", "days_since_purchase": "normal", "spend": "lognormal"}
+    whole = {"spec.history": history, "spec.segments": 5, "spec.starts": 3, "spec.covariates": "C(age)"}
+    row = (
+        fit(whole | {"spec.engagement": "fitted"}).estimates.query("term == 'engagement' and group == 'opened'").iloc[0]
+    )
+    assert abs(row["estimate"] - 1) < 3 * row["se"] < 0.5
+
+
+def test_a_drafted_job_passes_the_check(tables, tmp_path):
+    names = {"customer": "Subscriber ID", "message": "Campaign", "time": "Sent at", "opened": "Was opened"}
+    for name, rows in tables.items():
+        rows.drop(columns="true_segment", errors="ignore").rename(columns=names).to_csv(
+            tmp_path / f"{name}.csv", index=False
+        )
+    text, left = draft_job("messages", sorted(map(str, tmp_path.iterdir())), None)
+    spec = tomllib.loads(text)["spec"]
+    assert (left, spec["stages"], spec["covariates"]) == (
+        [],
+        ["Was_opened", "purchased"],
+        "C(age) + C(income) + member",
+    )
+    assert (spec["history"]["orders"], spec["history"]["spend"], spec["components"].count("+")) == (
+        "com_poisson",
+        "lognormal",
+        8,
+    )
+    assert check(load_task(tomllib.loads(text))).warnings == []
