@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: install demo test test-all lint bench lock
+.PHONY: install demo test test-all lint bench bench-full lock
 
 install: $(READY)
 
@@ -29,6 +29,9 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks
+
+bench-full: $(READY)
+	$(BIN)/python -m benchmarks --full
 
 # Pin again after a change to the dependencies in pyproject.toml.
 lock:

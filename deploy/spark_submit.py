@@ -1,4 +1,4 @@
-"""The `sojourn` command as a script for spark-submit: spark-submit [options] deploy/spark_submit.py etl JOB --out DIR."""
+"""The `sojourn` command as a script: spark-submit [options] deploy/spark_submit.py etl JOB --out DIR."""
 
 from sojourn.jobs.cli import main
 

@@ -176,9 +176,7 @@ def run(
 
     finished = _run(job, out, settings, overwrite, workers, scheduler, master)
     print(describe_rows(finished.summary["data"]))
-    estimates, headline = finished.estimates, get_model(finished.model).headline
-    shown = estimates["parameter"].isin(headline) if headline else estimates["group"] == ""
-    show_table(estimates[shown].head(40).round({"ess": 0}))
+    show_table(get_model(finished.model).main_rows(finished.estimates))
     print(f"Report: {finished.report}")
 
 
@@ -213,6 +211,16 @@ def predict(
         folder, paths, out, question=question, options=options, workers=workers, scheduler=scheduler, master=master
     )
     print(f"Wrote {rows:,} rows to {out}.")
+
+
+@app.command()
+def schema(as_markdown: Annotated[bool, typer.Option("--markdown", help="Print a table of the keys.")] = False) -> None:
+    """Print the JSON Schema of job files, with which editors complete their keys."""
+    import json
+
+    from sojourn.jobs import job_schema
+
+    print(job_schema.markdown().rstrip() if as_markdown else json.dumps(job_schema.json_schema(), indent=2))
 
 
 def _run(

@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -13,11 +13,15 @@ from upath import UPath
 from sojourn.inference.model import Predictor, Result
 from sojourn.jobs import asking
 from sojourn.jobs.loading import Task, stored_task
+from sojourn.report.parts import Chart, Content
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.store.files import locate, read_frame, read_json
 from sojourn.store.folder import MANIFEST, RunFolder
 from sojourn.store.registry import Registry
 from sojourn.store.results import read_estimates, read_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MODEL_FILES = "model"
 FEW = 32  # keys, as in a live request
@@ -78,6 +82,28 @@ class Run:
         if name not in tables:
             raise InputError(f'This run has no table "{name}". {suggest(name, tables)}')
         return read_frame(self.path / f"{name}.parquet")
+
+    @property
+    def findings(self) -> list[str]:
+        """The sentences that the report leads with."""
+        return self._content.findings
+
+    @property
+    def charts(self) -> list[str]:
+        """The names of the report's charts."""
+        return list(self._charts)
+
+    def chart(self, name: str) -> "Figure":
+        """One chart of the report, as a matplotlib figure.
+
+        Example:
+            >>> run.chart(run.charts[0]).savefig("chart.png")
+        """
+        from sojourn.report.charts import figure_of
+
+        if name not in self._charts:
+            raise InputError(f'This run has no chart "{name}". {suggest(name, self._charts)}')
+        return figure_of(self._charts[name].draw)
 
     def predict(self, data: Any = None, **options: Any) -> pd.DataFrame:
         """Score new data. This is `compute("predict", ...)`.
@@ -156,6 +182,19 @@ class Run:
     @cached_property
     def _task(self) -> Task:
         return stored_task(self.job)
+
+    @cached_property
+    def _content(self) -> Content:
+        return self._task.model.report(self._task.job, self.result)
+
+    @property
+    def _charts(self) -> dict[str, Chart]:
+        return {chart.name: chart for part in self._content.trust + self._content.detail for chart in part.charts}
+
+    def _repr_html_(self) -> str:
+        from sojourn.report.page import render_card
+
+        return render_card(self._content, self._task.model.main_rows(self.estimates), self.summary, str(self.report))
 
     def __repr__(self) -> str:
         state = "converged" if self.summary["fit"].get("converged") else "not converged"

@@ -108,3 +108,8 @@ class Model(Generic[JobT]):
     demo_size: int | None = None  # for `sojourn demo`, where the size that `simulate` chooses would take long
     headline: tuple[str, ...] = ()  # the parameters to show in a terminal; by default, those that have no group
     explain: Callable[[JobT, Files], list[tuple[str, pd.DataFrame]]] | None = None  # titled tables for `sojourn check`
+
+    def main_rows(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        """Those that a summary shows."""
+        shown = estimates["parameter"].isin(self.headline) if self.headline else estimates["group"] == ""
+        return estimates[shown].head(40).round({"ess": 0})

@@ -42,7 +42,7 @@ class SparkPaths:
 
 @contextmanager
 def spark_paths(spark: SparkSession) -> Iterator[SparkPaths]:
-    embedded = type(spark).__module__ == SparkSession.__module__ and spark.sparkContext.master.startswith("local")
+    embedded = type(spark).__module__ == SparkSession.__module__ and str(spark.sparkContext.master).startswith("local")
     with tempfile.TemporaryDirectory(prefix="sojourn-copies-") as scratch:
         yield SparkPaths(Path(scratch) if embedded else None)
 

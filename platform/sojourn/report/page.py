@@ -12,6 +12,11 @@ from sojourn.report.parts import Content
 from sojourn.schemas.run import DataSummary, Summary
 
 MOST_ROWS = 300  # of one parameter; estimates.csv has them all
+_CARD = """<div><h4>{{ content.title }}</h4>
+{% if not summary.fit.converged %}<p><b>This run has not converged.</b></p>{% endif %}
+<ul>{% for finding in content.findings %}<li>{{ finding }}</li>{% endfor %}</ul>
+{% for warning in summary.warnings %}<p><b>Warning:</b> {{ warning }}</p>{% endfor %}
+{{ table | safe }}<p>Report: <code>{{ report }}</code></p></div>"""
 
 
 def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dict[str, Any]) -> str:
@@ -29,6 +34,16 @@ def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dic
             for name, rows in estimates.groupby("parameter", sort=False)
         },
         job=json.dumps(job, indent=2, ensure_ascii=False),
+    )
+
+
+def render_card(content: Content, estimates: pd.DataFrame, summary: dict[str, Any], report: str) -> str:
+    """A run in brief, for a notebook."""
+    table = without_empty_columns(estimates).map(cell).to_html(index=False, border=0)
+    return (
+        jinja2.Environment(autoescape=True)
+        .from_string(_CARD)
+        .render(content=content, summary=summary, table=table, report=report)
     )
 
 

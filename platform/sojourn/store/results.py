@@ -1,8 +1,6 @@
 """The formats of estimates.csv and posterior.nc."""
 
 import io
-import tempfile
-from pathlib import Path
 
 import pandas as pd
 import xarray as xr
@@ -25,24 +23,16 @@ def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
 
 def read_estimates(path: UPath) -> pd.DataFrame:
     labels = ["parameter", "group", "term"]
-    frame = pd.read_csv(
-        io.BytesIO(path.read_bytes()),
-        dtype=dict.fromkeys(labels, "str"),
-        keep_default_na=False,
-        na_values=[""],
-        float_precision="round_trip",
-    )
+    frame = pd.read_csv(io.BytesIO(path.read_bytes()), dtype="str", keep_default_na=False, na_values=[""])
+    frame = frame.astype({name: float for name in frame.columns if name not in labels})  # to the last digit
     for name in labels:
         frame[name] = frame[name].fillna("").str.replace("^'" + _FORMULA_START[1:], r"\1", regex=True)
     return frame
 
 
 def write_posterior(path: UPath, posterior: xr.DataTree) -> None:
-    # HDF5 needs to seek, which object stores cannot.
-    with tempfile.TemporaryDirectory() as scratch:
-        local = Path(scratch) / path.name
-        posterior.to_netcdf(local, engine="h5netcdf")
-        write_bytes(path, local.read_bytes())
+    # In memory, since HDF5 cannot write to an object store, and crashes on a full disk.
+    write_bytes(path, bytes(posterior.to_netcdf(engine="h5netcdf")))
 
 
 def read_posterior(path: UPath) -> xr.DataTree:

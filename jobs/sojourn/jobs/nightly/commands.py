@@ -24,8 +24,9 @@ def nightly(
     """Read what is new, refit from the last promoted run, and promote the result if it passes the gate."""
     from sojourn.jobs.nightly.night import nightly as refit
 
-    where = {"workers": workers, "scheduler": scheduler, "master": master}
-    night = refit(job, registry, settings=overrides(settings), force=force, quiet=False, **where)
+    night = refit(
+        job, registry, settings=overrides(settings), force=force, workers=workers, scheduler=scheduler, master=master
+    )
     if night is None:
         print("There is no new data, so nothing was done.")
         return

@@ -1,6 +1,7 @@
 """Which rows the run in use has not seen: later events, and rows of plain tables that it did not have."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ def micros(times: pd.Series) -> NDArray[np.int64]:
 
 
 def _hashes(rows: pd.DataFrame) -> NDArray[np.uint64]:
-    hashes: NDArray[np.uint64] = pd.util.hash_pandas_object(
+    hashes: NDArray[Any] = pd.util.hash_pandas_object(
         rows[sorted(set(rows.columns) - {FILE, LINE})], index=False
     ).to_numpy()
     return hashes

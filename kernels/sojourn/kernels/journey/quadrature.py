@@ -78,7 +78,7 @@ def _all_below(u: float, given: Decisions, j: int, draw: int, hazards: Floats) -
         cdf = 1.0 - g + g * cdf
         hazards[2 + k - given.offsets[j]] = g * density / max(cdf, 1e-300)
         total *= cdf
-    return total
+    return float(total)
 
 
 @kernel

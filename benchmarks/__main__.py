@@ -1,0 +1,28 @@
+"""`make bench`: the quick ratios, each in a process of its own on one thread. With `--full`, the long studies too."""
+
+import os
+import subprocess
+import sys
+
+QUICK = ["journey_sweep", "journey_forecasts", "reading", "messages", "search", "demand", "paths_scale"]
+LONG = [
+    "journey_mixing",
+    "nights",
+    "messages_recovery",
+    "messages_segments",
+    "search_table1",
+    "demand_recovery",
+    "paths_recovery",
+    "paths_joint",
+    "paths_bayesm",
+]
+
+if __name__ == "__main__":
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    failed = []
+    for name in QUICK + LONG * ("--full" in sys.argv):
+        print(f"\n== {name}", flush=True)
+        failed += [name] * bool(
+            subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment).returncode
+        )
+    sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

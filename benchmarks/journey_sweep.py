@@ -1,0 +1,63 @@
+"""The cost of the journey model's sweep, in numpy normal draws for each latent utility, on one core."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from tests.journey.toy import INTERCEPTS, Rows, random_shard
+
+from sojourn.models.journey import local, query
+from sojourn.models.journey.sampler import Start, sampler
+from sojourn.models.journey.state import Moves, Structure
+
+GIBBS = Moves(recentre=False, newton_local=False, newton_global=False)
+MARKETS = [query.QueryVariable(name="market", kind="categorical", levels=list("abcdef"), shares=[1 / 6] * 6)]
+
+
+def shop(customers, attributes, contexts):
+    """Journeys of 1 to 6 pages of 10 to 15 products, with rare clicks, from four contexts. Counts the utilities."""
+    rng, size = np.random.default_rng(0), INTERCEPTS + attributes
+    shard = random_shard(rng, customers, attributes, rows=(10, 16), pages=(1, 7), variables=1)
+    structure = Structure(size, INTERCEPTS, contexts, True, MARKETS, 0, np.eye(size), tuning=100)
+    context = rng.integers(4, size=len(shard.journey_customer))
+    shard.query_slot[0] = np.where(rng.random(len(context)) < 0.7, context, rng.integers(6, size=len(context)))
+    theta = np.append([-2.3, 0.2, -1.5], np.zeros(attributes))[:, None] + rng.normal(0, 0.2, (size, 4))
+    beta = local.coefficients_of(
+        theta, context.astype("u4"), rng.normal(0, 0.2, (size, customers)), shard.journey_customer, -0.2
+    )
+    rows = Rows.of(shard)
+    rows.choose(shard, beta, rng)
+    return structure, shard, len(rows.x)
+
+
+def sweeps(structure, shard, moves, seed=0):
+    """The state after each sweep, for ever."""
+    rng, structure = np.random.default_rng(seed), replace(structure, moves=moves)
+    chain = sampler(structure, Start.of(structure, shard))
+    params = chain.start(rng)
+    latent = chain.start_latent(shard, params, rng)
+    while True:
+        for step in chain.steps:
+            params = step.update(params, step.local(shard, latent, params, rng), rng)
+        yield params
+
+
+def main():
+    structure, shard, utilities = shop(3000, attributes=8, contexts=20)
+    rng = np.random.default_rng(0)
+    chains = [sweeps(structure, shard, moves) for moves in (GIBBS, Moves())]
+    chains.append(rng.standard_normal(utilities) for _ in iter(int, 1))
+    seconds = np.zeros((12, 3))
+    for turn, number in np.ndindex(seconds.shape):
+        began = time.process_time()
+        for _ in range(6):
+            next(chains[number])
+        seconds[turn, number] = time.process_time() - began
+    gibbs, whole, _ = np.median(seconds[2:] / seconds[2:, 2:], axis=0)
+    print(f"{len(shard.journey_customer):,} journeys, {utilities:,} latent utilities, 20 contexts, 8 attributes")
+    print(f"  a normal draw: {np.median(seconds[2:, 2]) / 6 / utilities * 1e9:.1f} ns")
+    print(f"  the Gibbs sweep: {gibbs:.1f} normal draws a utility; with its mixing moves: {whole:.1f}")
+
+
+if __name__ == "__main__":
+    main()
