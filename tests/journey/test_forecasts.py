@@ -84,10 +84,10 @@ def test_a_loaded_run_answers_alike_live_and_on_the_cluster(travel, buyer, tmp_p
     )
     times = pd.to_datetime(some["time"])
     last = some[(some["customer"] == regular) & times.between(began, began + pd.Timedelta("11h"))]
-    for events in (buyer, last):
+    for events in (buyer, last, some[some["customer"] == regular]):
         live = sojourn.load(travel.run.path).predict(events)
         pd.testing.assert_frame_equal(live, travel.run.predict(events), check_exact=True)
-        pd.testing.assert_frame_equal(live, batch.merge(live[["customer", "began"]]), check_exact=False, rtol=1e-6)
+        pd.testing.assert_frame_equal(live, live[["customer", "began"]].merge(batch), check_exact=False, rtol=1e-6)
     known, stranger = (
         travel.run.compute("preferences", last.assign(customer=name), steps=0) for name in (regular, "new")
     )

@@ -4,11 +4,13 @@ import inspect
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import NDArray
 from upath import UPath
 
 from sojourn.inference.compute import Partition
@@ -23,7 +25,7 @@ from sojourn.ingest.splitting import split
 from sojourn.ingest.tables import here, land_table
 from sojourn.jobs.loading import Task, plans_of, with_origins
 from sojourn.schemas.errors import InputError, quoted, suggest
-from sojourn.schemas.events import JOURNEY, LOOKUPS, OUTSIDE_JOURNEYS, ROW_HASH, SESSION
+from sojourn.schemas.events import JOURNEY, LOOKUPS, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
 from sojourn.schemas.tables import FILE, LINE, Kinds
 
 
@@ -70,13 +72,15 @@ def is_live(task: Task) -> bool:
 
 
 def live_rows(task: Task, cache: dict[str, pd.DataFrame]) -> Partition | None:
-    """The input as one shard, or None if it has the events of several customers. `cache` keeps the joined tables."""
+    """The input as one shard, or None if it has several customers or journey keys. `cache` keeps the joined tables."""
     rows = {}
     for name, plan in task.plans.items():
         if plan.table.events:
-            rows[name] = _one_visit(typed_frame(plan, task.frames[name]))
-            if rows[name]["customer"].nunique() > 1:
+            assert isinstance(task.job, EventJob)
+            events = typed_frame(plan, task.frames[name])
+            if any(events[key].nunique() > 1 for key in ("customer", *task.job.journeys.key)):
                 return None
+            rows[name] = _cut(events, task.job)
         elif name in task.frames or not plan.joined_to:
             rows[name] = _plain_rows(plan, task.frames.get(name))
         else:
@@ -91,17 +95,33 @@ def live_rows(task: Task, cache: dict[str, pd.DataFrame]) -> Partition | None:
     return rows
 
 
-def _one_visit(events: pd.DataFrame) -> pd.DataFrame:
-    """The caller says that these events are one session and one journey, so nothing cuts them."""
+def _cut(events: pd.DataFrame, job: EventJob) -> pd.DataFrame:
+    """One customer's sessions and journeys, by the rules of `ingest.sessions`, for which Spark would take seconds."""
     if events.empty:
         raise InputError('inputs["events"] has no rows. Give the events so far.')
     times = events["time"].to_numpy("datetime64[us]").view(np.int64)
     order = np.lexsort([events[ROW_HASH].to_numpy(), times])
-    outside = events["event"].isin(OUTSIDE_JOURNEYS).to_numpy() if "event" in events else np.zeros(len(events), bool)
-    journey = pd.arrays.IntegerArray(np.full(len(times), times[~outside].min(initial=times.max())), outside)
-    return (
-        events.drop(columns=LINE).assign(**{SESSION: times.min(), JOURNEY: journey}).take(order).reset_index(drop=True)
-    )
+    events, times = events.take(order), times[order]
+    if "event" in events:
+        names = events["event"].to_numpy(object)
+        inside, buys = ~np.isin(names, OUTSIDE_JOURNEYS), names == "purchase"
+    else:
+        inside = np.ones(len(times), bool)
+        buys = events["purchased"].eq(True).to_numpy(bool) if "purchased" in events else ~inside
+    journey = np.zeros(len(times), np.int64)
+    journey[inside] = _beginnings(times[inside], job.journeys.gap, times[buys])
+    cuts = {
+        SESSION: _beginnings(times, job.sessions.timeout, times[:0]),
+        JOURNEY: pd.arrays.IntegerArray(journey, ~inside),
+    }
+    return events.drop(columns=LINE).assign(**cuts).reset_index(drop=True)
+
+
+def _beginnings(times: NDArray[np.int64], pause: timedelta, ends: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each time, when its stretch began. A longer pause ends a stretch, and so does each of the moments `ends`."""
+    waited = np.diff(times, prepend=times[:1])
+    begins = (waited > pause // timedelta(microseconds=1)) | ((waited > 0) & np.isin(times - waited, ends))
+    return np.maximum.accumulate(np.where(begins, times, times[:1]))
 
 
 def _plain_rows(plan: Plan, frame: pd.DataFrame | None) -> pd.DataFrame:

@@ -1,8 +1,8 @@
 """Boosted trees that mend the log odds of buying at all, for what the model's structure leaves out.
 
 In the model a query matters only through the context, an unlisted click only as one more product, and the kind of
-products on offer only through their utilities. Real logs say more. The trees start from the model's own odds, and cross-validation stops
-them when they no longer help. They leave the shares of the products as they are.
+products on offer only through their utilities. Real logs say more. The trees start from the model's own odds, and
+cross-validation stops them when they no longer help. They leave the shares of the products as they are.
 """
 
 import numpy as np
