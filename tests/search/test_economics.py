@@ -74,7 +74,7 @@ def test_a_search_cost_in_money_is_the_price_cut_that_keeps_a_firms_sales(small_
     farther = demand.with_columns({"distance": demand.market.people["distance"] + 1e-4 * own})
     compensated = moved(farther, -1e-4 * own * demand.search_costs()[1, 1])
     lost, left = ((one.shares - demand.shares)[own].sum() for one in (farther, compensated))
-    assert lost < 0
+    assert lost / 1e-4 == pytest.approx(demand.cost_effects()[1, 1], rel=1e-3)
     assert abs(left) < 1e-3 * abs(lost)
 
 

@@ -38,7 +38,10 @@ def test_a_random_search_cost_is_recovered(make_options):
 
 
 def test_searches_and_shares_together_recover_a_high_weight(simulated):
-    result = fit_here(simulated, MARKET_SPEC)
+    result = fit_here(simulated, MARKET_SPEC, fit={"compare": True})
+    assert (
+        result.fit["weight_tests"]["weight_0"]["statistic"] > result.fit["weight_tests"]["weight_half"]["statistic"] > 4
+    )
     assert_near(result, [-1, 2, -2, 1.5, 1, 0.7])
     assert result.estimates["se"].iloc[-1] < 0.05
 
@@ -69,6 +72,7 @@ def test_the_comparisons_and_the_predicted_number_of_searches(make_options):
 
 
 def test_the_simulator_gives_nearly_the_exact_estimates(simulated):
+    simulated = {name: rows[rows["market"] < "m00008"] for name, rows in simulated.items()}
     exact, rough = (
         fit_here(simulated, MARKET_SPEC | {"method": method}).estimates for method in ("exact", "simulation")
     )
@@ -112,6 +116,25 @@ def test_rescaling_a_column_by_a_million_changes_only_its_coefficient(make_optio
     before, after = (fit_here(one, spec).estimates for one in (frames, scaled))
     for name in ("estimate", "se"):
         np.testing.assert_allclose(after[name] * np.where(after["term"] == column, 1e6, 1), before[name], rtol=1e-5)
+
+
+def test_shifting_columns_far_from_zero_changes_only_the_intercepts(make_options):
+    options = make_options()
+    shifted = options.assign(x=options["x"] + 20_000, position=options["position"] - 20_000)
+    before, after = (
+        fit_here({"options": one}, SPEC).estimates.query("term != 'Intercept'") for one in (options, shifted)
+    )
+    np.testing.assert_allclose(after[["estimate", "se"]], before[["estimate", "se"]], rtol=1e-3)
+
+
+def test_a_product_never_bought_loses_only_its_own_standard_error(make_options):
+    options = make_options()
+    options["bought"] &= options["product"] != "c"
+    result = fit_here({"options": options}, SPEC | {"utility": "x + C(product)", "weight": 0})
+    assert result.fit["converged"]
+    assert result.estimates[result.estimates["se"].isna()]["term"].tolist() == ["C(product)[T.c]", "weight"]
+    assert 'cannot pin down "utility C(product)[T.c]":' in result.warnings[0]
+    assert not fit_here({"options": options.assign(bought=False)}, SPEC | {"weight": 0.5}).fit["converged"]
 
 
 def test_a_weight_at_its_lower_bound_is_reported(make_options):

@@ -7,6 +7,7 @@ import numpy as np
 
 from sojourn.models.search.climbing import LARGEST_WEIGHT
 from sojourn.models.search.fitting import Fitted
+from sojourn.models.search.profile import TESTED
 from sojourn.schemas.errors import quoted
 from sojourn.schemas.search import SearchJob
 
@@ -21,8 +22,8 @@ def cautions(job: SearchJob, fitted: Fitted, summary: dict[str, Any]) -> list[st
 def _of_the_peak(fitted: Fitted) -> Iterator[str]:
     if fitted.flat:
         yield (
-            f"The data cannot pin down {quoted(fitted.flat)}: the fit is as good at other values, so there are no "
-            "standard errors. Remove a term, fix spec.weight, or add data or instruments that bear on them."
+            f"The data cannot pin down {quoted(fitted.flat, most=6)}: the fit is as good at other values, so there "
+            "is no standard error. Pool levels that are never searched or bought, remove a term, or add data."
         )
     elif not fitted.converged:
         yield "The optimiser stopped short of a peak, so do not rely on the estimates. Raise fit.starts, or fit less."
@@ -45,6 +46,9 @@ def _of_the_peak(fitted: Fitted) -> Iterator[str]:
 def _of_the_work(job: SearchJob, summary: dict[str, Any]) -> Iterator[str]:
     if summary.get("starts_agreeing") == 1:
         yield f"Only one of {job.fit.starts} starts reached the best peak, so there may be a better. Raise fit.starts."
+    for name, weight in TESTED.items():
+        if name not in summary.get("weight_tests", TESTED):
+            yield f"No peak was found with the weight fixed at {weight:g}, so the estimate is not tested against that."
     if lost := job.bootstrap.replicates - summary.get("replicates", 0):
         yield f"{lost:,} of {job.bootstrap.replicates:,} bootstrap replicates gave no estimate and are left out."
     if job.holdout.fraction and not summary.get("searches_held_out"):

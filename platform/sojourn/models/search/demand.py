@@ -131,16 +131,20 @@ class Demand:
             return gross, gross
         return gross, float(weights @ choices.means.log_total) / self.at.power if self.at.power else np.nan
 
+    def cost_effects(self) -> Floats:
+        """(firms, cost terms): the derivative of a firm's share in its own value of the term."""
+        assert isinstance(self.choices, Searching)
+        slopes = [self._pass_on * term[:, None] for term in self.market.cost_coefficients(self.at).T]
+        return np.column_stack([self._own(self.choices.by_cost(slope)) for slope in slopes])
+
     def search_costs(self) -> Floats:
         """(firms, cost terms): the cut in all of a firm's prices that makes up for one more unit of the term."""
-        assert isinstance(self.choices, Searching)
-        starts, coefficients = self.market.offsets[:-1], self.market.cost_coefficients(self.at)
+        return np.asarray(self.cost_effects() / self._own(self.derivatives("price", fixed_sets=False))[:, None])
 
-        def own(derivatives: Floats) -> Floats:
-            return np.diag(np.add.reduceat(np.add.reduceat(derivatives, starts), starts, axis=1))
-
-        lost = [own(self.choices.by_cost(self._pass_on * term[:, None])) for term in coefficients.T]
-        return np.transpose(lost / own(self.derivatives("price", fixed_sets=False)))
+    def _own(self, derivatives: Floats) -> Floats:
+        """(firms,): the change of each firm's share as all its own products change."""
+        starts = self.market.offsets[:-1]
+        return np.diag(np.add.reduceat(np.add.reduceat(derivatives, starts), starts, axis=1))
 
     def _price_step(self, marginal_costs: Floats) -> Floats:
         """The first-order conditions, scaled into the fixed-point step of Morrow and Skerlos."""

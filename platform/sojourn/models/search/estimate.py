@@ -145,6 +145,6 @@ def _summary(
         summary["starts_agreeing"] = fitted.starts_agreeing
     if job.bootstrap.replicates:
         summary["replicates"] = 0 if replicates is None else len(replicates)
-    if terms.weight is None and fixed:
+    if terms.weight is None and job.fit.compare:
         summary["weight_tests"] = weight_tests(fitted, fixed)
     return summary | ({"first_stage_f": survey.first_stage} if survey.first_stage else {})

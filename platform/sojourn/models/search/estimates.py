@@ -27,7 +27,8 @@ def to_estimates(fitted: Fitted, replicates: Floats | None) -> pd.DataFrame:
             se[-1] *= 1 - estimate[-1]
     else:
         draws = _for_users(fitted, replicates)
-        se, (lower, upper) = draws.std(axis=0, ddof=1), np.quantile(draws, [0.025, 0.975], axis=0)
+        spread = [draws.std(axis=0, ddof=1), *np.quantile(draws, [0.025, 0.975], axis=0)]
+        se, lower, upper = np.where(np.isnan(np.diag(fitted.covariance)), np.nan, spread)
     table = pd.DataFrame(terms.all_labels, columns=["parameter", "term"])
     table = table.assign(estimate=estimate, se=se, lower=lower, upper=upper)
     if terms.cost and terms.weight is not None:

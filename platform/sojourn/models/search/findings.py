@@ -84,6 +84,7 @@ def _findings(terms: Terms, result: Result) -> Iterator[str]:
         clauses = [f"{verb} with {_listed(side)}" for verb, side in sides.items() if len(side)]
         if len(rows):
             yield f"{subject} {'; it '.join(clauses) or 'depends clearly on none of its terms'}."
+    yield from _cost_findings(fit, estimates)
     if _prices_work(fit):
         economics = fit["economics"]
         seen, unseen = -economics["elasticity"], -economics["elasticity_fixed_sets"]
@@ -96,12 +97,20 @@ def _findings(terms: Terms, result: Result) -> Iterator[str]:
         if economics["markup"] is not None:
             price, markup = cell(economics["price"]), cell(economics["markup"])
             yield f"If sellers maximise profit, {markup} of the mean price of {price} is markup over marginal cost."
-        money = [(term, value) for term, value in economics.get("search_costs", {}).items() if term != "Intercept"]
-        for term, value in money[:MOST_NAMED]:
-            change = f"{'rise' if value > 0 else 'cut'} of {cell(abs(value))}"
-            yield f"One more unit of {term} changes a firm's sales as much as a price {change}."
     elif not terms.has_price:
         yield 'Utility has no column "price", so there are no price elasticities, markups or costs in money.'
+
+
+def _cost_findings(fit: dict[str, Any], estimates: pd.DataFrame) -> Iterator[str]:
+    effects = fit.get("economics", {}).get("cost_effects", {})
+    money = fit["economics"].get("search_costs", {}) if _prices_work(fit) else {}
+    clear = estimates[(estimates["parameter"] == "cost") & (estimates["lower"] * estimates["upper"] > 0)]
+    for term in [term for term in clear["term"] if term in effects and term != "Intercept"][:MOST_NAMED]:
+        verb = "fall" if effects[term] < 0 else "rise"
+        text = f"As a firm's {term} grows, its sales {verb} at the rate of {100 * abs(effects[term]):.3g}% a unit"
+        if term in money:
+            text += f". A unit acts like a price {'rise' if money[term] > 0 else 'cut'} of {cell(abs(money[term]))}"
+        yield f"{text}."
 
 
 def _weight_finding(terms: Terms, row: dict[Any, Any], tests: dict[str, dict[str, float]]) -> str:
@@ -161,15 +170,14 @@ def _sizes(sizes: dict[str, list[float]]) -> Section:
 
 def _holdout(holdout: dict[str, Any]) -> Section:
     rows = [
-        {"model": MODELS[name]} | {SCORES[key]: scores[key] for key in SCORES if key in scores}
+        {"model": MODELS[name]} | {SCORES[key]: f"{scores[key]:.4f}" for key in SCORES if scores.get(key) is not None}
         for name, scores in holdout.items()
     ]
     text = (
         "On customers left out of the fit. A lower log loss and a higher AUC are better. The joint log loss is that of "
         "a customer's whole set and purchase; the others are for each option."
     )
-    table = pd.DataFrame(rows)
-    return Section("Holdout", [text], table=table.astype(dict.fromkeys(table.columns[1:], float)))
+    return Section("Holdout", [text], table=pd.DataFrame(rows).fillna(""))
 
 
 def _effects(estimates: pd.DataFrame) -> Section:
@@ -192,7 +200,7 @@ def _profile(result: Result, profile: list[list[float]]) -> Section:
         {"against": MODELS[name], "likelihood ratio": test["statistic"], "p-value": test["p_value"]}
         for name, test in result.fit.get("weight_tests", {}).items()
     ]
-    text = "At 0, firms are considered whatever they sell. At ½, a search cost acts on sales like a lower utility."
+    text = "At 0, what a firm sells has no bearing on who searches it. At ½, a search cost acts like lower utility."
     return Section("The weight", [text], [chart], pd.DataFrame(tests) if tests else None)
 
 
@@ -227,6 +235,8 @@ def _economics(terms: Terms, own: dict[str, Any], rivals: dict[str, Any]) -> Sec
             " Search responds to a price that customers know beforehand. Sets are fixed for one that they see only "
             "once they have searched, which is what markups assume."
         )
+        if "conditional_logit" in rivals:
+            text[0] += " The logit on observed sets covers only the options that were searched."
         table = table.rename(index=ECONOMICS)
     else:
         table = table[~table.index.str.endswith("fixed_sets")].rename(index=lambda key: ECONOMICS[key].split(",")[0])

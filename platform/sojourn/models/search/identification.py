@@ -10,7 +10,7 @@ from sojourn.models.search.regression import Products, inverse
 from sojourn.models.search.terms import COST, Terms
 from sojourn.schemas.errors import InputError, quoted
 
-FLAT = 1e-7  # an eigenvalue of a matrix with unit diagonal
+FLAT = 1e-12  # an eigenvalue of a matrix with unit diagonal
 
 
 def require_independent(terms: Terms, key: str, names: list[str], moments: Moments) -> None:
@@ -39,7 +39,11 @@ def flat_direction(curvature: Floats, labels: list[tuple[str, str]]) -> list[str
     if len(labels) and not involved.any():
         bends, axes = np.linalg.eigh(np.nan_to_num(curvature / np.sqrt(np.outer(diagonal, diagonal))))
         involved = (np.abs(axes[:, 0]) > 0.1) & (bends[0] < FLAT)
-    return [" ".join(dict.fromkeys(label)) for label, flat in zip(labels, involved, strict=True) if flat]
+    return [name_of(label) for label, flat in zip(labels, involved, strict=True) if flat]
+
+
+def name_of(label: tuple[str, str]) -> str:
+    return " ".join(dict.fromkeys(label))
 
 
 def first_stage(terms: Terms, products: Products, squares: Floats, absorbed: int) -> dict[str, float]:

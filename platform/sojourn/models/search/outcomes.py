@@ -51,7 +51,7 @@ def holdout_scores(fit: Estimated, rows: Shards[Rows]) -> dict[str, Any]:
 def economics(fit: Estimated, rows: Shards[Rows], searches: int, table: str | None = None) -> dict[str, Any]:
     """Means over products, and over markets for the surplus. A fit to markets saves its products as `table`."""
     if fit.terms.source == "options":
-        if not fit.terms.has_price:
+        if not (fit.terms.has_price or fit.terms.cost):
             return {}
         rows, table = rows.derive(partial(_sample, MOST_SEARCHES / searches, fit.terms.seed)), None
     with rows.derive(partial(_implied, fit)).kept() as implied:
@@ -64,8 +64,9 @@ def economics(fit: Estimated, rows: Shards[Rows], searches: int, table: str | No
     means |= {f"weighted_{name}": total / sums["share"] for name, total in sums["by_sale"].items()}
     means |= {name: total / sums["markets"] for name, total in sums["by_market"].items()}
     found: dict[str, Any] = {name: float(value) if np.isfinite(value) else None for name, value in means.items()}
-    if "money" in sums and np.isfinite(sums["money"]).all():
-        found["search_costs"] = dict(zip(fit.terms.free["cost"], (sums["money"] / sums["share"]).tolist(), strict=True))
+    for name, totals in sums["by_term"].items():
+        if np.isfinite(totals).all():
+            found[name] = dict(zip(fit.terms.free["cost"], (totals / sums["share"]).tolist(), strict=True))
     return found
 
 
@@ -99,10 +100,12 @@ def _market_sums(demand: Demand, table: Answer) -> dict[str, Any]:
     sums["by_product"] = {name: values.sum() for name, values in table.items()}
     sums["by_sale"] = {name: share @ values for name, values in table.items() if name.startswith("elasticity")}
     sums["by_market"] = {"gross_surplus": gross, "surplus": net}
+    sums["by_term"] = {"cost_effects": demand.cost_effects().sum(axis=0)} if demand.market.terms.cost else {}
     if demand.market.terms.has_price:
         sums["by_product"]["negative_cost"] = (table["marginal_cost"] < 0).sum()
         if demand.market.terms.cost:
-            sums["money"] = np.add.reduceat(share, demand.market.offsets[:-1]) @ demand.search_costs()
+            by_firm = np.add.reduceat(share, demand.market.offsets[:-1])
+            sums["by_term"]["search_costs"] = by_firm @ demand.search_costs()
     return sums
 
 

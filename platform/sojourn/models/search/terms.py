@@ -170,6 +170,8 @@ class Terms:
         return inverse[self.spec.cost_function]
 
     def _check(self) -> None:
+        if not self.linear + self.free_utility:
+            raise InputError(f"{UTILITY} has no term to estimate. Add one.")
         if self.cost and not self.cost.terms:
             raise InputError(f"{COST} has no term to estimate; shares alone cannot tell its intercept. Add a shifter.")
         for key, known in (("random_utility", self.utility.terms), ("random_cost", self.free["cost"])):
