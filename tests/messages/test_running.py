@@ -6,17 +6,18 @@ import pandas as pd
 import pytest
 
 from sojourn.engine.chains import DaskChains
+from sojourn.jobs.asking import live_rows
 from sojourn.jobs.check import check
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
 from sojourn.models.messages import scores
+from sojourn.schemas.job import Holdout
+from sojourn.schemas.tables import NEW
 
 
-def test_one_worker_resumes_what_two_began_with_identical_results(fit, monkeypatch):
+def test_two_workers_resume_what_one_began_with_identical_results(fit, monkeypatch):
     settings = {"spec.segments": [2, 3], "spec.decay.carry_over": [0.3, 0.6], "fit.checkpoint_every": "0s"}
     whole = fit(settings, "whole")
-    pd.testing.assert_frame_equal(fit(settings, "alone", workers=1).estimates, whole.estimates, check_exact=True)
-
     sweep, done = DaskChains._sweep, []
 
     def interrupted(chains):
@@ -27,7 +28,7 @@ def test_one_worker_resumes_what_two_began_with_identical_results(fit, monkeypat
 
     monkeypatch.setattr(DaskChains, "_sweep", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        fit(settings, "resumed")
+        fit(settings, "resumed", workers=1)
     resumed = fit(settings, "resumed")
     assert done[12] > 0
     pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
@@ -44,6 +45,18 @@ def test_a_refit_uses_all_customers_and_keeps_the_labels(fit, monkeypatch):
     assert set(run.summary["holdout"]) == {"model", "logit", "xgboost"}
     customers = run.table("customers").merge(pd.read_csv(run.job["input"]["customers"]["path"][0]))
     assert (before[0].segments(customers) + 1 == customers["segment"]).mean() > 0.9
+
+
+def test_the_nightly_gate_gets_the_loss_of_each_new_held_out_send(simulated):
+    run = simulated[0]
+    task = run.task_for(None)
+    rows, losses = live_rows(task, {}), []
+    job = task.job.model_copy(update={"holdout": Holdout(fraction=1 - 1e-12)})
+    late = rows["sends"]["time"] > "2026-04-10"
+    for new in (late, ~late):
+        losses.append(task.model.losses(job, run, rows | {"sends": rows["sends"].assign(**{NEW: new})}))
+        assert losses[-1].index.tolist() == new.index[new].tolist()
+    assert pd.concat(losses)["loss"].sum() == pytest.approx(-run.summary["fit"]["log_likelihood"])
 
 
 def test_three_stages_and_the_barest_model(fit, tables):

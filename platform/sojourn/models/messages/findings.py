@@ -65,8 +65,8 @@ def _components(result: Result, encoding: Encoding) -> Iterator[str]:
         term for term in design.terms if any(encoding.origins[name] == "messages" for name in design.uses(term))
     ]:
         yield (
-            f"Those figures leave out {_listed(crossed[:MOST_NAMED])}, by which a message's effect also varies: see "
-            "the covariates."
+            f"Those figures are with {_listed(crossed[:MOST_NAMED])} held at 0. A message also acts through such "
+            "terms, which are listed with the covariates."
         )
 
 
@@ -133,12 +133,16 @@ def _policy(job: MessagesJob, result: Result) -> Iterator[str]:
         if job.spec.randomised
         else " This assumes that messages were assigned at random; the data do not contradict it."
     )
-    before = 1000 * (metrics[f"{stage}_policy_rate"] - metrics[f"{stage}_policy_gain"])
+    before, margin = (
+        metrics[f"{stage}_policy_rate"] - metrics[f"{stage}_policy_gain"],
+        f"{stage}_policy_gain_over_single",
+    )
+    personal = f"Against sending everyone the one best message, the change is {per_thousand(margin)}."
+    if not any(metrics["intervals"][margin]):
+        personal = "The best message is the same for everyone."
     yield (
-        f"Of every 1,000 held-out sends, {before:.1f} reached “{stage}”. Sending each customer their best message "
-        "would "
-        f"change that by {per_thousand(f'{stage}_policy_gain')}. Against sending everyone the one best message, the "
-        f"change is {per_thousand(f'{stage}_policy_gain_over_single')}.{assumed}"
+        f"Of every 1,000 held-out sends, {1000 * before:.1f} reached “{stage}”. Sending each customer their best "
+        f"message would change that by {per_thousand(f'{stage}_policy_gain')}. {personal}{assumed}"
     )
 
 

@@ -7,6 +7,7 @@ from sojourn.models.messages.draft import draft
 from sojourn.models.messages.estimate import estimate
 from sojourn.models.messages.predict import predictor
 from sojourn.models.messages.report import report
+from sojourn.models.messages.scores import new_losses
 from sojourn.models.messages.simulate import DEMO_CUSTOMERS, simulate
 from sojourn.schemas.messages import MessagesJob
 
@@ -22,4 +23,6 @@ MODEL = Model(
     predictor=predictor,
     demo_size=DEMO_CUSTOMERS,
     headline=("effect", "decay"),
+    outcomes=lambda job: {"sends": job.spec.stages},
+    losses=new_losses,
 )

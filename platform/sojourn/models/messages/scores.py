@@ -5,13 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sojourn.inference import boosting
-from sojourn.inference.compute import Floats, Shards
+from sojourn.inference.compute import Floats, Partition, Shards
 from sojourn.inference.holdout import lottery
-from sojourn.inference.metrics import Chances, Mean, Replicated, groups_of
-from sojourn.models.messages.campaign import Campaign
+from sojourn.inference.metrics import SMALLEST_CHANCE, Chances, Mean, Replicated, groups_of
+from sojourn.inference.model import Stored
+from sojourn.models.messages.campaign import Campaign, part
 from sojourn.models.messages.fitted import Fitted
+from sojourn.schemas.messages import MessagesJob
+from sojourn.schemas.tables import NEW
 
 Scored = tuple[Chances, ...]  # for each stage, among the sends that faced it
 
@@ -45,6 +49,16 @@ def out_of_sample(
         for number, stage in enumerate(stages)
     }
     return {name: _metrics(stages, own) for name, own in scored.items()}, json.dumps(curves).encode()
+
+
+def new_losses(job: MessagesJob, run: Stored, rows: Partition) -> pd.DataFrame:
+    """For the nightly gate, the log loss over all stages of each new send to a held-out customer."""
+    campaign = part(job, True, rows)
+    chances = Fitted.load(run.result.files).occasions(campaign).chances(campaign.message)
+    stage = np.arange(len(chances))[:, None]
+    likelihood = np.select([campaign.depth > stage, campaign.depth == stage], [chances, 1 - chances], 1)
+    loss = -np.log(np.maximum(likelihood, SMALLEST_CHANCE)).sum(axis=0)
+    return pd.DataFrame({"unit": campaign.sends["customer"], "loss": loss})[campaign.sends[NEW]]
 
 
 def _metrics(stages: list[str], scored: Scored) -> dict[str, Replicated]:
