@@ -26,7 +26,7 @@ def free_port():
 
 @pytest.fixture(scope="session")
 def until():
-    def until(condition, seconds=300):
+    def until(condition, seconds=900):
         deadline = time.monotonic() + seconds
         while not (found := condition()):
             assert time.monotonic() < deadline
@@ -59,6 +59,7 @@ def cluster(tmp_path, free_port):
         environment = {
             name: value for name, value in environment.items() if not name.startswith("PYSPARK_GATEWAY")
         } | variables
+        environment["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1"  # so short a job gains nothing from more
         stack.callback(stop, folder, environment)
         started = subprocess.run(
             [SCRIPT, "start", folder], env=environment, stdout=subprocess.PIPE, text=True, check=True

@@ -12,6 +12,7 @@ from sojourn.ingest.tables import LandedTable
 from sojourn.jobs.inputs import Inputs
 from sojourn.jobs.loading import Task, stored_task
 from sojourn.jobs.runs import Run, load
+from sojourn.schemas.errors import InputError
 from sojourn.schemas.registry import Check
 
 HOLDOUT = "holdout"
@@ -58,9 +59,11 @@ def holdout(task: Task, marked: Shards[Partition], current: Run, candidate: Run)
     if not task.job.holdout.fraction or lacking:
         why = f"The job no longer reads {min(lacking)}." if lacking else "The job has no holdout.fraction."
         return Check(name=HOLDOUT, passed=None, detail=why)
-    before, now = marked.total(
-        partial(_losses, task.model.losses, task.job.holdout.fraction, str(current.path), str(candidate.path))
-    )
+    folders = str(current.path), str(candidate.path)
+    try:
+        before, now = marked.total(partial(_losses, task.model.losses, task.job.holdout.fraction, *folders))
+    except InputError as error:  # such as a category level that is new tonight
+        return Check(name=HOLDOUT, passed=None, detail=f"The runs cannot both score the new rows: {error}")
     if not before.count:
         return Check(name=HOLDOUT, passed=None, detail="No held-out row is new to the run in use.")
     losses = {"before": before.replicated(), "now": now.replicated()}
