@@ -3,20 +3,19 @@
 `python -m benchmarks.demand_recovery [DATA SETS]` takes about four CPU seconds for each data set.
 """
 
-import json
 import sys
 
 import numpy as np
 import pandas as pd
-from benchmarks.demand_local import fitted, job_with, searched, simulated
+from benchmarks.demand_local import job_with, packed, searched, shards_of, simulated
 
-from sojourn.models.demand import simulate
+from sojourn.inference.compute import pursue
+from sojourn.models.demand import estimate, outcomes, simulate
 
-DATA_SETS = 200
+DATA_SETS = 100
 LABELS = ["parameter", "group", "term"]
 METHODS = {
     "bootstrap over flights": ({"bootstrap.replicates": 100}, "flight"),
-    "clustered by flight": ({}, "flight"),
     "clustered by departure date": ({}, "departure_date"),
 }
 
@@ -44,13 +43,17 @@ def coverage(data_sets):
     for seed in range(data_sets):
         rows = data_set(2, seed)
         truth, curve = truths(rows)
+        _, search = searched(job_with(segments=2, starts=1), rows, count=1)
         for method, (settings, cluster) in METHODS.items():
-            result = fitted(job_with(settings, segments=2, starts=1, cluster=cluster), rows)
-            curves = pd.DataFrame(json.loads(result.files["curves.json"]))
-            along = curves.query("curve == 'elasticity' and along == 'days_to_departure'")
-            along = along.assign(parameter="elasticity by day", truth=curve)
-            parts.append(pd.concat([truth.merge(result.estimates, on=LABELS), along]).assign(method=method))
-            failed += result.fit["failed_replicates"]
+            job = job_with(settings, segments=2, cluster=cluster)
+            blocks, _ = packed(job, shards_of(rows, 1))
+            outcome = outcomes.infer(job, blocks, [search], estimate.count_clusters(job, blocks))[""]
+            along = outcome.curves.query("curve == 'elasticity' and along == 'days_to_departure'")
+            along = along.assign(parameter="elasticity by day", group="", truth=curve)
+            estimates = pd.concat([part.table for part in outcome.estimates])
+            parts.append(pd.concat([truth.merge(estimates, on=LABELS), along]).assign(method=method))
+            failed += outcome.fit["failed_replicates"]
+        print(f"{seed + 1} of {data_sets}", end="\r", file=sys.stderr)
     found = pd.concat(parts, ignore_index=True)
     found["held"] = found["truth"].between(found["lower"], found["upper"])
     print(f"Share of 95% intervals that hold the truth, over {data_sets} data sets ({failed} replicates failed)")
@@ -65,6 +68,18 @@ def coverage(data_sets):
     print(prices.groupby(["parameter", "group"]).agg(**summary).round(5).to_string())
 
 
+def smoothing_bias(data_sets):
+    """How much of the price effects' error is owed to the penalties that BIC chooses."""
+    shifts = []
+    for seed in range(data_sets):
+        blocks, search = searched(job_with(segments=2, starts=1), data_set(2, seed), count=1)
+        rough, _ = pursue(search.problem.fit(search.chosen.point, 0 * search.chosen.smoothing), blocks.total)
+        shifts.append(
+            (search.parameters(rough).price - search.parameters(search.chosen).price) / search.encoding.mean_price
+        )
+    print(f"With penalties of weight 1, the price effects move on average by {np.mean(shifts, axis=0).round(5)}")
+
+
 def choice(data_sets):
     for segments in simulate.PRICE_EFFECTS:
         job = job_with(segments=list(range(1, segments + 2)))
@@ -73,8 +88,9 @@ def choice(data_sets):
 
 
 def main(data_sets=DATA_SETS):
-    choice(max(1, data_sets // 20))
+    choice(max(1, data_sets // 10))
     coverage(data_sets)
+    smoothing_bias(max(1, data_sets // 10))
 
 
 if __name__ == "__main__":

@@ -32,8 +32,8 @@ GLOSSARY = {
     "spearman": "the rank correlation of two flights' latent demand, for bookings made on one day",
 }
 CURVE_CHARTS: dict[str, tuple[str, str, str, float | None]] = {  # title, caption, unit, a level to mark
-    "bookings": ("The booking curve", "At the prices charged.", "bookings per row", None),
-    "elasticity": ("Elasticity", "Below the line at −1, a higher price loses revenue.", "elasticity", -1),
+    "bookings": ("The booking curve", "Means over the rows, at their own prices.", "bookings per row", None),
+    "elasticity": ("Elasticity", "At the prices charged. Below −1, a rise loses revenue.", "elasticity", -1),
     "share": ("The mix of segments", "Segment 1 is the least sensitive to price.", "share of bookings", None),
     "baseline": ("The baseline's smooth terms", "With all else equal, at a price of zero.", "effect on log rate", 0),
     "first_stage": ("The first stage's smooth terms", "With the instrument held fixed.", "effect on log price", 0),
@@ -160,6 +160,11 @@ def _identification(job: DemandJob, groups: list[Group]) -> Section:
         else f"standard errors clustered by “{job.spec.cluster}”"
     )
     text = [f"Intervals are from {method}. They take the number of segments and the smoothing as given."]
+    if job.dependence and job.spec.cluster != job.dependence.departure:
+        text.append(
+            "They also take flights as independent. Where bookings of one day are correlated, those for effects of the "
+            f"day are too narrow: set spec.cluster to “{job.dependence.departure}” to allow for it."
+        )
     if not job.spec.instrument:
         return Section("Intervals", text)
     text.append(
