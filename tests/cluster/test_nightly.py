@@ -184,7 +184,9 @@ def bucket(monkeypatch, free_port):
 
 def test_a_log_and_its_registry_on_s3(bucket, spark, service_log):
     job, events = travel_nights(500)
-    events["time"] = np.datetime64("2026-01-01") + (pd.to_datetime(events["time"]) - pd.Timestamp("2026-01-01T00:00Z")) / 18
+    events["time"] = (
+        np.datetime64("2026-01-01") + (pd.to_datetime(events["time"]) - pd.Timestamp("2026-01-01T00:00Z")) / 18
+    )
     day = events["time"].dt.day
     job |= {"journeys": {"gap": "40m"}, "input": {"events": {"path": "s3://shop/log"}}, "nightly": {"window": "8d"}}
     tonight = events[day > 8].assign(airline=lambda rows: rows["airline"].replace("Cirrus", "Zephyr"))

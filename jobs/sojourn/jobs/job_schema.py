@@ -2,11 +2,14 @@
 
 import json
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any
 
-from pydantic.json_schema import models_json_schema
+from pydantic import TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from sojourn.models import NAMES, get_model
+from sojourn.schemas.job import Duration
 
 _INTRODUCTION = """\
 # Job keys
@@ -22,9 +25,16 @@ It may use `:` and `*` for interactions, arithmetic inside `I()`, `C(x, contr.tr
 Keys = dict[str, tuple[str, str]]  # dotted name -> (default, meaning)
 
 
+class _AsWritten(GenerateJsonSchema):
+    def encode_default(self, dft: Any) -> Any:
+        return TypeAdapter(Duration).dump_python(dft) if isinstance(dft, timedelta) else super().encode_default(dft)
+
+
 def json_schema() -> dict[str, Any]:
     types = {name: get_model(name).job_type for name in NAMES}
-    places, schema = models_json_schema([(one, "validation") for one in types.values()], title="A Sojourn job")
+    places, schema = models_json_schema(
+        [(one, "validation") for one in types.values()], title="A Sojourn job", schema_generator=_AsWritten
+    )
     cases = [
         {"if": {"properties": {"model": {"const": name}}, "required": ["model"]}, "then": places[one, "validation"]}
         for name, one in types.items()
@@ -36,7 +46,7 @@ def json_schema() -> dict[str, Any]:
 def markdown() -> str:
     keys: dict[str, Keys] = {}
     for name in NAMES:
-        schema = get_model(name).job_type.model_json_schema()
+        schema = get_model(name).job_type.model_json_schema(schema_generator=_AsWritten)
         keys[name] = dict(_keys(schema, schema["$defs"], ""))
     common = {key: told for key, told in keys[NAMES[0]].items() if all(own.get(key) == told for own in keys.values())}
     parts = {"Every model": common} | {

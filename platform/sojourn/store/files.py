@@ -101,7 +101,10 @@ def move(source: UPath, target: UPath) -> None:
     """A file or a folder, to a place that is free."""
     if is_local(target):
         target.parent.mkdir(parents=True, exist_ok=True)
-    source.fs.mv(source.path, target.path, recursive=True)
+        source.fs.mv(source.path, target.path, recursive=True)
+        return
+    for file in source.fs.find(source.path):  # object storage has no folders
+        source.fs.mv(file, target.path + file.removeprefix(source.path))
 
 
 def keep_only(folder: UPath, names: set[str]) -> None:

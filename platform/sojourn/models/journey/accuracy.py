@@ -88,7 +88,7 @@ def _table(scorers: dict[str, Any], metrics: dict[str, str]) -> pd.DataFrame:
         if entry[name] is None:
             return ""
         low, high = entry["intervals"][name]
-        return f"{entry[name]:.3f} ({low:.3f} to {high:.3f})"
+        return f"{entry[name]:.3f} ({low:.3f}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{high:.3f})"
 
     columns = {title: [cell(entry, name) for entry in scorers.values()] for name, title in metrics.items()}
     return pd.DataFrame({f"after {STEPS[-1]} steps": list(scorers)} | columns)
