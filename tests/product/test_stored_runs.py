@@ -50,7 +50,7 @@ def test_it_opens_whole(run):
 
 def test_a_later_format_is_refused_by_name(tmp_path):
     (tmp_path / "manifest.json").write_text(json.dumps({"format": 99}))
-    with pytest.raises(sojourn.InputError, match="has format 99.*Upgrade Sojourn"):
+    with pytest.raises(sojourn.InputError, match=r"has format 99.*Upgrade Sojourn"):
         sojourn.load(tmp_path)
 
 
