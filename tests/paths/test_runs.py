@@ -13,12 +13,16 @@ import sojourn
 from sojourn.engine.chains import DaskChains
 from sojourn.engine.cluster import embedded
 from sojourn.jobs import pipeline
+from sojourn.jobs.loading import load_task
 from sojourn.jobs.simulate import beside_truth, write_simulation
 from sojourn.models.paths.estimate import estimate
 from sojourn.models.paths.posterior import relabel
 from sojourn.models.paths.simulate import simulate
 from sojourn.models.paths.stored import Fitted
+from sojourn.models.paths.surprise import losses
 from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import SESSION
+from sojourn.schemas.tables import NEW
 
 BRIEF = {"fit.chains": 2, "fit.warmup": 6, "fit.draws": 8, "holdout.fraction": 0, "fit.checkpoint_every": "0s"}
 
@@ -114,6 +118,18 @@ def test_a_batch_agrees_with_a_live_visit(fitted, history, tmp_path, client, spa
     )
     live, batch = fitted.predict(history[0]), pd.read_parquet(tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(batch[batch["customer"] == live["customer"][0]].reset_index(drop=True), live)
+
+
+def test_the_nightly_loss_is_that_of_the_predictions(shop, fitted, history):
+    job = load_task(shop / "job.toml", {"holdout.fraction": 0.999}).job
+    events = history[0].assign(
+        time=pd.to_datetime(history[0]["time"]), **{SESSION: 0, NEW: np.arange(len(history[0])) >= 2}
+    )
+    said = fitted.predict(history[0], every_view=True)
+    choices = said["category"].shift(-1).where(said["depth"].shift(-1) > 1, "exit")
+    expected = [said[f"next_{choice}"][view] for view, choice in choices[2:-1].items()]
+    np.testing.assert_allclose(np.exp(-losses(job, fitted, {"events": events})["loss"]), expected, atol=0.02)
+    assert losses(job, fitted, {"events": events.assign(**{NEW: False})}).empty
 
 
 def test_questions_about_a_live_visit(fitted):

@@ -8,6 +8,7 @@ from sojourn.models.paths.estimate import estimate
 from sojourn.models.paths.findings import report
 from sojourn.models.paths.predictor import predictor
 from sojourn.models.paths.simulate import simulate
+from sojourn.models.paths.surprise import losses
 from sojourn.schemas.paths import PathsJob
 
 MODEL = Model(
@@ -20,6 +21,7 @@ MODEL = Model(
     simulate=simulate,
     draft=draft,
     predictor=predictor,
+    losses=losses,
     headline=("prediction", "state_share", "start", "switch_rate"),
     explain=explain,
 )
