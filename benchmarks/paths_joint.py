@@ -100,6 +100,7 @@ def z_scores(structure, replicates, sweeps):
             params = sampler.global_step(
                 structure, params, sampler.local_step(structure, 0, shard, latent, params, rng), rng
             )
+        sampler.rescale_utilities(latent, params)
         after = statistics(structure, script, params, *plain.from_sampler(latent, SLOTS))
         changes.append({name: after[name] - before[name] for name in before})
     changes = pd.DataFrame(changes)

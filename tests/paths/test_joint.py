@@ -11,7 +11,7 @@ LIMIT = 4.0  # with some 150 statistics in all, a right sampler passes 99 times 
 
 
 @pytest.mark.parametrize(
-    "variant", ["two states, lags, heterogeneity", "three states", "switching by session", "no heterogeneity"]
+    "variant", ["two states, lags, heterogeneity", "three states", "switching by session", "no heterogeneity", "no lag"]
 )
 def test_sweeps_keep_the_joint_distribution(variant):
     z = z_scores(small_structure(**VARIANTS[variant]), 80 if VARIANTS[variant] else REPLICATES, 4)

@@ -97,16 +97,26 @@ def is_stationary(structure: Structure, weights: Floats) -> bool:
 
 def draw_covariance(
     structure: Structure, weights: Floats, covariance: Floats, products: Floats, rng: Generator
-) -> Floats:
-    """The paper's step 7, with Σ[1, 1] = 1. The prior is that of an inverse-Wishart matrix over its first entry."""
+) -> tuple[Floats, float]:
+    """The paper's step 7, with Σ[1, 1] = 1; and a factor by which the weights and the utilities must be multiplied.
+
+    The prior is that of an inverse-Wishart matrix over its first entry. Without lags, nothing ties one view's scale to
+    another's, so Σ is drawn free and all is then rescaled (Imai and van Dyk 2005), which mixes better.
+    """
     size, freedom = structure.categories, structure.covariance_freedom
     to_errors = np.hstack([-weights, np.eye(size)])
     working_scale = rng.chisquare(freedom * size) / np.trace(np.linalg.inv(covariance))
-    scatter = to_errors @ products @ to_errors.T + working_scale * np.eye(size)
-    root = np.eye(size)
+    scatter, root = to_errors @ products @ to_errors.T + working_scale * np.eye(size), np.eye(size)
+    if not structure.spec.lag:
+        root = draw_inverse_wishart_root(freedom + products[0, 0], scatter, rng)
+        factor, squares = float(1 / root[0, 0]), ((weights / structure.prior_sd) ** 2).sum()
+        # The weights' prior is on the identified scale, which the proposal ignores.
+        if rng.standard_exponential() > squares * (factor**2 - 1) / 2 - weights.size * math.log(factor):
+            return (root / root[0, 0]) @ (root / root[0, 0]).T, factor
+        return covariance, 1.0
     if size > 1:
         slope = scatter[1:, 0] / scatter[0, 0]
         left_over = scatter[1:, 1:] - np.outer(slope, scatter[0, 1:])
         root[1:, 1:] = draw_inverse_wishart_root(freedom + products[0, 0], left_over, rng)
         root[1:, 0] = slope + root[1:, 1:] @ rng.standard_normal(size - 1) / math.sqrt(scatter[0, 0])
-    return root @ root.T
+    return root @ root.T, 1.0

@@ -61,6 +61,7 @@ def local_step(structure: Structure, warmup: int, shard: Shard, latent: Latent, 
     """Redraw everything that belongs to this shard's customers."""
     tiles, stream = shard.tiles, new_stream(rng)
     given = (tiles, structure.population(params), latent.utilities, latent.states, latent.deviations)
+    rescale_utilities(latent, params)
     draw_utilities(*given, stream)  # U
     if structure.spec.heterogeneity:
         draw_deviations(*given, stream, params.sweeps % TURNS, TURNS)  # Γ_is and Φ_is
@@ -78,6 +79,12 @@ def local_step(structure: Structure, warmup: int, shard: Shard, latent: Latent, 
     return Sums(cross_products(*given), count_flows(structure, shard, latent.states), chains)
 
 
+def rescale_utilities(latent: Latent, params: Params) -> None:
+    """Finish the global step's change of scale, if it made one."""
+    if (params.rescale != 1).any():
+        latent.utilities[:] *= params.rescale.astype(np.float32)[latent.states.astype(np.int8)][:, None]
+
+
 def count_flows(structure: Structure, shard: Shard, states: Floats) -> Floats:
     """Steps by state, page and choice."""
     size = structure.categories
@@ -87,14 +94,15 @@ def count_flows(structure: Structure, shard: Shard, states: Floats) -> Floats:
 
 
 def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator) -> Params:
-    weights, covariance = params.weights.copy(), params.covariance.copy()
+    weights, covariance, rescale = params.weights.copy(), params.covariance.copy(), np.ones(structure.states)
     for s, triangle in enumerate(sums.products):
         products = triangle + np.tril(triangle, -1).T
         weights[s] = draw_weights(structure, weights[s], covariance[s], products, rng)  # Γ, Φ, Π, Ψ and Ω
-        covariance[s] = draw_covariance(structure, weights[s], covariance[s], products, rng)  # Σ
-    params = draw_switching(structure, params, sums.chains, rng)
+        covariance[s], rescale[s] = draw_covariance(structure, weights[s], covariance[s], products, rng)  # Σ
+        weights[s] *= rescale[s]
+    params = draw_switching(structure, params, sums.chains, rng)._replace(rescale=rescale)
     return params._replace(weights=weights, covariance=covariance, flows=sums.flows, sweeps=params.sweeps + 1)
 
 
 def record(params: Params) -> dict[str, Any]:
-    return {name: value for name, value in params._asdict().items() if name != "sweeps"}
+    return {name: value for name, value in params._asdict().items() if name not in ("sweeps", "rescale")}

@@ -36,7 +36,6 @@ def cold_start(structure: Structure, transitions: Floats, rng: Generator) -> Par
         shares=structure.possible / sizes[:, None],
         concentration=sizes,
         flows=np.zeros((states, size, size + 1)),
-        sweeps=0,
     )
 
 

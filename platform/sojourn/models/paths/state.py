@@ -29,7 +29,8 @@ class Params(NamedTuple):
     shares: Floats  # (states + 1, states) the means of P_i and ν_i
     concentration: Floats  # (states + 1,) times the shares, it gives τ and α
     flows: Floats  # (states, categories, categories + 1) the latest sweep's steps by state, page and choice
-    sweeps: int
+    sweeps: int = 0
+    rescale: Floats = np.ones(1)  # (states,) what the next local step must first multiply the utilities by
 
 
 class Latent(NamedTuple):
