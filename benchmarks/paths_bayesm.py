@@ -6,7 +6,9 @@ Needs Debian's r-cran-bayesm. Run: python -m benchmarks.paths_bayesm
 import subprocess
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from benchmarks.paths_local import run_chains
@@ -19,11 +21,37 @@ from sojourn.models.paths.pack import to_tiles
 from sojourn.models.paths.state import Structure
 from sojourn.schemas.paths import PathsSpec
 
-STEPS, PER_CUSTOMER, WARMUP, DRAWS = 4000, 10, 1000, 15_000
-COEFFICIENTS = np.array([[0.3, 1.2, -0.4, 0.0], [-0.2, -0.5, 1.2, 0.3], [-0.3, 0.0, -0.5, 1.2]])
-COVARIANCE = 0.6 * np.eye(3) + 0.4
+PER_CUSTOMER, WARMUP = 10, 500
+COEFFICIENTS = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
-# Its prior on Σ over Σ[1, 1] is ours. Its coefficients are on the scale of the unrestricted Σ, with its default prior.
+
+class Case(NamedTuple):
+    steps: int
+    freedom: int  # of both samplers' prior on Σ, which is centred on the identity
+    correlation: float  # the true one
+    draws: int
+
+
+# Choices say little about Σ. Under a weak prior both samplers crawl, and their effective draws are too few to measure
+# well; a firm one lets both converge, so that their posteriors can be compared.
+CASES = {"firm prior on Σ": Case(20_000, 2000, 0.0, 2500), "weak prior on Σ": Case(4000, 5, 0.4, 10_000)}
+
+
+@dataclass(frozen=True)
+class Matched(Structure):
+    """With bayesm's priors, though that on its coefficients is on the scale of the unrestricted Σ."""
+
+    case: Case
+
+    @property
+    def prior_sd(self):
+        return np.full(self.columns, 10.0)
+
+    @property
+    def covariance_freedom(self):
+        return self.case.freedom
+
+
 SCRIPT = """
 library(bayesm)
 set.seed(1)
@@ -42,19 +70,20 @@ write.table(cbind(fit$betadraw / sqrt(scale), fit$sigmadraw / scale), "draws.txt
 
 
 def ours(structure, x, choice):
-    zeros = np.zeros(STEPS, int)
-    customers = np.arange(0, STEPS + 1, PER_CUSTOMER)
+    zeros, kept = np.zeros(len(x), int), structure.case.draws
+    customers = np.arange(0, len(x) + 1, PER_CUSTOMER)
     steps = Steps(customers, zeros + FRESH, zeros, zeros, choice, x, np.zeros((len(customers) - 1, 0)))
     shard = to_tiles(steps, structure.categories, entries=False)
     run_chains(structure, shard, 1, 0, 1)  # compile
     began = time.process_time()
-    draws = run_chains(structure, shard, 1, WARMUP, DRAWS)
+    draws = run_chains(structure, shard, 1, WARMUP, kept)
     seconds = time.process_time() - began
-    return np.hstack([draws[name].reshape(DRAWS, -1) for name in ("weights", "covariance")]), seconds
+    return np.hstack([draws[name].reshape(kept, -1) for name in ("weights", "covariance")]), seconds
 
 
 def theirs(structure, x, choice):
-    script = SCRIPT.format(size=structure.categories, freedom=structure.covariance_freedom, sweeps=WARMUP + DRAWS)
+    case = structure.case
+    script = SCRIPT.format(size=structure.categories, freedom=case.freedom, sweeps=WARMUP + case.draws)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         np.savetxt(folder / "steps.txt", np.column_stack([choice + 1, x]))
@@ -63,12 +92,13 @@ def theirs(structure, x, choice):
         return np.loadtxt(folder / "draws.txt")[WARMUP:], float((folder / "seconds.txt").read_text())
 
 
-def main():
+def compare(case):
     rng, (size, covariates) = generator(0), COEFFICIENTS.shape
-    x = np.column_stack([np.ones(STEPS), rng.standard_normal((STEPS, covariates - 1))])
-    choice = chosen(x @ COEFFICIENTS.T + rng.multivariate_normal(np.zeros(size), COVARIANCE, STEPS))
+    x = np.column_stack([np.ones(case.steps), rng.standard_normal((case.steps, covariates - 1))])
+    covariance = (1 - case.correlation) * np.eye(size) + case.correlation
+    choice = chosen(x @ COEFFICIENTS.T + rng.multivariate_normal(np.zeros(size), covariance, case.steps))
     spec = PathsSpec(states=1, lag=False, heterogeneity=False, current_page=False)
-    structure = Structure(spec, size, covariates, 0, STEPS // PER_CUSTOMER)
+    structure = Matched(spec, size, covariates, 0, case.steps // PER_CUSTOMER, case)
     free = np.append(np.arange(COEFFICIENTS.size), COEFFICIENTS.size + np.flatnonzero(np.tri(size))[1:])
     results = []
     for name, fit in (("sojourn", ours), ("bayesm", theirs)):
@@ -86,6 +116,12 @@ def main():
         f"{(gap / np.sqrt((sd**2 / ess).sum(axis=0))).max():.1f} Monte Carlo standard errors. "
         f"The standard deviations' ratios run from {(sd[0] / sd[1]).min():.2f} to {(sd[0] / sd[1]).max():.2f}."
     )
+
+
+def main():
+    for name, case in CASES.items():
+        print(f"{case.steps:,} choices, {name}")
+        compare(case)
 
 
 if __name__ == "__main__":

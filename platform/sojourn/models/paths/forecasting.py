@@ -33,7 +33,7 @@ def spread_positions(length: int, count: int) -> Index:
 def each_draw(draws: Draws) -> list[Params]:
     """Chain by chain."""
     places = np.ndindex(draws["weights"].shape[:2])
-    return [Params(**{name: values[place] for name, values in draws.items()}) for place in places]
+    return [Params(sweeps=0, **{name: values[place] for name, values in draws.items()}) for place in places]
 
 
 @dataclass(frozen=True)
