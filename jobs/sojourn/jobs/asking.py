@@ -110,7 +110,7 @@ def _cut(events: pd.DataFrame, job: EventJob) -> pd.DataFrame:
         buys = events["purchased"].eq(True).to_numpy(bool) if "purchased" in events else ~inside
     journey = np.zeros(len(times), np.int64)
     journey[inside] = _beginnings(times[inside], job.journeys.gap, times[buys])
-    cuts = {
+    cuts: dict[str, Any] = {
         SESSION: _beginnings(times, job.sessions.timeout, times[:0]),
         JOURNEY: pd.arrays.IntegerArray(journey, ~inside),
     }
