@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import tomllib
 
 import fsspec
 import numpy as np
@@ -18,6 +19,7 @@ import sojourn
 from sojourn.engine.cluster import embedded
 from sojourn.inference.holdout import is_held_out
 from sojourn.jobs.runs import Run
+from sojourn.models import get_model
 from sojourn.models.journey.simulate import simulate
 from sojourn.store import locks
 from sojourn.store.files import locate
@@ -151,6 +153,30 @@ def test_overlap_a_crash_and_a_full_disk_leave_the_latest_whole(site):
     assert site.night().status == 0
     assert site.rows_in_use() == 3000
     assert len(list((site.registry.path / "runs").iterdir())) == 2
+
+
+SMALL = {
+    "search": (1500, "options", "search", {}),
+    "messages": (500, "sends", "message", {"spec.segments": 2, "fit.chains": 1, "fit.warmup": 10, "fit.draws": 20}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", SMALL)
+def test_other_models_are_compared_on_their_new_rows(model, tmp_path, client):
+    size, table, key, settings = SMALL[model]
+    simulation, parts = get_model(model).simulate(size, 0), {}
+    for name, rows in simulation.parts:
+        parts[name] = pd.concat([parts.get(name), rows])
+    first = parts | {table: parts[table][pd.factorize(parts[table][key])[0] % 3 > 0]}
+    where = {"settings": settings | {"holdout.fraction": 0.2}, "client": client, "quiet": True, "force": True}
+    nights = [
+        sojourn.nightly(tomllib.loads(simulation.job), tmp_path, inputs=one, **where) for one in (first, parts, parts)
+    ]
+    checks = {check.name: check for check in nights[1].checks}
+    assert checks["volume"].passed
+    assert "cases that neither has seen" in checks["holdout"].detail
+    assert nights[2] is None
 
 
 def travel_nights(journeys):
