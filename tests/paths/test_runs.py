@@ -12,9 +12,9 @@ from upath import UPath
 import sojourn
 from sojourn.engine.chains import DaskChains
 from sojourn.engine.cluster import embedded
-from sojourn.jobs import pipeline
 from sojourn.jobs.loading import load_task
 from sojourn.jobs.simulate import beside_truth, write_simulation
+from sojourn.models.paths import model as paths
 from sojourn.models.paths.estimate import estimate
 from sojourn.models.paths.posterior import relabel
 from sojourn.models.paths.simulate import simulate
@@ -176,7 +176,8 @@ def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, briefly, monkeypat
     fit = Fitted.of(fitted.result)
     swapped = replace(fit, draws=relabel(fit.draws, np.broadcast_to([1, 0], fit.draws["rate_scale"].shape)))
     previous = replace(fitted.result, files=swapped.files())
-    monkeypatch.setattr(pipeline, "_estimate", lambda task, data: estimate(task.job, replace(data, previous=previous)))
+    warm = replace(paths.MODEL, estimate=lambda job, data: estimate(job, replace(data, previous=previous)))
+    monkeypatch.setattr(paths, "MODEL", warm)
     later = briefly("later", **{"spec.covariates": "weekend + log(depth) + discount"})
     before, after = (
         run.posterior["posterior"]["utility"].sel(term="discount").mean(["chain", "draw"]) for run in (fitted, later)
