@@ -208,6 +208,7 @@ def bucket(monkeypatch, free_port):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_log_and_its_registry_on_s3(bucket, spark, service_log):
     job, events = travel_nights(500)
     events["time"] = (
