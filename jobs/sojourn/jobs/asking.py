@@ -27,6 +27,7 @@ from sojourn.jobs.loading import Task, plans_of, with_origins
 from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.events import JOURNEY, LOOKUPS, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
 from sojourn.schemas.tables import FILE, LINE, Kinds
+from sojourn.schemas.times import micros
 
 
 def question_of(predictor: Predictor, name: str, options: Mapping[str, Any]) -> Question:
@@ -99,7 +100,7 @@ def _cut(events: pd.DataFrame, job: EventJob) -> pd.DataFrame:
     """One customer's sessions and journeys, by the rules of `ingest.sessions`, for which Spark would take seconds."""
     if events.empty:
         raise InputError('inputs["events"] has no rows. Give the events so far.')
-    times = events["time"].to_numpy("datetime64[us]").view(np.int64)
+    times = micros(events["time"])
     order = np.lexsort([events[ROW_HASH].to_numpy(), times])
     events, times = events.take(order), times[order]
     if "event" in events:
@@ -120,7 +121,7 @@ def _cut(events: pd.DataFrame, job: EventJob) -> pd.DataFrame:
 def _beginnings(times: NDArray[np.int64], pause: timedelta, ends: NDArray[np.int64]) -> NDArray[np.int64]:
     """For each time, when its stretch began. A longer pause ends a stretch, and so does each of the moments `ends`."""
     waited = np.diff(times, prepend=times[:1])
-    begins = (waited > pause // timedelta(microseconds=1)) | ((waited > 0) & np.isin(times - waited, ends))
+    begins = (waited > micros(pause)) | ((waited > 0) & np.isin(times - waited, ends))
     return np.maximum.accumulate(np.where(begins, times, times[:1]))
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
-import pandas as pd
 
 from sojourn.inference.compute import Partition, Shards
 from sojourn.ingest.tables import LandedTable
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import JOURNEY, SESSION
+from sojourn.schemas.times import micros
 
 OUTSIDE = "outside_window"
 
@@ -32,11 +32,11 @@ class Window:
             raise InputError(
                 "nightly.window needs a column of times, and this job reads none. Name the wanted files in `path`."
             )
-        return Window(clocks, max(shards.map(Window(clocks).newest)) - length // timedelta(microseconds=1))
+        return Window(clocks, max(shards.map(Window(clocks).newest)) - micros(length))
 
     def newest(self, rows: Partition) -> int:
         return max(
-            int(_micros(rows[name][column]).max(initial=np.iinfo(np.int64).min)) for name, column in self.clocks.items()
+            int(micros(rows[name][column]).max(initial=np.iinfo(np.int64).min)) for name, column in self.clocks.items()
         )
 
     def inside(self, rows: Partition) -> Partition:
@@ -45,14 +45,10 @@ class Window:
         for name, column in self.clocks.items():
             table = rows[name]
             began = (
-                table[JOURNEY].fillna(table[SESSION]).to_numpy(np.int64) if SESSION in table else _micros(table[column])
+                table[JOURNEY].fillna(table[SESSION]).to_numpy(np.int64) if SESSION in table else micros(table[column])
             )
             kept[name] = table[(began >= self.start) | table[column].isna()].reset_index(drop=True)
         return kept
 
     def dropped(self, rows: Partition) -> int:
         return sum(len(rows[name]) - len(kept) for name, kept in self.inside(rows).items())
-
-
-def _micros(times: pd.Series) -> np.ndarray:
-    return times.to_numpy("datetime64[us]").view(np.int64)

@@ -12,7 +12,7 @@ from pyspark.sql import functions as sql
 from upath import UPath
 
 from sojourn.ingest.receipts import stored_names
-from sojourn.ingest.sessions import BUCKET, catalogue, micros, named, sessionize, with_bucket
+from sojourn.ingest.sessions import BUCKET, catalogue, named, sessionize, with_bucket
 from sojourn.ingest.spark_paths import SparkPaths, spark_paths
 from sojourn.ingest.splitting import shard_count
 from sojourn.ingest.stitching import devices_of, reached_by, stitch
@@ -20,6 +20,7 @@ from sojourn.ingest.tables import LandedTable
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import LOGIN, ROW_HASH, EventJob
 from sojourn.schemas.tables import ARROW_TYPES
+from sojourn.schemas.times import micros
 from sojourn.store.files import digest, keep_only, write_bytes
 
 _STATE = "state.json"

@@ -1,12 +1,12 @@
 """Duplicates, sessions and journeys, in Spark, with one shuffle of the events."""
 
 from collections.abc import Sequence
-from datetime import timedelta
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sql
 
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
+from sojourn.schemas.times import micros
 
 BUCKET = "bucket"
 _MICROS = "_micros"
@@ -82,7 +82,3 @@ def _hash(names: Sequence[str]) -> Column:
     # Spark's hash skips nulls, so each value follows its column's name.
     parts = [part for name in names for part in (sql.when(named(name).isNotNull(), sql.lit(name)), named(name))]
     return sql.xxhash64(*parts)
-
-
-def micros(duration: timedelta) -> int:
-    return duration // timedelta(microseconds=1)

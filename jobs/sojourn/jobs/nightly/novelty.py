@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sojourn.inference.compute import Partition
 from sojourn.schemas.tables import FILE, LINE, NEW
+from sojourn.schemas.times import micros
 from sojourn.store.files import locate, read_frame
 
 SEEN = "seen"  # the table of a nightly run that has a hash of each of its plain rows
@@ -34,10 +35,6 @@ class Novelty:
 
 def seen_table(tables: tuple[str, ...], rows: Partition) -> pd.DataFrame:
     return pd.DataFrame({"row": np.concatenate([_hashes(rows[name]) for name in tables])})
-
-
-def micros(times: pd.Series) -> NDArray[np.int64]:
-    return times.to_numpy("datetime64[us]").view(np.int64)
 
 
 def _hashes(rows: pd.DataFrame) -> NDArray[np.uint64]:

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from sojourn.inference.compute import Partition, Shards
-from sojourn.jobs.nightly.novelty import micros
 from sojourn.schemas.registry import Check
 from sojourn.schemas.tables import NEW
+from sojourn.schemas.times import micros
 
 DAY = 86_400_000_000
 HISTORY_DAYS = 28

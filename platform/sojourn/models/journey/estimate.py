@@ -19,7 +19,7 @@ from sojourn.models.journey import posterior, split, trail
 from sojourn.models.journey.encoding import Encoding, Source
 from sojourn.models.journey.evaluation import study
 from sojourn.models.journey.evaluation.rivals import Rivals
-from sojourn.models.journey.log import PURCHASE, Log, micros
+from sojourn.models.journey.log import PURCHASE, Log
 from sojourn.models.journey.pack import pack
 from sojourn.models.journey.prediction import training
 from sojourn.models.journey.prediction.forecast import Forecaster
@@ -28,6 +28,7 @@ from sojourn.models.journey.snapshot import Snapshot
 from sojourn.models.journey.state import Structure
 from sojourn.models.journey.survey import fix_encoding
 from sojourn.schemas.journey import JourneyJob
+from sojourn.schemas.times import micros
 
 WARMUP, DRAWS, DOUBLINGS = 250, 1000, 4
 WARM_WARMUP = 50

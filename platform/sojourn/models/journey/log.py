@@ -11,18 +11,12 @@ from numpy.typing import NDArray
 from sojourn.inference.compute import Partition
 from sojourn.inference.design import as_array
 from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, ROW_HASH
+from sojourn.schemas.times import micros
 
 Index = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 FILTER, IMPRESSION, CLICK, PURCHASE = (EVENTS.index(name) for name in ("filter", "impression", "click", "purchase"))
-
-
-def micros(value: timedelta | pd.Series) -> Any:
-    """A length of time, or a column of times, in whole microseconds."""
-    if isinstance(value, timedelta):
-        return value // timedelta(microseconds=1)
-    return value.to_numpy("datetime64[us]").view(np.int64)
 
 
 def as_times(microseconds: Index) -> pd.DatetimeIndex:

@@ -5,9 +5,10 @@ from functools import partial
 
 from sojourn.inference.compute import Shards
 from sojourn.inference.quantiles import kth_smallest
-from sojourn.models.journey.log import Index, Log, Mask, micros
+from sojourn.models.journey.log import Index, Log, Mask
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.journey import JourneyJob
+from sojourn.schemas.times import micros
 
 
 @dataclass(frozen=True)

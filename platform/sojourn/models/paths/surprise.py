@@ -14,12 +14,13 @@ from sojourn.models.paths.stored import Fitted
 from sojourn.models.paths.visits import Visits
 from sojourn.schemas.paths import PathsJob
 from sojourn.schemas.tables import NEW
+from sojourn.schemas.times import micros
 
 
 def losses(job: PathsJob, run: Stored, rows: Partition) -> pd.DataFrame:
     """The log loss of the choice made on each such view, given the customer's views up to it."""
     events, fit = rows["events"], Fitted.of(run.result)
-    times = events["time"].to_numpy("datetime64[us]").view(np.int64)
+    times = micros(events["time"])
     is_new = events[NEW].to_numpy(bool) & is_held_out(events["customer"], job.holdout.fraction, job.seed)
     new = pd.MultiIndex.from_arrays([events["customer"].to_numpy(object), times])[is_new]
     theirs = events[events["customer"].isin(events["customer"][is_new])]

@@ -1,7 +1,6 @@
 """One shard's visits: runs of page views on the site, with the covariates that the path so far gives."""
 
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,6 +16,7 @@ from sojourn.models.paths.pages import COMPETITOR, OTHER_SITE, categorise
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.paths import PathsJob, PathsSpec
 from sojourn.schemas.tables import Column
+from sojourn.schemas.times import micros
 
 COVARIATES, DEMOGRAPHICS = "spec.covariates", "spec.demographics"
 BUILT_IN = (
@@ -47,9 +47,9 @@ class Visits:
     @classmethod
     def of(cls, job: PathsJob, log_end: int | None, rows: Partition) -> Self:
         """With no `log_end`, each customer's latest visit is open."""
-        events, timeout = rows["events"], job.sessions.timeout // timedelta(microseconds=1)
+        events, timeout = rows["events"], micros(job.sessions.timeout)
         verdicts = categorise(job.pages, events)
-        codes, time = verdicts.codes, events["time"].to_numpy("datetime64[us]").view(np.int64)
+        codes, time = verdicts.codes, micros(events["time"])
         owner, ids = pd.factorize(events["customer"])
         # A live customer's events come as one session, however long the pauses.
         begins = changes(owner) | changes(events[SESSION].to_numpy(np.int64)) | (np.diff(time, prepend=0) > timeout)
