@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from tests.journey.toy import INTERCEPTS, Rows, random_shard
 
-from sojourn.models.journey import local, query
+from sojourn.models.journey import query
 from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.state import Moves, Structure
+from sojourn.models.journey.tiles import deal
 
 GIBBS = Moves(recentre=False, newton_local=False, newton_global=False)
 MARKETS = [query.QueryVariable(name="market", kind="categorical", levels=list("abcdef"), shares=[1 / 6] * 6)]
@@ -22,12 +23,11 @@ def shop(customers, attributes, contexts):
     context = rng.integers(4, size=len(shard.journey_customer))
     shard.query_slot[0] = np.where(rng.random(len(context)) < 0.7, context, rng.integers(6, size=len(context)))
     theta = np.append([-2.3, 0.2, -1.5], np.zeros(attributes))[:, None] + rng.normal(0, 0.2, (size, 4))
-    beta = local.coefficients_of(
-        theta, context.astype("u4"), rng.normal(0, 0.2, (size, customers)), shard.journey_customer, -0.2
-    )
+    beta = theta[:, context] + rng.normal(0, 0.2, (size, customers))[:, shard.journey_customer]
+    beta = np.vstack([beta, np.full(len(context), -0.2)])
     rows = Rows.of(shard)
     rows.choose(shard, beta, rng)
-    return structure, shard, len(rows.x)
+    return structure, deal(shard), len(rows.x)
 
 
 def sweeps(structure, shard, moves, seed=0):
@@ -38,7 +38,7 @@ def sweeps(structure, shard, moves, seed=0):
     latent = chain.start_latent(shard, params, rng)
     while True:
         for step in chain.steps:
-            params = step.update(params, step.local(shard, latent, params, rng), rng)
+            params = step.update(params, step.local(shard, latent, step.brief(params), rng), rng)
         yield params
 
 
@@ -54,7 +54,7 @@ def main():
             next(chains[number])
         seconds[turn, number] = time.process_time() - began
     gibbs, whole, _ = np.median(seconds[2:] / seconds[2:, 2:], axis=0)
-    print(f"{len(shard.journey_customer):,} journeys, {utilities:,} latent utilities, 20 contexts, 8 attributes")
+    print(f"{(shard.journey >= 0).sum():,} journeys, {utilities:,} latent utilities, 20 contexts, 8 attributes")
     print(f"  a normal draw: {np.median(seconds[2:, 2]) / 6 / utilities * 1e9:.1f} ns")
     print(f"  the Gibbs sweep: {gibbs:.1f} normal draws a utility; with its mixing moves: {whole:.1f}")
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from sojourn.kernels.lanes import WIDTH
 from sojourn.kernels.paths.customers import REACH
-from sojourn.kernels.paths.lanes import WIDTH
 from sojourn.kernels.paths.layout import ENTRY, FRESH, MOVE, Tiles
 from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.regression import is_stationary

@@ -11,9 +11,9 @@ import psutil
 from benchmarks.paths_local import packed_shop, start
 
 from sojourn.inference.compute import add_up, generator
+from sojourn.kernels.lanes import aligned
 from sojourn.kernels.paths.layout import FRESH
 from sojourn.models.paths import sampler
-from sojourn.models.paths.pack import aligned
 
 PER_SHARD, CHAINS = 10_000, 4
 

@@ -6,14 +6,16 @@ another draw from the model, so none changes any statistic on average. Replicate
 
 import numpy as np
 import pytest
-from scipy import stats
-from tests.journey.toy import INTERCEPTS, Rows, random_shard
+from scipy import special, stats
+from tests.journey.toy import INTERCEPTS, Rows, coefficients, filter_means, random_shard
 
 from sojourn.inference.gaussian import NewtonProposal
+from sojourn.kernels.journey.layout import Own
 from sojourn.kernels.journey.sticks import DISCOUNT_PRIOR, STRENGTH_PRIOR
 from sojourn.models.journey import gibbs, local, query, trail
 from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.state import Latent, Mixture, Population, Priors, Structure
+from sojourn.models.journey.tiles import deal, from_lanes, seating, to_lanes
 
 VARIABLES = [
     query.QueryVariable(name="market", kind="categorical", levels=["a", "b", "c"], shares=[0.5, 0.3, 0.2]),
@@ -62,38 +64,49 @@ def play_out(structure, shard, rows, params, rng):
     journeys, customers = len(shard.journey_customer), len(shard.customer_journeys) - 1
     context = rng.choice(structure.contexts, journeys, p=params.mixture.shares).astype(np.uint32)
     effects = params.population.root @ rng.standard_normal((SIZE, customers)) * structure.customer_effects
-    beta = local.coefficients(shard, params.population, context, effects)
+    beta = coefficients(shard, params.population, context, effects)
     omega = params.query.location[context]
     shard.query_slot[:] = [[0], [3], [4]]
     shard.query_slot[0] = (rng.random((journeys, 1)) > omega[:, :2].cumsum(axis=1)).sum(axis=1)
     shard.query_value[1:] = rng.exponential(1 / omega[:, 3]), rng.normal(omega[:, 4], params.query.sd[2])
     shard.query_slot[:, ::2] = shard.query_slot[2, ::3] = shard.filtered[:, ::4] = -1
-    used = local.filter_means(shard, params.filters, beta) + rng.standard_normal(journeys) > 0
+    used = filter_means(shard, params.filters, beta) + rng.standard_normal(journeys) > 0
     shard.filtered[:] = np.where(shard.filtered < 0, -1, used)
-    return Latent(rows.choose(shard, beta, rng)[0], context, effects, trail.empty_trail(structure, shard))
+    top, tiles = rows.choose(shard, beta, rng)[0], deal(shard)
+    own = Own(
+        to_lanes(top, seating(shard)[2].item), to_lanes(context, tiles.journey), to_lanes(effects, tiles.customer)
+    )
+    return tiles, Latent(own, trail.empty_trail(structure, tiles))
 
 
-def statistics(structure, shard, rows, params, latent):
-    population, mixture, latent = params.population, params.mixture, latent._replace(effects=latent.effects.copy())
-    local.settle(structure, shard, latent, params)
-    beta = local.coefficients(shard, population, latent.context, latent.effects)
+def statistics(shard, rows, seats, params, latent):
+    population, mixture = params.population, params.mixture
+    top, context, effects = (
+        from_lanes(laid, seat.item).astype(float) for laid, seat in zip(latent.own, seats, strict=True)
+    )
+    context, first = context.astype(int), shard.customer_journeys[:-1]
+    owing = np.where(np.diff(shard.customer_journeys) == 1, context[first], -1)
+    effects = params.owed.matrix @ effects - params.owed.shift[owing].T
+    beta = coefficients(shard, population, context, effects)
     covariance, shared = population.root @ population.root.T, np.append(population.centre, population.rank)
-    fit = rows.log_density(shard, beta, latent.top)
-    score = local.collapsed(shard, beta, params.filters, latent.top).score
+    fit, score = rows.log_density(shard, beta, top), rows.score(shard, beta, top)
+    filtering = special.log_ndtr((2 * shard.filtered - 1) * filter_means(shard, params.filters, beta))
+    table = query.log_density(VARIABLES, params.query)[context, :, shard.query_slot]
+    query_fit = (table * shard.query_value[..., None] ** np.arange(3))[shard.query_slot >= 0].sum()
     found = {
         "misfit": [np.log((score**2).sum()), np.abs(score).mean()],
         "shared": shared,
         "shared squared": [*shared**2, (shared**2).sum()],
         "spread": [*np.abs(population.spread), np.abs(population.spread).sum()],
-        "deviations": [(population.deviations**2).mean(), (population.deviations[latent.context] ** 2).mean()],
+        "deviations": [(population.deviations**2).mean(), (population.deviations[context] ** 2).mean()],
         "sd": [*np.diag(covariance) ** 0.5, np.trace(covariance), np.linalg.slogdet(covariance)[1]],
-        "effects": [(np.linalg.solve(population.root, latent.effects) ** 2).mean(), (latent.effects**2).mean()],
+        "effects": [(np.linalg.solve(population.root, effects) ** 2).mean(), (effects**2).mean()],
         "mixture": [np.log(mixture.strength), mixture.discount**0.5, mixture.shares.max()],
-        "contexts": [mixture.shares[latent.context].mean(), len(set(latent.context))],
+        "contexts": [mixture.shares[context].mean(), len(set(context))],
         "query": [*params.query.location.mean(axis=0), np.log(params.query.weight[0]), np.log(params.query.sd[2])],
-        "query fit": [local.context_log_prior(structure, shard, params)[latent.context, range(len(fit))].mean()],
-        "filters": [(params.filters**2).sum(), local.collapsed(shard, beta, params.filters, latent.top).value.sum()],
-        "fit": [fit.sum(), latent.top.mean(), (beta**2).mean()],
+        "query fit": [query_fit],
+        "filters": [(params.filters**2).sum(), filtering[shard.filtered >= 0].sum()],
+        "fit": [fit.sum(), top.mean(), (beta**2).mean()],
     }
     return {f"{name} {i}": value for name, values in found.items() for i, value in enumerate(values)}
 
@@ -101,17 +114,17 @@ def statistics(structure, shard, rows, params, latent):
 def z_scores(replicates, contexts=3, customer_effects=True, customers=80):
     rng = np.random.default_rng(contexts)
     shard = random_shard(rng, customers, attributes=1, pages=(1, 5), levels=1, variables=3)
-    rows = Rows.of(shard)
+    rows, seats = Rows.of(shard), seating(shard)[::-1]
     structure = Structure(SIZE, INTERCEPTS, contexts, customer_effects, VARIABLES, 1, np.eye(SIZE), priors=PRIORS)
-    chain = sampler(structure, Start.of(structure, shard))
+    chain = sampler(structure, Start.of(structure, deal(shard)))
     template, paths = chain.start(rng), []
     for _ in range(replicates):
         params = from_prior(structure, template, rng)
-        latent = play_out(structure, shard, rows, params, rng)
-        path = [statistics(structure, shard, rows, params, latent)]
+        tiles, latent = play_out(structure, shard, rows, params, rng)
+        path = [statistics(shard, rows, seats, params, latent)]
         for step in chain.steps:
-            params = step.update(params, step.local(shard, latent, params, rng), rng)
-            path.append(statistics(structure, shard, rows, params, latent))
+            params = step.update(params, step.local(tiles, latent, step.brief(params), rng), rng)
+            path.append(statistics(shard, rows, seats, params, latent))
         paths.append([list(found.values()) for found in path])
     changes = np.diff(paths, axis=1)
     scores = changes.mean(axis=0) / (changes.std(axis=0) + 1e-9) * replicates**0.5
@@ -126,13 +139,21 @@ def test_sweeps_keep_the_joint_distribution(case):
 
 
 BREAKS = {
-    "contexts ignore the clicks": (local, "context_likelihoods", lambda right: lambda *given: 0 * right(*given)),
+    "contexts ignore the queries": (
+        local,
+        "ContextPrior",
+        lambda right: lambda shares, table, slot: right(shares, 0 * table, slot),
+    ),
     "Σ has five degrees of freedom too many": (
         gibbs,
         "draw_inverse_wishart_root",
         lambda right: lambda n, *rest: right(n + 5, *rest),
     ),
-    "customer steps are not reversed": (local, "step_log_density", lambda right: lambda *given: 0 * right(*given)),
+    "the customers' prior is a fifth too wide": (
+        local,
+        "Globals",
+        lambda right: lambda theta, root, whitener, *rest: right(theta, 1.2 * root, whitener / 1.2, *rest),
+    ),
     "the global proposal is taken as symmetric": (NewtonProposal, "log_density", lambda right: lambda *given: 0.0),
 }
 

@@ -2,14 +2,19 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
-from tests.journey.toy import Rows, random_shard
+from scipy import integrate, special, stats
+from tests.journey.toy import Rows, filter_means, random_shard
 
 from sojourn.inference.gaussian import unpack
-from sojourn.kernels.journey import contexts, customers, filters, quadratics, utilities
-from sojourn.kernels.journey.layout import UNKNOWN
+from sojourn.kernels.chance import new_stream
+from sojourn.kernels.journey import sweeps
+from sojourn.kernels.journey.layout import ContextPrior, Globals, Levers, Own
 from sojourn.kernels.journey.particles import log_likelihoods
 from sojourn.kernels.journey.sticks import draw_shares
+from sojourn.models.journey.local import singles
+from sojourn.models.journey.tiles import deal, from_lanes, seating, to_lanes
+
+SIZE, NONE = 5, np.empty((0, 0), "f4")
 
 
 @pytest.fixture
@@ -17,54 +22,177 @@ def rng():
     return np.random.default_rng(0)
 
 
-@pytest.fixture
-def case(rng):
-    """Pages of 1 to 49 products, so that they end anywhere in a vector."""
-    shard = random_shard(rng, 60, rows=(1, 50), most_journeys=3)
-    beta = rng.normal([[-1.5], [0.3], [0], [0], [0], [0]], 0.4, (6, len(shard.journey_customer)))
-    rows = Rows.of(shard)
-    return shard, rows, beta, rows.choose(shard, beta, rng)[0]
+class Case:
+    """Random parameters, and data drawn from them. Pages have from 1 to 29 products, so lanes differ in every way."""
+
+    def __init__(self, rng, customers=60, contexts=7, levels=2, effects=True, most_journeys=3):
+        self.rng, self.contexts = rng, contexts
+        shard = self.shard = random_shard(
+            rng, customers, rows=(1, 30), most_journeys=most_journeys, levels=levels, variables=2
+        )
+        journeys, self.rows = len(shard.journey_customer), Rows.of(shard)
+        self.theta = np.vstack([rng.normal([[-1.5], [0.3], [0], [0], [0]], 0.25, (SIZE, contexts)), [-0.2] * contexts])
+        self.root = np.tril(rng.normal(0, 0.1, (SIZE, SIZE)), -1) + 0.25 * np.eye(SIZE)
+        self.effects = self.root @ rng.standard_normal((SIZE, customers)) * effects
+        self.context, self.alpha = rng.integers(contexts, size=journeys), rng.normal(0, 0.5, (levels, 6))
+        shard.filtered[:] = rng.integers(-1, 2, shard.filtered.shape)
+        shard.query_slot[:] = rng.integers(-1, 3, journeys), rng.choice([-1, 3], journeys)
+        shard.query_value[1] = rng.random(journeys)
+        self.prior = ContextPrior(
+            singles(rng.normal(size=contexts)), singles(rng.normal(size=(contexts, 3, 4))), np.array([-1, 3])
+        )
+        roots = (self.root, np.linalg.inv(self.root)) if effects else (NONE, NONE)
+        owed = np.eye(SIZE), np.zeros((SIZE, contexts + 1))
+        self.state = Globals(*map(singles, (self.theta, *roots, self.alpha, *owed)))
+        self.play_out()
+
+    def play_out(self):
+        self.top, self.tiles = self.rows.choose(self.shard, self.beta(), self.rng)[0], deal(self.shard)
+        self.seats = [seats.item for seats in seating(self.shard)[::-1]]
+
+    def beta(self, context=None):
+        effects = np.vstack([self.effects, 0 * self.effects[0]])
+        return self.theta[:, self.context if context is None else context] + effects[:, self.shard.journey_customer]
+
+    def log_density(self, beta):
+        used = self.shard.filtered
+        filtering = special.log_ndtr((2 * used - 1) * filter_means(self.shard, self.alpha, beta))
+        return self.rows.log_density(self.shard, beta, self.top) + np.where(used < 0, 0, filtering).sum(axis=0)
+
+    def slow_derivatives(self):
+        """Of each journey, by differences."""
+
+        def at(shift):
+            return self.log_density(self.beta() + 1e-3 * shift[:, None])
+
+        unit = np.eye(SIZE + 1)
+        second = [[at(a - b) + at(b - a) - at(a + b) - at(-a - b) for a in unit] for b in unit]
+        return at(0 * unit[0]), np.array([at(e) - at(-e) for e in unit]).T / 2e-3, np.array(second).T / 4e-6
+
+    def own(self):
+        return Own(*map(to_lanes, (self.top, self.context, self.effects), self.seats))
+
+    def gibbs(self, candidates=1, offsets=NONE):
+        """The sums; and the winners' utilities, the contexts and the effects afterwards."""
+        own, order = self.own(), self.rng.permutation(self.contexts).astype("u4")
+        moves = sweeps.ContextMoves(self.prior, order, candidates, offsets)
+        sums = sweeps.gibbs_moves(self.tiles, own, self.state, moves, new_stream(self.rng))
+        return sums, *map(from_lanes, own, self.seats)
+
+    def derivatives(self, moved=(), source=(), deviations=NONE):
+        levers = Levers(np.array(moved, "u4"), np.array(source, "u4"), deviations)
+        return sweeps.derivatives(self.tiles, self.own(), self.state, levers, new_stream(self.rng), False, False)
+
+    def log_prior(self):
+        slot, value = self.shard.query_slot, self.shard.query_value
+        terms = self.prior.query[:, :, slot] * value ** np.arange(3)[:, None, None] * (slot >= 0)
+        return self.prior.log_shares[:, None] + terms.sum(axis=(1, 2))
 
 
-def test_gram(case):
-    shard, rows, _, _ = case
-    slow = rows.by_journey(rows.x[:, :, None] * rows.x[:, None])
-    np.testing.assert_allclose(unpack(shard.gram.T), slow, atol=1e-3)
+def assert_drawn_from(log_weights, drawn, rng):
+    """A draw for each column, whose randomised quantile is uniform if it is right."""
+    chances, columns = special.softmax(log_weights, axis=0), np.arange(len(drawn))
+    quantiles = chances.cumsum(axis=0)[drawn, columns] - rng.random(len(drawn)) * chances[drawn, columns]
+    assert stats.kstest(quantiles, "uniform").pvalue > 1e-3
+    surprise = -np.log(chances[drawn, columns]) - special.entr(chances).sum(axis=0)
+    assert abs(surprise.mean()) < 4 * stats.sem(surprise)
 
 
-def test_the_collapsed_likelihood_and_its_derivatives(case):
-    shard, rows, beta, top = case
-    value, score, gram = utilities.integrate_losers(shard, beta, top)
-
-    def slow(shift):
-        return rows.log_density(shard, beta + 1e-3 * shift[:, None], top)
-
-    np.testing.assert_allclose(value, slow(np.zeros(6)), atol=5e-5)
-    np.testing.assert_allclose(score, [(slow(e) - slow(-e)) / 2e-3 for e in np.eye(6)], atol=5e-4)
-    second = [[slow(a - b) + slow(b - a) - slow(a + b) - slow(-a - b) for a in np.eye(6)] for b in np.eye(6)]
-    np.testing.assert_allclose(unpack(gram.T).T, np.array(second) / 4e-6, atol=2e-3)
+def test_dealing_loses_nothing_and_leaves_few_lanes_idle(rng):
+    shard = random_shard(rng, 3000, rows=(10, 16), pages=(1, 7), variables=1)
+    shard.query_value[0] = rng.random(len(shard.journey_customer))
+    tiles, rows = deal(shard), np.repeat(np.diff(shard.set_rows), np.diff(shard.set_steps))
+    assert np.array_equal(from_lanes(tiles.query_value, tiles.journey), shard.query_value)
+    assert np.count_nonzero(tiles.x[:, 0]) == rows.sum() > 0.7 * tiles.x[:, 0].size
 
 
-def test_the_likelihood_in_each_context(case, rng):
-    shard, rows, beta, top = case
-    theta, group = rng.normal(0, 0.15, (6, 32)).astype("f4"), rng.integers(2, size=beta.shape[1], dtype="u4")
-    slow = [rows.log_density(shard, beta + theta[:, 16 * group + lane], top) for lane in range(16)]
-    np.testing.assert_allclose(utilities.context_likelihoods(shard, beta, theta, group, top).T, slow, atol=1e-4)
+def test_the_collapsed_likelihood_and_its_derivatives_by_context(rng):
+    case = Case(rng)
+    value, score, gram = (np.tensordot(np.eye(7)[case.context].T, one, 1) for one in case.slow_derivatives())
+    found = case.derivatives()
+    np.testing.assert_allclose(found[0], value, atol=0.005)
+    np.testing.assert_allclose(found[1], score[:, :-1], atol=0.02)
+    np.testing.assert_allclose(unpack(found[2]), gram[:, :-1, :-1], rtol=1e-3, atol=0.1)
 
 
-def test_redrawn_utilities_have_the_distribution_of_the_models_own(case, rng):
-    shard, rows, beta, _ = case
-    scale, before, after, scores = np.sqrt(rows.by_journey(rows.x**2).T + 1e-9), [], [], []
+def test_derivatives_in_shared_parameters(rng):
+    case, deviations = Case(rng, customers=200), singles(rng.normal(size=(SIZE, 7)))
+    moved, source = [0, 0, 0, 2, 2, 3, 5], [0, 1, 6, 3, 8, 7, 0]
+    whitened = np.linalg.solve(case.root, case.effects)[:, case.shard.journey_customer]
+    levers = np.vstack([np.ones(len(case.context)), deviations[:, case.context], whitened])
+    jacobian, (value, score, gram) = np.eye(6)[moved][None] * levers[source].T[..., None], case.slow_derivatives()
+    found = case.derivatives(moved, source, deviations)
+    np.testing.assert_allclose(found[0], value.sum(), atol=0.03)
+    np.testing.assert_allclose(found[1][0], np.einsum("jpa,ja->p", jacobian, score), atol=0.1)
+    slow = np.einsum("jpa,jab,jqb->pq", jacobian, gram, jacobian)
+    np.testing.assert_allclose(unpack(found[2][0]), slow, rtol=1e-3, atol=0.3)
+
+
+def test_the_sums_of_the_gibbs_sweep(rng):
+    case = Case(rng, levels=0)
+    sums, _, context, effects = case.gibbs()
+    shard, counts = case.shard, np.diff(case.shard.customer_journeys)
+    assert np.array_equal(context, case.context)
+    group = np.eye(14)[case.context + 7 * (counts > 1)[shard.journey_customer]].T
+    gram = case.rows.by_journey(case.rows.x[:, :, None] * case.rows.x[:, None])
+    np.testing.assert_allclose(sums.journeys.ravel(), group.sum(axis=1))
+    np.testing.assert_allclose(unpack(sums.gram).reshape(14, 6, 6), np.tensordot(group, gram, 1), atol=0.01)
+    np.testing.assert_allclose(unpack(sums.scatter), effects @ effects.T, atol=1e-4)
+    owing = np.where(counts == 1, case.context[shard.customer_journeys[:-1]], 7)
+    np.testing.assert_allclose(sums.effects, np.eye(8)[owing].T @ effects.T, atol=1e-4)
+    terms = np.einsum(
+        "vjs,vjp->jsp", shard.query_slot[..., None] == np.arange(4), shard.query_value[..., None] ** np.arange(3)
+    )
+    np.testing.assert_allclose(sums.query, np.tensordot(np.eye(7)[case.context].T, terms, 1), atol=1e-4)
+
+
+@pytest.mark.parametrize("effects", [False, True])
+def test_redrawn_utilities_and_effects_have_the_distribution_of_the_models_own(rng, effects):
+    case, before, after, scores, whitened = Case(rng, levels=0, effects=effects), [], [], [], []
     for _ in range(150):
-        top = rows.choose(shard, beta, rng)[0]
-        before.append(top.copy())
-        scores.append((utilities.draw_utilities(shard, beta, top, rng) / scale)[scale > 0.01])
-        after.append(top)
+        case.effects = case.root @ rng.standard_normal(case.effects.shape) * effects
+        case.play_out()
+        sums, top, _, drawn = case.gibbs()
+        scale = np.sqrt(np.diagonal(unpack(sums.gram), 0, 2, 3))
+        before.append(case.top), after.append(top), scores.extend(sums.score[scale > 0] / scale[scale > 0])
+        whitened.extend(np.linalg.solve(case.root, drawn).ravel())
     before, after = np.ravel(before), np.ravel(after)
     assert np.array_equal(before > 0, after > 0)
-    assert (before != after)[before > 0].all()
+    assert np.corrcoef(before[before > 0], after[before > 0])[0, 1] < 0.7
     assert stats.ks_2samp(before, after).pvalue > 1e-3
-    assert stats.kstest(np.ravel(scores), "norm").pvalue > 1e-3
+    assert stats.kstest(scores, "norm").pvalue > 1e-3
+    assert not effects or stats.kstest(whitened, "norm").pvalue > 1e-3
+
+
+def test_contexts_reach_their_conditional_distribution(rng):
+    case = Case(rng, customers=1500, effects=False)
+    assert_drawn_from(case.log_prior(), case.gibbs(candidates=0)[2].astype(int), rng)
+    likelihoods = [case.log_density(case.beta(0 * case.context + c)) for c in range(7)]
+    for _ in range(40):
+        case.context = case.gibbs(candidates=4)[2].astype(int)
+    assert_drawn_from(case.log_prior() + likelihoods, case.context, rng)
+
+
+def test_swapped_contexts_are_drawn_given_the_preferences(rng):
+    case = Case(rng, customers=1500, most_journeys=1)
+    offsets = np.linalg.solve(case.root, case.theta[:-1])
+    gaps = np.linalg.solve(case.root, case.beta()[:-1])[:, None] - offsets[..., None]
+    drawn = case.gibbs(offsets=singles(offsets))[2].astype(int)
+    assert_drawn_from(case.log_prior() - 0.5 * (gaps**2).sum(axis=0), drawn, rng)
+
+
+def test_filter_sums(rng):
+    case = Case(rng, customers=400)
+    used, beta = case.shard.filtered, case.beta()
+    found = np.mean(
+        [sweeps.filter_sums(case.tiles, case.own(), case.state, new_stream(rng)) for _ in range(200)], axis=0
+    )
+    for level, mean in enumerate(filter_means(case.shard, case.alpha, beta)):
+        design = np.vstack([np.ones(len(mean)), case.shard.controls[level], beta[3:-1]]) * (used[level] >= 0)
+        sign = 2 * used[level] - 1
+        np.testing.assert_allclose(found[level, :-1], np.tril(design @ design.T), atol=0.01)
+        error = found[level, -1] - design @ (sign * stats.norm.pdf(mean) / stats.norm.cdf(sign * mean))
+        assert (np.abs(error) < 4 * np.sqrt((design**2).sum(axis=1) / 200)).all()
 
 
 def test_the_likelihood_of_particles(rng):
@@ -79,76 +207,6 @@ def test_the_likelihood_of_particles(rng):
             below = stats.norm.cdf(u - v[~won, :, None]).prod(axis=0)
             slow += np.log(integrate.simpson(below * stats.norm.pdf(u - v[won].T), x=u) if won.any() else below[:, 0])
         np.testing.assert_allclose(log_likelihoods(shard, j, particles), slow, atol=0.02)
-
-
-def test_filters(rng):
-    used, mean = rng.integers(-1, 2, (3, 20000)).astype("i1"), rng.normal(0, 1.5, (3, 20000))
-    sign, known = 2.0 * used - 1, used != UNKNOWN
-
-    def slow(mean):
-        return np.where(known, stats.norm.logcdf(sign * mean), 0)
-
-    value, slopes, curvatures = filters.integrate_filters(used, mean)
-    np.testing.assert_allclose(value, slow(mean).sum(axis=0), atol=1e-9)
-    np.testing.assert_allclose(slopes, (slow(mean + 1e-4) - slow(mean - 1e-4)) / 2e-4, atol=1e-5)
-    np.testing.assert_allclose(curvatures, (2 * slow(mean) - slow(mean + 1e-3) - slow(mean - 1e-3)) / 1e-6, atol=1e-3)
-
-    errors = filters.draw_filter_errors(used, mean, rng)
-    assert not errors[~known].any()
-    assert stats.kstest((stats.norm.cdf(-sign * errors) / stats.norm.cdf(sign * mean))[known], "uniform").pvalue > 1e-3
-
-    shifts, logs = rng.normal(0, 0.3, (3, 16)).astype("f4"), np.zeros((20000, 16), "f4")
-    filters.add_context_filters(used, mean, shifts, np.zeros(20000, "u4"), logs)
-    np.testing.assert_allclose(logs.T, [slow(mean + shift[:, None]).sum(axis=0) for shift in shifts.T], atol=1e-3)
-
-
-def test_customer_steps(rng):
-    shard = random_shard(rng, 300, most_journeys=3)
-    score, effects = rng.normal(size=(6, len(shard.journey_customer))), rng.normal(size=(5, 300))
-    prior = np.linalg.inv(np.cov(rng.normal(size=(5, 12))))
-    given = shard.customer_journeys, shard.gram, score, prior, effects
-    steps, log_density = customers.draw_steps(*given, rng)
-
-    first = shard.customer_journeys[:-1].astype(int)
-    precision = prior + np.add.reduceat(unpack(shard.gram.T).astype(float), first)[:, :5, :5]
-    mean = np.linalg.solve(precision, (np.add.reduceat(score.T, first)[:, :5] - effects.T @ prior)[..., None])[..., 0]
-    root = np.linalg.cholesky(precision)
-    noise = np.einsum("iab,ia->ib", root, steps.T - mean)
-    assert stats.kstest(noise.ravel(), "norm").pvalue > 1e-3
-    np.testing.assert_allclose(log_density, 0.5 * (np.linalg.slogdet(precision)[1] - (noise**2).sum(1)), atol=1e-6)
-    np.testing.assert_allclose(customers.step_log_density(*given, steps), log_density, atol=1e-9)
-
-
-def test_quadratic_forms(rng):
-    shard = random_shard(rng, 500)
-    journeys, gram = len(shard.journey_customer), unpack(shard.gram.T).astype(float)
-    score, moves, which = (
-        rng.normal(size=(6, journeys)),
-        rng.normal(size=(5, 7)),
-        rng.integers(7, size=journeys, dtype="u4"),
-    )
-    slow = score - np.einsum("jab,bj->aj", gram[:, :, :5], moves[:, which])
-    np.testing.assert_allclose(quadratics.score_after(score, shard.gram, moves, which), slow, atol=1e-9)
-    np.testing.assert_allclose(quadratics.sum_by_group(score, which, 7), np.eye(7)[which].T @ score.T, atol=1e-9)
-
-    moved, source, levers = np.array([0, 0, 2, 5], "u4"), np.array([0, 1, 2, 1], "u4"), rng.random((3, journeys), "f4")
-    jacobian = np.eye(6)[moved][None] * levers[source].T[..., None]
-    hessian, gradient = quadratics.sum_by_lever(shard.gram, score, moved, source, levers)
-    np.testing.assert_allclose(hessian, np.einsum("jpa,jab,jqb->pq", jacobian, gram, jacobian), atol=0.01)
-    np.testing.assert_allclose(gradient, np.einsum("jpa,aj->p", jacobian, score), atol=1e-9)
-
-
-def test_queries_and_categories(rng):
-    slot, value = rng.integers(-1, 4, (2, 50), "i4"), rng.random((2, 50), "f4")
-    table, log_shares, context = rng.normal(size=(3, 3, 4)), rng.normal(size=3), rng.integers(3, size=50, dtype="u4")
-    terms = np.einsum("vjs,pvj->jps", slot[..., None] == np.arange(4), [value**0, value, value**2])
-    slow = log_shares[:, None] + np.einsum("jps,cps->cj", terms, table)
-    np.testing.assert_allclose(contexts.query_log_weights(slot, value, table, log_shares), slow, atol=1e-5)
-    slow = np.einsum("jps,jc->csp", terms, np.eye(3)[context])
-    np.testing.assert_allclose(contexts.query_sums(slot, value, context, 3, 4), slow, atol=1e-5)
-
-    drawn = contexts.draw_categories(np.tile(np.float32([[1], [0], [3], [6]]), 20000), rng)
-    assert stats.chisquare(np.bincount(drawn)[[0, 2, 3]], [2000, 6000, 12000]).pvalue > 1e-3
 
 
 def test_shares_follow_large_counts(rng):

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
-from sojourn.kernels.journey.layout import NOTHING, PADDING, SIDE, Shard
-from sojourn.kernels.journey.utilities import fill_gram
+from sojourn.kernels.journey.layout import NOTHING, SIDE, Shard
 
 INTERCEPTS = 3  # click, continue, purchase
 
@@ -23,8 +22,7 @@ def random_shard(rng, customers, attributes=2, rows=(1, 5), pages=(1, 3), most_j
     is_page = ~np.isin(np.arange(sets[-1]), sets[1:] - 1)
     set_rows = offsets(np.where(is_page, rng.integers(*rows, sets[-1]), rng.integers(0, 3, sets[-1])))
     set_steps = offsets(np.where(is_page, rng.choice(4, sets[-1], p=[0.05, 0.65, 0.2, 0.1]), 1))
-    size = INTERCEPTS + attributes + 1
-    shard = Shard(
+    return Shard(
         customer_journeys=offsets(per_customer),
         journey_customer=np.repeat(np.arange(customers, dtype=np.uint32), per_customer),
         journey_sets=sets,
@@ -33,15 +31,22 @@ def random_shard(rng, customers, attributes=2, rows=(1, 5), pages=(1, 3), most_j
         set_intercept=np.where(is_page, 0, 2).astype(np.uint8),
         set_side=np.where(is_page, 1, -1).astype(np.int8),
         choice=np.full(set_steps[-1], NOTHING, np.int32),
-        x=rng.standard_normal((attributes + 1, set_rows[-1] + PADDING), np.float32),
-        gram=np.zeros((size * (size + 1) // 2, journeys), np.float32),
+        x=rng.standard_normal((attributes + 1, set_rows[-1]), np.float32),
         query_slot=np.zeros((variables, journeys), np.int32),
         query_value=np.zeros((variables, journeys), np.float32),
         filtered=np.zeros((levels, journeys), np.int8),
         controls=rng.standard_normal((levels, 3, journeys), np.float32),
     )
-    fill_gram(shard, size)
-    return shard
+
+
+def coefficients(shard, population, context, effects):
+    """(β, η) of each journey."""
+    beta = population.preferences[context].T + effects[:, shard.journey_customer]
+    return np.vstack([beta, np.full(len(context), population.rank)])
+
+
+def filter_means(shard, alpha, beta):
+    return alpha[:, :1] + np.einsum("lw,lwj->lj", alpha[:, 1:4], shard.controls) + alpha[:, 4:] @ beta[INTERCEPTS:-1]
 
 
 class Rows(NamedTuple):
@@ -78,8 +83,14 @@ class Rows(NamedTuple):
     def log_density(self, shard, coefficients, top):
         """Of each journey's choices and winning utilities."""
         room = top[self.step] - self.means(coefficients)
-        terms = np.where(self.code == shard.choice[self.step], -0.5 * room**2, stats.norm.logcdf(room))
+        terms = np.where(self.code == shard.choice[self.step], -0.5 * room**2, special.log_ndtr(room))
         return np.bincount(self.journey, terms, coefficients.shape[1])
+
+    def score(self, shard, coefficients, top):
+        """Its gradient, of shape (journeys, coefficients)."""
+        room = top[self.step] - self.means(coefficients)
+        hazard = np.exp(-0.5 * room**2 - special.log_ndtr(room)) / np.sqrt(2 * np.pi)
+        return self.by_journey(np.where(self.code == shard.choice[self.step], room, -hazard)[:, None] * self.x)
 
     def by_journey(self, values):
         sums = np.zeros((self.journey.max() + 1, *values.shape[1:]))

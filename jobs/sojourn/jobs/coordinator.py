@@ -66,7 +66,7 @@ def main() -> None:
     with exiting_clearly():
         threading.Thread(target=_end_with_scheduler, daemon=True).start()
         try:
-            where = Where(scheduler=order["scheduler"], master=order["master"])
+            where = Where(scheduler=order["scheduler"], master=order["master"], inside=True)
             execute(
                 load_task(order["job"]),
                 RunFolder(locate(order["out"])),

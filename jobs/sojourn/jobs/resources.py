@@ -29,6 +29,7 @@ class Where:
     master: str | None = None
     client: Client | None = None
     spark: "SparkSession | None" = None
+    inside: bool = False  # whether this process is on the scheduler's host
 
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.scheduler, self.client)) > 1:
@@ -63,7 +64,7 @@ def started(where: Where, log_path: UPath, progress: Reporter) -> Iterator[Resou
         log = stack.enter_context(_appending(log_path))
         stack.enter_context(logging_to(log))
         client = where.client or stack.enter_context(
-            cluster.connect(where.scheduler) if where.scheduler else cluster.embedded(where.workers, log)
+            cluster.connect(where.scheduler, where.inside) if where.scheduler else cluster.embedded(where.workers, log)
         )
         yield Resources(client, progress, where, log)
 

@@ -1,7 +1,8 @@
-"""The sampling loop. All chains advance in one round trip, and every generator is keyed by its place in the run."""
+"""The sampling loop. Every generator is keyed by its place in the run."""
 
 import time
 import zlib
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from sojourn.engine.host import Slot
 from sojourn.inference.compute import Draws, Progress, Sampler, Schedule, add_up, generator
 from sojourn.store.files import write_arrays, write_frame
 
+TEAMS = 2  # of chains, which take turns
 CHECKPOINT_COST = 0.05  # the most of the running time that checkpoints may take
 
 
@@ -109,7 +111,7 @@ class DaskChains:
                 break
         else:
             self._venue.crew.order(partial(seat, None))
-            self.params, self.sweeps, self.thin = start, 0, self._schedule.thin
+            self.params, self.sweeps, self.thin = list(start), 0, self._schedule.thin
             self.draws = {
                 name: np.zeros((len(start), self._schedule.draws, *np.shape(value)), np.asarray(value).dtype)
                 for name, value in self._sampler.record(start[0]).items()
@@ -121,29 +123,46 @@ class DaskChains:
         due = time.monotonic() + venue.checkpoint_seconds
         with venue.progress.task("Sampling", last, self.sweeps) as advance:
             while self.sweeps < last:
-                self._sweep()
-                advance(1)
-                if (now := time.monotonic()) >= due or self.sweeps == last:
-                    self._checkpoint()
-                    due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
-                    if self.sweeps < last and venue.crew.could_grow():
-                        venue.progress.say("A worker has joined, and takes some of the shards.")
-                        venue.crew.dismiss()
-                        self._resume()
+                self._sweep(last, due, advance)
+                now = time.monotonic()
+                self._checkpoint()
+                due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
+                if self.sweeps < last and venue.crew.could_grow():
+                    venue.progress.say("A worker has joined, and takes some of the shards.")
+                    venue.crew.dismiss()
+                    self._resume()
 
-    def _sweep(self) -> None:
-        for number, step in enumerate(self._sampler.steps):
-            by_shard = self._venue.crew.order(partial(_local_step, self.sweeps, number, self.params))
-            self.params = [
-                step.update(params, add_up(sums), generator(*self._key, chain, self.sweeps, number))
-                for chain, (params, sums) in enumerate(zip(self.params, zip(*by_shard, strict=True), strict=True))
-            ]
-        self.sweeps += 1
-        kept, remainder = divmod(self.sweeps - self.warmup, self.thin)
-        if kept > 0 and not remainder:
-            for chain, params in enumerate(self.params):
-                for name, value in self._sampler.record(params).items():
-                    self.draws[name][chain, kept - 1] = value
+    def _sweep(self, last: int, due: float, advance: Callable[[int], None]) -> None:
+        """Up to sweep `last`, or until the time is `due`. The workers serve one team while the other is updated."""
+        steps, count = self._sampler.steps, len(self.params)
+        teams = [range(first, count, TEAMS) for first in range(min(TEAMS, count))]
+
+        def send(team: range, sweep: int, step: int) -> tuple[range, int, int, Callable[[], list[Any]]]:
+            briefs = {chain: steps[step].brief(self.params[chain]) for chain in team}
+            return team, sweep, step, self._venue.crew.send(partial(_local_step, sweep, step, briefs))
+
+        sent = deque(send(team, self.sweeps, 0) for team in teams)
+        while sent:
+            team, sweep, step, collect = sent.popleft()
+            for chain, sums in zip(team, zip(*collect(), strict=True), strict=True):
+                rng = generator(*self._key, chain, sweep, step)
+                self.params[chain] = steps[step].update(self.params[chain], add_up(sums), rng)
+            sweep, step = divmod(sweep * len(steps) + step + 1, len(steps))
+            if not step and team == teams[0] and time.monotonic() >= due:
+                last = sweep
+            if sweep < last:
+                sent.append(send(team, sweep, step))
+            if not step:
+                self._record(team, sweep)
+            if not step and team == teams[-1]:
+                self.sweeps = sweep
+                advance(1)
+
+    def _record(self, team: range, sweeps: int) -> None:
+        kept, remainder = divmod(sweeps - self.warmup, self.thin)
+        for chain in team if kept > 0 and not remainder else ():
+            for name, value in self._sampler.record(self.params[chain]).items():
+                self.draws[name][chain, kept - 1] = value
 
     def _checkpoint(self) -> None:
         self._venue.crew.order(partial(_save_latents, self._checkpoints.at(self.sweeps)))
@@ -174,12 +193,12 @@ def _seat(
     return True
 
 
-def _local_step(sweep: int, step: int, params: list[Any], slot: Slot, number: int) -> list[Any]:
+def _local_step(sweep: int, step: int, briefs: dict[int, Any], slot: Slot, number: int) -> list[Any]:
     held: _Resident = slot["chains"]
     local = held.sampler.steps[step].local
     return [
-        local(held.shard, latent, params[chain], generator(*held.key, chain, sweep, step, number))
-        for chain, latent in enumerate(held.latents)
+        local(held.shard, held.latents[chain], brief, generator(*held.key, chain, sweep, step, number))
+        for chain, brief in briefs.items()
     ]
 
 

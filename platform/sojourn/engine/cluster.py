@@ -20,10 +20,11 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 @contextmanager
-def connect(scheduler: str) -> Iterator[Client]:
-    """A client of an existing cluster."""
+def connect(scheduler: str, inside: bool = False) -> Iterator[Client]:
+    """A client of an existing cluster. One `inside` its network talks to the workers directly."""
     try:
-        client = Client(scheduler, timeout=dask.config.get("distributed.comm.timeouts.connect"), set_as_default=False)
+        timeout = dask.config.get("distributed.comm.timeouts.connect")
+        client = Client(scheduler, timeout=timeout, set_as_default=False, direct_to_workers=inside)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         secure = scheduler.startswith("tls://")
         remedy = (
@@ -81,7 +82,7 @@ def embedded(workers: int | None, log: IO[bytes]) -> Iterator[Client]:
             )
             stack.callback(process.wait)
             stack.callback(process.kill)
-        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client = stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
         try:
             client.wait_for_workers(count, timeout=START_SECONDS)
         except TimeoutError:

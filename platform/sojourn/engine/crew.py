@@ -1,6 +1,7 @@
 """The coordinator's side: which worker holds which shard, and one round trip to all of them."""
 
 import asyncio
+import concurrent.futures
 import logging
 import pickle
 import queue
@@ -9,13 +10,14 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
-from distributed.comm.core import CommClosedError
+from distributed.core import clean_exception
 
 from sojourn.engine import host
 from sojourn.engine.readiness import require_version
@@ -46,16 +48,27 @@ class Crew:
 
     def order(self, order: host.Order) -> list[Any]:
         """The order's result on each shard, in shard order."""
+        return self.send(order)()
+
+    def send(self, order: host.Order) -> Callable[[], list[Any]]:
+        """Start an order. Calling what this returns waits for its results."""
         if not self.placement:
             self._place()
-        replies = self.client.sync(self._round_trip, cloudpickle.dumps(order))
+        trip = self._round_trip(self.run, self.placement, cloudpickle.dumps(order))
+        return partial(self._collect, asyncio.run_coroutine_threadsafe(trip, self.client.loop.asyncio_loop))
+
+    def _collect(self, trip: "concurrent.futures.Future[dict[str, Any]]") -> list[Any]:
         results: dict[int, Any] = {}
-        for address, reply in replies.items():
-            if isinstance(reply, Exception):
-                if isinstance(reply, CommClosedError) or address not in self.client.nthreads():
-                    raise WorkerLostError(address)
+        for address, reply in trip.result().items():
+            if reply is None or isinstance(reply, OSError):  # it has restarted, or cannot be reached
+                raise WorkerLostError(address)
+            if isinstance(reply, BaseException):
                 raise reply
-            for lane in reply:
+            if reply["status"] == "error":
+                _, error, traceback = clean_exception(**reply)
+                assert error
+                raise error.with_traceback(traceback)
+            for lane in reply["lanes"]:
                 results |= pickle.loads(lane)
         ordered = [results[shard] for shard in range(self.shards)]
         for result in ordered:
@@ -65,16 +78,23 @@ class Crew:
                 raise WorkerLostError("a worker that restarted")
         return ordered
 
-    async def _round_trip(self, order: bytes) -> Any:
+    async def _round_trip(self, run: str, placement: dict[str, list[int]], order: bytes) -> dict[str, Any]:
         """A frozen worker never answers, so this also waits for the scheduler to give up on one."""
-        workers = list(self.placement)
-        call = self.client.run(host.serve, self.run, self.placement, order, workers=workers, on_error="return")
-        replies = asyncio.ensure_future(call)
-        while not (await asyncio.wait([replies], timeout=LOOK_SECONDS))[0]:
-            if gone := set(workers) - set(await self.client.nthreads()):
-                replies.cancel()
-                raise WorkerLostError(min(gone))
-        return replies.result()
+        calls = (self._call(address, run=run, shards=shards, order=order) for address, shards in placement.items())
+        replies = asyncio.gather(*calls, return_exceptions=True)
+        try:
+            while not (await asyncio.wait([replies], timeout=LOOK_SECONDS))[0]:
+                if gone := set(placement) - set(await self.client.nthreads()):
+                    return {min(gone): None}
+            return dict(zip(placement, replies.result(), strict=True))
+        finally:
+            replies.cancel()
+
+    async def _call(self, address: str, **message: Any) -> Any:
+        """A client outside the cluster's network may reach the scheduler alone, which then passes messages on."""
+        if self.client.direct_to_workers:
+            return await getattr(self.client.rpc(address), host.OPERATION)(**message)
+        return await self.client.scheduler.proxy(msg=message | {"op": host.OPERATION}, worker=address)
 
     def could_grow(self) -> bool:
         """Whether a worker has joined that would get shards. Whoever can rebuild its state then calls `dismiss`."""
@@ -112,6 +132,7 @@ class Crew:
     def _place(self) -> None:
         seats = self._seats(wait_for_workers(self.client))
         require_version(self.client, sorted(set(seats)))
+        self.client.run(host.install, workers=sorted(set(seats)), on_error="ignore")
         self.run = uuid.uuid4().hex
         for shard, address in enumerate(seats):
             self.placement.setdefault(address, []).append(shard)

@@ -6,14 +6,17 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import cloudpickle
 from distributed import Worker
+from distributed.core import error_message
 from threadpoolctl import threadpool_limits
 
 from sojourn.schemas.errors import InputError
 
+OPERATION = "sojourn_order"
 # What a coordinator that died left behind is dropped after this long. One that was only slow builds it again.
 IDLE_SECONDS = 3600
 
@@ -77,16 +80,22 @@ def _obey(order: bytes, slots: list[tuple[Slot, int]]) -> bytes:
     return bytes(cloudpickle.dumps(results))
 
 
-async def serve(run: str, placement: dict[str, list[int]], order: bytes, dask_worker: Worker) -> list[bytes]:
+async def _serve(worker: Worker, run: str, shards: list[int], order: bytes) -> Any:
     """Run a pickled order on this worker's shards, off its event loop."""
-    host = _host(dask_worker)
+    host = _host(worker)
     held = host.slots_of(run)
-    slots = [(held.setdefault(shard, Slot()), shard) for shard in placement[dask_worker.address]]
-    lanes = min(dask_worker.state.nthreads, len(slots))
-    loop = asyncio.get_running_loop()
-    return await asyncio.gather(
-        *(loop.run_in_executor(host.threads, _obey, order, slots[i::lanes]) for i in range(lanes))
-    )
+    slots = [(held.setdefault(shard, Slot()), shard) for shard in shards]
+    lanes, loop = min(worker.state.nthreads, len(slots)), asyncio.get_running_loop()
+    try:
+        work = (loop.run_in_executor(host.threads, _obey, order, slots[i::lanes]) for i in range(lanes))
+        return {"status": "OK", "lanes": await asyncio.gather(*work)}
+    except Exception as error:
+        return error_message(error)
+
+
+def install(dask_worker: Worker) -> None:
+    """`Client.run` would open a connection, and write a line of log, for every order."""
+    dask_worker.handlers[OPERATION] = partial(_serve, dask_worker)
 
 
 def forget(run: str, dask_worker: Worker) -> None:

@@ -64,8 +64,9 @@ def _add(left: Any, right: Any) -> Any:
 class Step(Generic[ShardT, LatentT, ParamsT]):
     """One round trip of a sweep: work on every shard, then an update of the globals from the sum."""
 
-    local: Callable[[ShardT, LatentT, ParamsT, Generator], Any]  # may change the latent arrays in place
+    local: Callable[[ShardT, LatentT, Any, Generator], Any]  # given the brief; may change the latent arrays in place
     update: Callable[[ParamsT, Any, Generator], ParamsT]
+    brief: Callable[[ParamsT], Any] = lambda params: params  # what the workers are sent, worked out once for them all
 
 
 @dataclass(frozen=True)

@@ -1,136 +1,170 @@
-"""Customer effects μ_i under a Gaussian likelihood, for a block of customers at a time, across vector lanes.
+"""A tile's customer effects μ = Lξ, and the quadratics of their journeys.
 
-`gram` and `score` are each journey's negated Hessian and gradient at the present effects. With the prior's precision
-they give P = LL' and the gradient g, and a step is L'⁻¹(L⁻¹g + ε), ε standard normal. From latent utilities that is the
-Gibbs draw; from any other likelihood, a Newton proposal.
+The journeys' scores and grams, with ξ's standard normal prior, give a precision RR' and a gradient g. A step in ξ is
+R'⁻¹(R⁻¹g + ε), with ε standard normal. From latent utilities that is the Gibbs draw; with the losers' integrated
+out, a Newton proposal.
 """
 
-import math
+from typing import NamedTuple
 
-import numpy as np
-from numpy.random import Generator
+from sojourn.kernels.chance import log, normal, uniform
+from sojourn.kernels.jit import at
+from sojourn.kernels.journey.layout import Globals, Singles
+from sojourn.kernels.journey.steps import Desk, integrate_losers
+from sojourn.kernels.lanes import Lanes, allocating, fill, gather, lanewise, routine, truncated, where, zeros
+from sojourn.kernels.matrices import factor, multiply, solve_backward, solve_forward
 
-from sojourn.kernels.jit import at, inline, kernel, signed
-from sojourn.kernels.journey.layout import Floats, Index, Singles
 
-BLOCK = 128
+class Point(NamedTuple):
+    """The customers' effects, and each layer's log likelihood around them."""
+
+    effects: Lanes  # μ
+    whitened: Lanes  # ξ
+    value: Lanes  # (layers,)
+    score: Lanes  # (layers, β and η)
+    gram: Lanes  # (layers, entries)
 
 
-@inline
-def _factor(
-    offsets: Index,
-    gram: Singles,
-    score: Floats,
-    precision: Floats,
-    effects: Floats,
-    first: int,
-    count: int,
-    root: Floats,
-    whitened: Floats,
-    total: Floats,
-) -> None:
-    """Fill `root` with the packed L, its diagonal inverted, and `whitened` with L⁻¹g. `total` is scratch."""
-    size = len(precision)
+class Algebra(NamedTuple):
+    beta: Lanes
+    step: Lanes
+    pull: Lanes  # R⁻¹g
+    root: Lanes  # R
+    matrix: Lanes
+
+
+@allocating
+def point_for(size: int, layers: int) -> Point:
+    entries = (size + 1) * (size + 2) // 2
+    return Point(zeros((size,)), zeros((size,)), zeros((layers,)), zeros((layers, size + 1)), zeros((layers, entries)))
+
+
+@allocating
+def algebra_for(size: int) -> Algebra:
+    return Algebra(zeros((size + 1,)), zeros((size,)), zeros((size,)), zeros((size, size)), zeros((size, size)))
+
+
+@routine
+def load_effects(state: Globals, stored: Lanes, group: Lanes, point: Point) -> None:
+    """With what the last global move owes them. `group` is each customer's column of the shift."""
+    if len(state.root):
+        multiply(state.matrix, stored, point.effects)
+        for a in range(len(stored)):
+            point.effects[a] -= gather(state.shift[a], truncated(group))
+        multiply(state.whitener, point.effects, point.whitened)
+
+
+@routine
+def set_coefficients(theta: Singles, context: Lanes, effects: Lanes, beta: Lanes) -> None:
+    for a in range(len(effects)):
+        beta[a] = gather(theta[a], truncated(context)) + effects[a]
+    beta[len(effects)] = fill(theta[len(effects), 0])
+
+
+@routine
+def evaluate(desk: Desk, state: Globals, first: int, contexts: Lanes, point: Point, beta: Lanes) -> None:
+    """Fill in the quadratics of the layers from `first` on, with the losers integrated out."""
+    for n in range(len(contexts)):
+        set_coefficients(state.theta, contexts[n], point.effects, beta)
+        point.value[n] = integrate_losers(desk, first + n, beta, point.score[n], point.gram[n])
+
+
+@routine
+def draw_effects(loading: Singles, layers: int, point: Point, work: Algebra, stream: Lanes) -> None:
+    """The Gibbs draw. The scores follow the effects."""
+    _draw_step(loading, layers, point, work, stream)
+    multiply(loading, work.step, work.pull)
+    for a in range(len(loading)):
+        point.effects[a] += work.pull[a]
+    for n in range(layers):
+        score, gram, entry = point.score[n], point.gram[n], 0
+        for a in range(len(score)):
+            for b in range(a):
+                score[a] -= gram[at(entry + b)] * work.pull[b]
+            for b in range(a + 1 if a < len(loading) else 0):
+                score[b] -= gram[at(entry + b)] * work.pull[a]
+            entry += a + 1
+
+
+@routine
+def newton_move(desk: Desk, state: Globals, first: int, contexts: Lanes, now: Point, new: Point, work: Algebra) -> None:
+    """Propose as Gibbs would, and accept each customer by Metropolis. `now` is brought up to date."""
+    size, layers = len(state.root), len(contexts)
+    log_ratio = -_draw_step(state.root, layers, now, work, desk.stream)
     for a in range(size):
-        line = a * (a + 1) // 2
-        for i in range(count):
-            whitened[a, i] = score[a, offsets[at(first + i)]]
-        for b in range(size):
-            for i in range(count):
-                whitened[a, i] -= precision[a, b] * effects[b, at(first + i)]
-        for b in range(a + 1):
-            for i in range(count):
-                root[line + b, i] = precision[a, b] + gram[line + b, offsets[at(first + i)]]
-    for i in range(count):
-        for j in range(signed(offsets[at(first + i)]) + 1, signed(offsets[first + i + 1])):
-            for a in range(size):
-                whitened[a, i] += score[a, j]
-            for entry in range(len(root)):
-                root[entry, i] += gram[entry, j]
+        new.whitened[a] = now.whitened[a] + work.step[a]
+        log_ratio -= 0.5 * work.step[a] * (new.whitened[a] + now.whitened[a])
+    multiply(state.root, new.whitened, new.effects)
+    evaluate(desk, state, first, contexts, new, work.beta)
 
+    log_ratio += _factor(state.root, layers, new, work)
     for a in range(size):
-        line = a * (a + 1) // 2
-        for b in range(a + 1):
-            above = b * (b + 1) // 2
-            for i in range(count):
-                total[i] = root[line + b, i]
-            for c in range(b):
-                for i in range(count):
-                    total[i] -= root[line + c, i] * root[above + c, i]
-            if a == b:
-                for i in range(count):
-                    total[i] = 1.0 / math.sqrt(max(total[i], 1e-12))  # single precision can round a pivot below 0
-            else:
-                for i in range(count):
-                    total[i] *= root[above + b, i]
-            for i in range(count):
-                root[line + b, i] = total[i]
-        for i in range(count):
-            total[i] = whitened[a, i]
-        for b in range(a):
-            for i in range(count):
-                total[i] -= root[line + b, i] * whitened[b, i]
-        for i in range(count):
-            whitened[a, i] = total[i] * root[line + a, i]
+        noise = work.pull[a] + work.step[a] / work.root[a, a]
+        for b in range(a + 1, size):
+            noise += work.root[b, a] * work.step[b]
+        log_ratio -= 0.5 * noise * noise
+    for n in range(layers):
+        log_ratio += new.value[n] - now.value[n]
+    gain = log_ratio - log(uniform(desk.stream))
+    _keep(gain, now.effects, new.effects)
+    _keep(gain, now.whitened, new.whitened)
+    _keep(gain, now.value[:layers], new.value)
+    for n in range(layers):
+        _keep(gain, now.score[n], new.score[n])
+        _keep(gain, now.gram[n], new.gram[n])
 
 
-@inline
-def _log_determinant(root: Floats, size: int, i: int) -> float:
-    product, total = 1.0, 0.0
-    for a in range(size):
-        product *= root[a * (a + 3) // 2, i]
-        if a % 16 == 15 or a == size - 1:
-            product, total = 1.0, total - math.log(product)
-    return total
+@lanewise
+def _keep(gain: Lanes, present: Lanes, proposed: Lanes) -> None:
+    for k in range(len(present)):
+        present[k] = where(gain > 0.0, proposed[k], present[k])
 
 
-@kernel
-def draw_steps(
-    offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, rng: Generator
-) -> tuple[Floats, Floats]:
-    """A step for each customer, of shape (β, customers), and its log density less a constant."""
-    size, customers = effects.shape
-    steps, log_density = np.empty(effects.shape), np.zeros(customers)
-    root, whitened, total = np.empty((size * (size + 1) // 2, BLOCK)), np.empty((size, BLOCK)), np.empty(BLOCK)
-    for first in range(0, customers, BLOCK):
-        count = min(BLOCK, customers - first)
-        _factor(offsets, gram, score, precision, effects, first, count, root, whitened, total)
-        for a in range(size - 1, -1, -1):
-            for i in range(count):
-                noise = rng.standard_normal()
-                log_density[at(first + i)] -= 0.5 * noise * noise
-                total[i] = whitened[a, i] + noise
-            for b in range(a + 1, size):
-                for i in range(count):
-                    total[i] -= root[b * (b + 1) // 2 + a, i] * whitened[b, i]
-            for i in range(count):
-                whitened[a, i] = total[i] * root[a * (a + 3) // 2, i]
-            for i in range(count):
-                steps[a, at(first + i)] = whitened[a, i]
-        for i in range(count):
-            log_density[at(first + i)] += _log_determinant(root, size, i)
-    return steps, log_density
-
-
-@kernel
-def step_log_density(
-    offsets: Index, gram: Singles, score: Floats, precision: Floats, effects: Floats, steps: Floats
-) -> Floats:
-    """The log density, less the same constant, with which `draw_steps` would give these steps."""
-    size, customers = effects.shape
-    log_density = np.zeros(customers)
-    root, whitened, noise = np.empty((size * (size + 1) // 2, BLOCK)), np.empty((size, BLOCK)), np.empty(BLOCK)
-    for first in range(0, customers, BLOCK):
-        count = min(BLOCK, customers - first)
-        _factor(offsets, gram, score, precision, effects, first, count, root, whitened, noise)
-        for a in range(size):
-            for i in range(count):
-                noise[i] = steps[a, at(first + i)] / root[a * (a + 3) // 2, i] - whitened[a, i]
-            for b in range(a + 1, size):
-                for i in range(count):
-                    noise[i] += root[b * (b + 1) // 2 + a, i] * steps[b, at(first + i)]
-            for i in range(count):
-                log_density[at(first + i)] -= 0.5 * noise[i] * noise[i]
-        for i in range(count):
-            log_density[at(first + i)] += _log_determinant(root, size, i)
+@routine
+def _draw_step(loading: Singles, layers: int, point: Point, work: Algebra, stream: Lanes) -> Lanes:
+    """Returns its log density, less a constant."""
+    log_density = _factor(loading, layers, point, work)
+    for a in range(len(loading)):
+        noise = normal(stream)
+        work.step[a] = work.pull[a] + noise
+        log_density -= 0.5 * noise * noise
+    solve_backward(work.root, 0, len(loading), work.step)
     return log_density
+
+
+@routine
+def _factor(loading: Singles, layers: int, point: Point, work: Algebra) -> Lanes:
+    """Set R and R⁻¹g, and return log det R."""
+    size, root, product, entry = len(loading), work.root, work.matrix, 0
+    for a in range(size):
+        work.pull[a] = fill(0.0)
+        for n in range(layers):
+            work.pull[a] += point.score[n, a]
+        for b in range(a + 1):
+            value = fill(0.0)
+            for n in range(layers):
+                value += point.gram[n, at(entry + b)]
+            root[a, b] = root[b, a] = value
+        entry += a + 1
+    for a in range(size):  # GL, and then L'GL, where L is lower triangular
+        for b in range(a + 1):
+            value = fill(0.0)
+            for c in range(b, size):
+                value += root[a, at(c)] * loading[at(c), b]
+            product[a, b] = value
+    for a in range(size):
+        pull = -point.whitened[a]
+        for c in range(a, size):
+            pull += loading[at(c), a] * work.pull[at(c)]
+        work.pull[a] = pull
+        for b in range(a + 1):
+            value = fill(1.0 if a == b else 0.0)
+            for c in range(a, size):
+                value += loading[at(c), a] * product[at(c), b]
+            root[a, b] = value
+    factor(root, 0, size)
+    solve_forward(root, 0, size, work.pull)
+    log_determinant = fill(0.0)
+    for a in range(size):
+        log_determinant -= log(root[a, a])
+    return log_determinant

@@ -1,47 +1,38 @@
-"""The filter probits. Arrays have shape (levels, journeys), and give 0 where the decision is unknown."""
+"""The filter probits. To β, a filter level is one more row of X, equal to its α^β."""
 
-import numpy as np
-from numpy.random import Generator
-from numpy.typing import NDArray
-
-from sojourn.kernels.jit import kernel
-from sojourn.kernels.journey.gauss import cdf, log
-from sojourn.kernels.journey.lanes import WIDTH, load, store
-from sojourn.kernels.journey.layout import UNKNOWN, Floats, Index, Singles
-from sojourn.kernels.normal import draw_below, log_cdf_terms
+from sojourn.kernels.jit import at
+from sojourn.kernels.journey.layout import CONTROLS, Singles
+from sojourn.kernels.lanes import Lanes, fill, lanewise, routine
 
 
-@kernel
-def draw_filter_errors(filtered: NDArray[np.int8], mean: Floats, rng: Generator) -> Floats:
-    """Each latent utility less its mean, given its sign."""
-    errors = np.zeros(mean.shape)
-    for level in range(mean.shape[0]):
-        for j in range(mean.shape[1]):
-            if filtered[level, j] != UNKNOWN:
-                sign = 2.0 * filtered[level, j] - 1.0
-                errors[level, j] = -sign * draw_below(sign * mean[level, j], rng)
-    return errors
+@lanewise
+def filter_mean(alpha: Singles, controls: Lanes, beta: Lanes) -> Lanes:
+    mean, slopes = fill(alpha[0]), alpha[1 + CONTROLS :]
+    for w in range(CONTROLS):
+        mean += alpha[1 + w] * controls[w]
+    for a in range(len(slopes)):
+        mean += slopes[a] * beta[at(len(beta) - 1 - len(slopes) + a)]
+    return mean
 
 
-@kernel
-def integrate_filters(filtered: NDArray[np.int8], mean: Floats) -> tuple[Floats, Floats, Singles]:
-    """Each journey's log likelihood, and each decision's slope and negated curvature in its mean."""
-    value, slopes, curvatures = np.zeros(mean.shape[1]), np.zeros(mean.shape), np.zeros(mean.shape, np.float32)
-    for level in range(mean.shape[0]):
-        for j in range(mean.shape[1]):
-            if filtered[level, j] != UNKNOWN:
-                sign = 2.0 * filtered[level, j] - 1.0
-                term, slope, curvatures[level, j] = log_cdf_terms(sign * mean[level, j])
-                value[j] += term
-                slopes[level, j] = sign * slope
-    return value, slopes, curvatures
+@routine
+def add_filter(alpha: Singles, slope: Lanes, curvature: Lanes, score: Lanes, gram: Lanes) -> None:
+    row = alpha[1 + CONTROLS :]
+    first = len(score) - 1 - len(row)
+    for a in range(len(row)):
+        score[at(first + a)] += row[a] * slope
+        line, weighted = gram[((first + a) * (first + a + 1) >> 1) + first :], row[a] * curvature
+        for b in range(a + 1):
+            line[b] += row[b] * weighted
 
 
-@kernel
-def add_context_filters(filtered: NDArray[np.int8], mean: Floats, shifts: Singles, group: Index, logs: Singles) -> None:
-    """Add to `utilities.context_likelihoods`. A context moves the means by `shifts`, (levels, groups × `WIDTH`)."""
-    for level in range(mean.shape[0]):
-        for j in range(mean.shape[1]):
-            if filtered[level, j] != UNKNOWN:
-                utility = (2.0 * filtered[level, j] - 1.0) * (mean[level, j] + load(shifts, level, group[j] * WIDTH))
-                store(logs, j, 0, load(logs, j, 0) + log(cdf(utility)))
+@routine
+def add_regression(controls: Lanes, beta: Lanes, known: Lanes, error: Lanes, design: Lanes, sums: Lanes) -> None:
+    """Add W'W, and in the last row W'(u - Wα), where W = (1, controls, β^x)."""
+    design[0] = known
+    for w in range(1, len(design)):
+        design[w] = known * (controls[w - 1] if w <= CONTROLS else beta[len(beta) - 1 - len(design) + w])
+    for a in range(len(design)):
+        sums[len(design), a] += error * design[a]
+        for b in range(a + 1):
+            sums[a, b] += design[a] * design[b]

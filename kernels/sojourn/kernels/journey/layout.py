@@ -3,6 +3,10 @@
 A *choice set* is a results page or a purchase decision. Its alternatives are its rows, which are products; perhaps one
 *side* alternative (`continue`, or another product); and nothing (`end`, or no purchase), whose utility is 0. Each
 *step* is one choice from a set. Coefficients are (β, η): the intercepts, then one for each column of `x`.
+
+For sampling, customers with histories of like size share a *tile*, one in each lane. A *layer* holds a journey of each,
+a *slot* a step of each of those, and a *line* a row of each of those. Codes are floats there, so that lanes can compare
+them, and -1 stands for none.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +17,7 @@ from numpy.typing import NDArray
 SIDE = -1
 NOTHING = -2
 UNKNOWN = -1  # a filter decision that has not been made yet
-PADDING = 16  # `x` has this many spare rows, so that the last set can be read a whole vector at a time
+CONTROLS = 3  # of a filter's probit. Its coefficients α are an intercept, these, and one for each attribute
 
 Floats = NDArray[Any]  # float64
 Singles = NDArray[Any]  # float32
@@ -21,10 +25,7 @@ Index = NDArray[np.uint32]  # unsigned, which spares numba the check for a negat
 
 
 class Shard(NamedTuple):
-    """The data of some customers. Offsets have one more entry than there are groups.
-
-    Journeys run along the last axis of every array, so that small matrix algebra is vectorised across them.
-    """
+    """The data of some customers, in plain order. Offsets have one more entry than there are groups."""
 
     customer_journeys: Index  # offsets
     journey_customer: Index
@@ -34,9 +35,63 @@ class Shard(NamedTuple):
     set_intercept: NDArray[np.uint8]  # position in β of the rows' intercept
     set_side: NDArray[np.int8]  # position in β of the side alternative's intercept, or -1
     choice: NDArray[np.int32]  # (steps,) row within the set, SIDE or NOTHING
-    x: Singles  # (attributes + 1, rows + PADDING) standardised; the last is the log rank
-    gram: Singles  # (lower triangle by rows, journeys) X'X of clicks and purchases
+    x: Singles  # (attributes + 1, rows) standardised; the last is the log rank
     query_slot: NDArray[np.int32]  # (variables, journeys) -1 if missing
     query_value: Singles  # (variables, journeys)
     filtered: NDArray[np.int8]  # (levels, journeys) 1, 0 or UNKNOWN
-    controls: Singles  # (levels, 3, journeys)
+    controls: Singles  # (levels, CONTROLS, journeys)
+
+
+class Tiles(NamedTuple):
+    """The same, for sampling. All but the offsets have one more axis, the lane."""
+
+    layers: Index  # offsets, by tile
+    slots: Index  # offsets, by layer
+    lines: Index  # offsets, by slot
+    customer: Singles  # (tiles,) in the `Shard`
+    journey: Singles  # (layers,) in the `Shard`
+    rows: Singles  # (slots,) how many of the slot's lines the lane uses
+    intercept: Singles  # (slots,)
+    side: Singles  # (slots,)
+    winner: Singles  # (slots,) its line within the slot; the side alternative comes after the last line
+    x: Singles  # (lines, attributes + 1)
+    query_slot: Singles  # (layers, variables)
+    query_value: Singles  # (layers, variables)
+    filtered: Singles  # (layers, levels) 1 if used, -1 if not, 0 if unknown
+    controls: Singles  # (layers, levels, CONTROLS)
+
+
+class Own(NamedTuple):
+    """What one chain holds of a shard's customers. The last axis is the lane."""
+
+    top: Singles  # (slots,) the winner's utility; 0 where nothing was chosen
+    context: Singles  # (layers,) z
+    effects: Singles  # (tiles, β) μ
+
+
+class Globals(NamedTuple):
+    """The global parameters, as the kernels take them."""
+
+    theta: Singles  # (β and η, contexts)
+    root: Singles  # L, with LL' = Σ; empty without customer effects
+    whitener: Singles  # L⁻¹
+    filters: Singles  # α, by level
+    # What a global move did to the customer effects, to be applied first thing: μ ← matrix μ - shift.
+    matrix: Singles
+    shift: Singles  # (β, contexts + 1): by the context of a customer's only journey; the last is for the others
+
+
+class ContextPrior(NamedTuple):
+    """What says which context a journey is in, beside its choices."""
+
+    log_shares: Singles
+    query: Singles  # (contexts, 3, slots) coefficients of 1, q and q² in the log density
+    slot: NDArray[np.int64]  # of each query variable that is a number; -1 for those with levels
+
+
+class Levers(NamedTuple):
+    """Shared parameters, of which the p-th moves entry `moved[p]` of (β, η) by lever `source[p]` of (1, ζ, ξ)."""
+
+    moved: Index  # in ascending order
+    source: Index
+    deviations: Singles  # ζ, (β, contexts)

@@ -4,52 +4,53 @@ This is the integral of `quadrature.py` with every product considered. It only w
 enough, and it takes few nodes.
 """
 
+import math
+
 import numpy as np
 
-from sojourn.kernels.jit import at, inline, kernel, members, signed
-from sojourn.kernels.journey.gauss import FLOOR, at_least, at_most, cdf, cdf_and_density, log
-from sojourn.kernels.journey.lanes import WIDTH, Lanes, load, spread, store, vectors_of
+from sojourn.kernels.chance import exp, log, log_cdf
+from sojourn.kernels.jit import at, kernel, members, signed
 from sojourn.kernels.journey.layout import NOTHING, SIDE, Shard, Singles
+from sojourn.kernels.lanes import WIDTH, Lanes, fill, lanewise, maximum, minimum, view, zeros
 
 ABOVE, BELOW = 4.25, 3.75  # how far the nodes reach from the best mean utility
 _NODES, _WEIGHTS = (part.astype(np.float32) / 2 for part in np.polynomial.legendre.leggauss(14))
 
 
-@inline
-def _fill_utilities(shard: Shard, s: int, coefficients: Singles, first: int, utility: Singles) -> int:
-    """A row for each of the set's alternatives, the side one last. Returns how many there are."""
+@lanewise
+def _fill_utilities(shard: Shard, s: int, beta: Lanes, utility: Lanes) -> int:
+    """One for each of the set's alternatives, the side one last. Returns how many there are."""
     count = 0
     for row in members(shard.set_rows, s):
-        mean = load(coefficients, shard.set_intercept[s], first)
+        mean = beta[shard.set_intercept[s]]
         for a in range(len(shard.x)):
-            mean += shard.x[a, at(row)] * load(coefficients, len(coefficients) - len(shard.x) + a, first)
-        store(utility, count, 0, mean)
+            mean += shard.x[a, at(row)] * beta[at(len(beta) - len(shard.x) + a)]
+        utility[count] = mean
         count += 1
     if shard.set_side[s] < 0:
         return count
-    store(utility, count, 0, load(coefficients, shard.set_side[s], first))
+    utility[count] = beta[shard.set_side[s]]
     return count + 1
 
 
-@inline
-def _all_below(utility: Singles, count: int, level: Lanes) -> Lanes:
-    chance = spread(1)
-    for k in range(count):
-        chance = at_least(chance * cdf(level - load(utility, k, 0)), FLOOR)
-    return chance
+@lanewise
+def _log_all_below(utility: Lanes, level: Lanes) -> Lanes:
+    logs = fill(0.0)
+    for k in range(len(utility)):
+        logs += log_cdf(level - utility[k])
+    return logs
 
 
-@inline
-def _lay_grid(utility: Singles, count: int, levels: Singles, masses: Singles) -> None:
-    """Nodes above 0, and each one's weight times the chance that all utilities are below it."""
-    best = spread(0)
-    for k in range(count):
-        best = at_least(load(utility, k, 0), best)
-    width = ABOVE + at_most(best, BELOW)
+@lanewise
+def _lay_grid(utility: Lanes, levels: Lanes, masses: Lanes) -> None:
+    """Nodes above 0, and the log of each one's weight times the chance that all utilities are below it, over √2π."""
+    best = fill(0.0)
+    for k in range(len(utility)):
+        best = maximum(utility[k], best)
+    width = ABOVE + minimum(best, BELOW)
     for n in range(len(_NODES)):
-        level = best + ABOVE - (0.5 - _NODES[n]) * width
-        store(levels, n, 0, level)
-        store(masses, n, 0, _WEIGHTS[n] * width * _all_below(utility, count, level))
+        levels[n] = best + ABOVE - (0.5 - _NODES[n]) * width
+        masses[n] = log(_WEIGHTS[n] * width * (2 * math.pi) ** -0.5) + _log_all_below(utility, levels[n])
 
 
 @kernel
@@ -58,24 +59,24 @@ def log_likelihoods(shard: Shard, j: int, coefficients: Singles) -> Singles:
     if coefficients.shape[1] % WIDTH:
         raise ValueError("the particles do not fill their lanes")
     rows = signed(shard.set_rows[shard.journey_sets[j + 1]]) - signed(shard.set_rows[shard.journey_sets[j]])
-    utility, result = vectors_of(rows + 1), np.empty((1, coefficients.shape[1]), np.float32)
-    levels, masses = vectors_of(len(_NODES)), vectors_of(len(_NODES))
-    for first in range(0, coefficients.shape[1], WIDTH):
-        logs = spread(0)
+    result, groups = np.empty(coefficients.shape[1], np.float32), coefficients.shape[1] // WIDTH
+    given, out = view(coefficients, 0, (len(coefficients), groups)), view(result, 0, (groups,))
+    utility, levels, masses = zeros((rows + 1,)), zeros((len(_NODES),)), zeros((len(_NODES),))
+    for group in range(groups):
+        logs = fill(0.0)
         for s in members(shard.journey_sets, j):
-            count, has_grid = _fill_utilities(shard, s, coefficients, first, utility), False
+            count, has_grid = _fill_utilities(shard, s, given[:, group], utility), False
             for step in members(shard.set_steps, s):
                 if shard.choice[step] == NOTHING:
-                    logs += log(_all_below(utility, count, spread(0)))
+                    logs += _log_all_below(utility[:count], fill(0.0))
                     continue
                 if not has_grid:  # all steps on a page share it
-                    _lay_grid(utility, count, levels, masses)
+                    _lay_grid(utility[:count], levels, masses)
                     has_grid = True
-                winner = load(utility, count - 1 if shard.choice[step] == SIDE else shard.choice[step], 0)
-                chance = spread(FLOOR)
+                winner, chance = utility[count - 1 if shard.choice[step] == SIDE else shard.choice[step]], fill(1e-20)
                 for n in range(len(_NODES)):
-                    below, density = cdf_and_density(load(levels, n, 0) - winner)
-                    chance += load(masses, n, 0) * (density / below)
+                    room = levels[n] - winner
+                    chance += exp(masses[n] - 0.5 * room * room - log_cdf(room))
                 logs += log(chance)
-        store(result, 0, first, logs)
-    return result.ravel()
+        out[group] = logs
+    return result

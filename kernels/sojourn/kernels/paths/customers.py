@@ -2,24 +2,23 @@
 
 from typing import NamedTuple
 
+from sojourn.kernels.chance import Stream, normal
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.paths.chance import Stream, normal
-from sojourn.kernels.paths.lanes import (
+from sojourn.kernels.lanes import (
     Lanes,
     allocating,
     any_of,
+    clear,
     fill,
     lanes,
     lanewise,
-    maximum,
-    minimum,
     routine,
-    sqrt,
     where,
     zeros,
 )
+from sojourn.kernels.matrices import factor, solve_backward, solve_forward
 from sojourn.kernels.paths.layout import FRESH, Population, Singles, Tiles
-from sojourn.kernels.paths.means import clear, expected_coefficients, mean_in, set_regressors
+from sojourn.kernels.paths.means import expected_coefficients, mean_in, set_regressors
 
 # The lags' deviations η have a spectral norm below REACH·√categories, which lets the global step vouch for the
 # stationarity of every customer's Φ. A standard normal matrix passes about 9 times in 10.
@@ -102,8 +101,11 @@ def redraw(population: Population, evidence: Lanes, deviations: Lanes, work: Wor
                 for j in range(low, high):
                     for k in range(low, j + 1):
                         matrix[j, k] = population.strength[s, b, c] * products[j, k] + (1.0 if j == k else 0.0)
-                _factor(matrix, low, high)
-                _draw_normal(matrix, low, high, draw[c], stream)
+                factor(matrix, low, high)
+                solve_forward(matrix, low, high, draw[c])
+                for j in range(low, high):
+                    draw[c, j] += normal(stream)
+                solve_backward(matrix, low, high, draw[c])
             room = _room(draw, low, high, matrix) if population.lags and high == varying else fill(1.0)
             _multiply(population.turn[s, b], draw, low, high, rest)
             for c in range(categories):
@@ -135,37 +137,6 @@ def _multiply(matrix: Singles, columns: Lanes, low: int, high: int, out: Lanes) 
             out[c, j] = value
 
 
-@routine
-def _factor(matrix: Lanes, low: int, high: int) -> Lanes:
-    """Cholesky in place, with reciprocals on the diagonal. Returns the least pivot."""
-    least = fill(1.0)
-    for j in range(low, high):
-        for k in range(low, j + 1):
-            value = matrix[j, k]
-            for m in range(low, k):
-                value -= matrix[j, m] * matrix[k, m]
-            if k < j:
-                matrix[j, k] = value * matrix[k, k]
-            else:
-                least, matrix[j, j] = minimum(value, least), 1.0 / sqrt(maximum(value, 1e-4))
-    return least
-
-
-@lanewise
-def _draw_normal(root: Lanes, low: int, high: int, vector: Lanes, stream: Lanes) -> None:
-    """Replace g by a draw from N(P⁻¹g, P⁻¹), given the factor of P."""
-    for j in range(low, high):
-        value = vector[j]
-        for k in range(low, j):
-            value -= root[j, k] * vector[k]
-        vector[j] = value * root[j, j]
-    for j in range(high - 1, low - 1, -1):
-        value = vector[j] + normal(stream)
-        for k in range(j + 1, high):
-            value -= root[k, j] * vector[k]
-        vector[j] = value * root[j, j]
-
-
 @lanewise
 def _room(draw: Lanes, low: int, high: int, matrix: Lanes) -> Lanes:
     """Positive where the spectral norm is within reach, which is where reach² − η'η is positive definite."""
@@ -175,4 +146,4 @@ def _room(draw: Lanes, low: int, high: int, matrix: Lanes) -> Lanes:
             for c in range(len(draw)):
                 value -= draw[c, j] * draw[c, k]
             matrix[j, k] = value
-    return _factor(matrix, low, high)
+    return factor(matrix, low, high)

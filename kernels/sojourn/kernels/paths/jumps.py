@@ -7,7 +7,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from sojourn.kernels.jit import inline, kernel, members
-from sojourn.kernels.paths.lanes import WIDTH
+from sojourn.kernels.lanes import WIDTH
 from sojourn.kernels.paths.layout import FRESH, MOVE, Singles, Tiles
 
 FASTEST = 30.0  # jumps per step; by then one step's state says nothing of the next

@@ -1,6 +1,6 @@
 """Mean utilities: each customer's coefficients, a step's regressors, and their product."""
 
-from sojourn.kernels.paths.lanes import Lanes, fill, lanewise, routine, where
+from sojourn.kernels.lanes import Lanes, fill, lanewise, routine, where
 from sojourn.kernels.paths.layout import Population
 
 
@@ -67,10 +67,3 @@ def by_state(table: Lanes, state: Lanes, c: int, d: int) -> Lanes:
     for s in range(1, len(table)):
         value = where(state == s, table[s, c, d], value)
     return value
-
-
-@routine
-def clear(array: Lanes) -> None:
-    flat = array.flat
-    for position in range(array.size):
-        flat[position] = fill(0.0)

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sojourn.kernels.chance import Stream, uniform
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.paths.chance import Stream, uniform
+from sojourn.kernels.lanes import WIDTH, Lanes, clear, fill, lane, lanes, lanewise, routine, total, view, zeros
 from sojourn.kernels.paths.choices import draw_entry, draw_given_choice
 from sojourn.kernels.paths.customers import add_evidence, draw_from_prior, redraw, workspace
-from sojourn.kernels.paths.lanes import WIDTH, Lanes, fill, lane, lanes, lanewise, routine, total, view, zeros
 from sojourn.kernels.paths.layout import Forecasts, Index, Outlook, Population, Questions, Singles, Steps
-from sojourn.kernels.paths.means import clear, expected_coefficients, own_coefficients, set_means, set_regressors
+from sojourn.kernels.paths.means import expected_coefficients, own_coefficients, set_means, set_regressors
 from sojourn.kernels.paths.rollouts import Origin, add_next_choice, roll_out, scratch
 from sojourn.kernels.paths.states import next_state
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.paths.lanes import Lanes, any_of, fill, lanes, lanewise, routine, total, where, zeros
+from sojourn.kernels.lanes import Lanes, any_of, fill, lanes, lanewise, routine, total, where, zeros
 from sojourn.kernels.paths.layout import FRESH, Index, Population, Singles, Tiles
 from sojourn.kernels.paths.means import set_regressors
 

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from sojourn.kernels.paths.chance import cdf, normal
-from sojourn.kernels.paths.choices import draw_given_choice
-from sojourn.kernels.paths.lanes import (
+from sojourn.kernels.chance import cdf, normal
+from sojourn.kernels.lanes import (
     WIDTH,
     Lanes,
     allocating,
@@ -19,6 +18,7 @@ from sojourn.kernels.paths.lanes import (
     where,
     zeros,
 )
+from sojourn.kernels.paths.choices import draw_given_choice
 from sojourn.kernels.paths.layout import Forecasts, Outlook, Population, Questions
 from sojourn.kernels.paths.means import by_state, set_means, set_regressors
 from sojourn.kernels.paths.states import next_state

@@ -3,9 +3,9 @@
 A customer's *moves* have shape (states + 1, states): exp(Q), and in the last row the starting chances ν.
 """
 
+from sojourn.kernels.chance import Stream, exp, pick
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.paths.chance import Stream, exp, uniform
-from sojourn.kernels.paths.lanes import Lanes, fill, lanes, lanewise, maximum, where, zeros
+from sojourn.kernels.lanes import Lanes, fill, lanes, lanewise, maximum, where, zeros
 from sojourn.kernels.paths.layout import FRESH, MOVE, Population, Singles, Tiles
 from sojourn.kernels.paths.means import mean_in, own_coefficients, set_regressors
 
@@ -108,19 +108,6 @@ def next_state(move: Lanes, link: int, state: Lanes, weight: Lanes, stream: Lane
         for before in range(count if link == MOVE else 0):
             weight[s] = where(state == before, move[before, s], weight[s])
     return pick(weight, stream)
-
-
-@lanewise
-def pick(weight: Lanes, stream: Lanes) -> Lanes:
-    """A position, with chances in proportion to the weights."""
-    mass, position = fill(0.0), fill(0.0)
-    for s in range(len(weight)):
-        mass += weight[s]
-    left = mass * uniform(stream)
-    for s in range(len(weight)):
-        position = where((left >= 0.0) & (weight[s] > 0.0), s, position)
-        left -= weight[s]
-    return position
 
 
 @lanewise

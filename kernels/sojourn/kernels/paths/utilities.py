@@ -1,8 +1,8 @@
 """The latent utilities: the paper's steps 1 and 2."""
 
+from sojourn.kernels.chance import Stream, below
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.paths.chance import Stream, below
-from sojourn.kernels.paths.lanes import (
+from sojourn.kernels.lanes import (
     Lanes,
     fill,
     lanes,

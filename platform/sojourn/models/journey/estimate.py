@@ -14,7 +14,7 @@ import xarray as xr
 from sojourn.inference import diagnostics
 from sojourn.inference.compute import Chains, Shards
 from sojourn.inference.model import Data, Result
-from sojourn.kernels.journey.layout import Shard
+from sojourn.kernels.journey.layout import Tiles
 from sojourn.models.journey import posterior, split, trail
 from sojourn.models.journey.encoding import Encoding, Source
 from sojourn.models.journey.evaluation import study
@@ -27,6 +27,7 @@ from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.snapshot import Snapshot
 from sojourn.models.journey.state import Structure
 from sojourn.models.journey.survey import fix_encoding
+from sojourn.models.journey.tiles import deal
 from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.times import micros
 
@@ -140,8 +141,8 @@ def structure_of(encoding: Encoding, tuning: int) -> Structure:
     )
 
 
-def packed(encoding: Encoding, log_end: int, gap: timedelta, log: Log) -> Shard:
-    return pack(encoding, log, encoding.browse(log), log.is_open(log_end, gap))
+def packed(encoding: Encoding, log_end: int, gap: timedelta, log: Log) -> Tiles:
+    return deal(pack(encoding, log, encoding.browse(log), log.is_open(log_end, gap)))
 
 
 def _sizes(division: split.Split, log_end: int, gap: timedelta, log: Log) -> dict[str, int]:

@@ -11,6 +11,7 @@ from sojourn.schemas.events import SESSION
 from sojourn.schemas.journey import JourneySpec
 
 CONTROLS = ("log_products", "share", "top_five")
+OF_CONTROLS, SLOPES = slice(1, 1 + len(CONTROLS)), slice(1 + len(CONTROLS), None)  # columns of α, after its intercept
 Level = tuple[str, str]  # (column, value)
 
 

@@ -1,49 +1,15 @@
-"""The Gibbs sweep: local draws on every shard, then the globals from their sums."""
-
-from typing import NamedTuple
+"""The global half of the Gibbs sweep, from the sums of the local draws."""
 
 import numpy as np
 from numpy.random import Generator
 
 from sojourn.inference.gaussian import draw_inverse_wishart_root, draw_normal, unpack
-from sojourn.kernels.journey.contexts import query_sums
-from sojourn.kernels.journey.filters import draw_filter_errors
-from sojourn.kernels.journey.layout import UNKNOWN, Floats, Shard
-from sojourn.kernels.journey.quadratics import sum_by_group
+from sojourn.kernels.journey.layout import Floats
 from sojourn.kernels.journey.sticks import draw_shares
-from sojourn.models.journey import local, query, trail
-from sojourn.models.journey.state import Latent, Mixture, Owed, Params, Population, Priors, Structure, nothing_owed
-
-
-class Sums(NamedTuple):
-    """By context, first of customers' only journeys and then of the rest: shape (2, contexts, ...)."""
-
-    journeys: Floats
-    score: Floats  # X'(u - Xβ)
-    gram: Floats  # X'X, packed
-    query: Floats  # (contexts, slots, 3)
-    customers: int
-    effects: Floats  # Σ μ by row of `Owed.shift`
-    scatter: Floats  # Σ μμ'
-
-
-def local_step(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Sums:
-    """Redraw everything that belongs to this shard's customers."""
-    contexts = structure.contexts
-    local.settle(structure, shard, latent, params)
-    quadratic = local.gibbs_moves(structure, shard, latent, params, rng)
-    trail.remember(structure, latent, params.sweep)
-
-    group = np.where(local.is_only_journey(shard), latent.context, latent.context + np.uint32(contexts))
-    return Sums(
-        journeys=np.bincount(group, minlength=2 * contexts).reshape(2, contexts).astype(float),
-        score=sum_by_group(quadratic.score, group, 2 * contexts).reshape(2, contexts, -1),
-        gram=sum_by_group(quadratic.gram, group, 2 * contexts).reshape(2, contexts, -1),
-        query=query_sums(shard.query_slot, shard.query_value, latent.context, contexts, params.query.location.shape[1]),
-        customers=latent.effects.shape[1],
-        effects=sum_by_group(latent.effects, local.shift_groups(shard, latent, contexts), contexts + 1),
-        scatter=latent.effects @ latent.effects.T,
-    )
+from sojourn.kernels.journey.sweeps import Sums
+from sojourn.models.journey import query
+from sojourn.models.journey.filters import SLOPES
+from sojourn.models.journey.state import Mixture, Owed, Params, Population, Priors, Structure, nothing_owed
 
 
 def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator) -> Params:
@@ -53,7 +19,7 @@ def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator
     owed = nothing_owed(structure.contexts, structure.size)
     if structure.customer_effects:
         population = population._replace(
-            root=draw_covariance(population.root, sums.scatter, sums.customers, priors, rng)
+            root=draw_covariance(population.root, unpack(sums.scatter), int(sums.customers[0]), priors, rng)
         )
         if structure.moves.recentre:
             moved = np.column_stack(
@@ -153,26 +119,10 @@ def draw_spread(population: Population, occupied: np.ndarray, priors: Priors, rn
     return population._replace(spread=tau, deviations=deviations)
 
 
-def filter_sums(
-    structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator
-) -> tuple[Floats, Floats]:
-    """Draw the filters' utilities. Returns W'W and W'(u - Wα) of each level, where W = (1, controls, β^x)."""
-    local.settle(structure, shard, latent, params)
-    coefficients = local.coefficients(shard, params.population, latent.context, latent.effects)
-    errors = draw_filter_errors(shard.filtered, local.filter_means(shard, params.filters, coefficients), rng)
-    design = np.ones((params.filters.shape[1], errors.shape[1]))
-    design[local.SLOPES] = coefficients[structure.intercepts : -1]
-    gram, score = np.empty((*params.filters.shape, len(design))), np.empty(params.filters.shape)
-    for level in range(structure.filter_levels):
-        design[local.CONTROLS] = shard.controls[level]
-        gram[level] = (design * (shard.filtered[level] != UNKNOWN)) @ design.T
-        score[level] = design @ errors[level]
-    return gram, score
-
-
-def draw_filters(structure: Structure, params: Params, sums: tuple[Floats, Floats], rng: Generator) -> Params:
+def draw_filters(structure: Structure, params: Params, sums: Floats, rng: Generator) -> Params:
     """All of a level's coefficients at once."""
     prior = np.full(params.filters.shape[1], structure.priors.centre**-2)
-    prior[local.SLOPES] = structure.priors.filter_preference**-2
-    step = draw_normal(sums[0] + np.diag(prior), sums[1] - prior * params.filters, rng)
+    prior[SLOPES] = structure.priors.filter_preference**-2
+    gram = sums[:, :-1] + np.tril(sums[:, :-1], -1).mT
+    step = draw_normal(gram + np.diag(prior), sums[:, -1] - prior * params.filters, rng)
     return params._replace(filters=params.filters + step, owed=nothing_owed(structure.contexts, structure.size))

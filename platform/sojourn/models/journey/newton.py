@@ -11,14 +11,15 @@ import numpy as np
 from numpy.random import Generator
 
 from sojourn.inference.gaussian import NewtonProposal, unpack
-from sojourn.kernels.journey.layout import Floats, Index, Shard
-from sojourn.kernels.journey.quadratics import sum_by_group, sum_by_lever
-from sojourn.models.journey import local
+from sojourn.kernels.journey.layout import Floats, Index, Levers
 from sojourn.models.journey.gibbs import log_covariance_prior
-from sojourn.models.journey.state import Latent, Params, Population, Structure, nothing_owed
+from sojourn.models.journey.local import NewtonBrief, globals_of, present_globals, singles
+from sojourn.models.journey.state import Params, Population, Structure, nothing_owed
 
 MOST_COLUMNS_AREA = 80  # columns of L moved at once, times their length
 AIMED_ACCEPTANCE = 0.6
+
+Likelihood = tuple[Floats, Floats, Floats]  # from `sweeps.derivatives`
 
 
 class Derivatives(NamedTuple):
@@ -55,56 +56,40 @@ def _by_context(structure: Structure, params: Params) -> bool:
     return structure.contexts > 1 and params.sweep % 3 == 0
 
 
-def at_present(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Derivatives | int:
-    """The first local step. The customers' own Newton move goes here, since it needs the same derivatives."""
-    local.settle(structure, shard, latent, params)
-    coefficients = local.coefficients(shard, params.population, latent.context, latent.effects)
-    quadratic = local.collapsed(shard, coefficients, params.filters, latent.top)
-    if structure.moves.newton_local and structure.customer_effects:
-        local.newton_move(shard, latent, params, quadratic, rng)
-    return _derivatives(structure, shard, latent, params, quadratic) if structure.moves.newton_global else 0
+def at_present(structure: Structure, params: Params) -> NewtonBrief:
+    """The first round trip. The customers' own Newton move goes here, since it needs the same derivatives."""
+    move = structure.moves.newton_local and structure.customer_effects
+    return NewtonBrief(present_globals(structure, params), _levers(structure, params), True, move)
 
 
-def at_proposal(structure: Structure, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Derivatives:
-    """The second local step. It changes nothing."""
-    effects = latent.effects if _by_context(structure, params) else _transport(params) @ latent.effects
-    coefficients = local.coefficients(shard, params.proposal.population, latent.context, effects)
-    return _derivatives(
-        structure, shard, latent, params, local.collapsed(shard, coefficients, params.filters, latent.top)
-    )
+def at_proposal(structure: Structure, params: Params) -> NewtonBrief:
+    """The second changes nothing."""
+    carried = params.owed._replace(matrix=_transport(params))
+    state = globals_of(structure, params.proposal.population, params.filters, carried)
+    return NewtonBrief(state, _levers(structure, params), False, False)
 
 
 def _transport(params: Params) -> Floats:
     return params.proposal.population.root @ np.linalg.inv(params.population.root)
 
 
-def _derivatives(
-    structure: Structure, shard: Shard, latent: Latent, params: Params, quadratic: local.Quadratic
-) -> Derivatives:
-    population, size, context = params.population, structure.size, latent.context
-    if _by_context(structure, params):
-        tau, contexts = population.spread, structure.contexts
-        gram = unpack(sum_by_group(quadratic.gram[: size * (size + 1) // 2], context, contexts))
-        score = sum_by_group(quadratic.score[:-1], context, contexts)
-        return Derivatives(np.bincount(context, quadratic.value, contexts), tau * score, tau[:, None] * gram * tau)
-
-    levers = np.ones((1 + 2 * size, len(context)), np.float32)  # 1, ζ, ξ
-    levers[1 : size + 1] = population.deviations.T.astype(np.float32).take(context, axis=1)
-    levers[size + 1 :] = (np.linalg.inv(population.root) @ latent.effects).take(shard.journey_customer, axis=1)
-    rows, columns = Unknowns.of(structure, params)
-    source = np.where(columns == 0, 0, np.where(columns == 1, 1 + rows, size - 1 + columns)).astype(np.uint32)
-    hessian, gradient = sum_by_lever(quadratic.gram, quadratic.score, rows, source, levers)
-    return Derivatives(quadratic.value.sum(keepdims=True), gradient[None], hessian[None])
+def _levers(structure: Structure, params: Params) -> Levers:
+    rows = source = np.empty(0, np.uint32)
+    if structure.moves.newton_global and not _by_context(structure, params):
+        rows, columns = Unknowns.of(structure, params)
+        source = np.where(columns == 0, 0, np.where(columns == 1, 1 + rows, structure.size - 1 + columns))
+    return Levers(rows, source.astype(np.uint32), singles(params.population.deviations.T))
 
 
 def _posterior(
-    structure: Structure, params: Params, population: Population, likelihood: Derivatives
+    structure: Structure, params: Params, population: Population, sums: Likelihood
 ) -> tuple[Floats, Derivatives]:
     """The moving parameters' values, and the log posterior's derivatives in them."""
+    likelihood = Derivatives(sums[0], sums[1], unpack(sums[2]))
     if _by_context(structure, params):
-        zeta = population.deviations
-        value = likelihood.value - 0.5 * (zeta**2).sum(axis=1)
-        return zeta, Derivatives(value, likelihood.gradient - zeta, likelihood.hessian + np.eye(structure.size))
+        zeta, tau = population.deviations, population.spread
+        value, hessian = likelihood.value - 0.5 * (zeta**2).sum(axis=1), tau[:, None] * likelihood.hessian * tau
+        return zeta, Derivatives(value, tau * likelihood.gradient - zeta, hessian + np.eye(structure.size))
 
     priors, table, root = structure.priors, _table(population), population.root
     curvature = np.full(table.shape, priors.spread**-2)
@@ -127,7 +112,7 @@ def _stride(structure: Structure, params: Params) -> float:
     return 1.0 if _by_context(structure, params) else params.proposal.stride
 
 
-def propose(structure: Structure, params: Params, likelihood: Derivatives, rng: Generator) -> Params:
+def propose(structure: Structure, params: Params, likelihood: Likelihood, rng: Generator) -> Params:
     params = params._replace(owed=nothing_owed(structure.contexts, structure.size))
     if not structure.moves.newton_global:
         return params
@@ -147,7 +132,7 @@ def propose(structure: Structure, params: Params, likelihood: Derivatives, rng: 
     )
 
 
-def decide(structure: Structure, params: Params, likelihood: Derivatives, rng: Generator) -> Params:
+def decide(structure: Structure, params: Params, likelihood: Likelihood, rng: Generator) -> Params:
     proposal, present = params.proposal, params.population
     values, posterior = _posterior(structure, params, proposal.population, likelihood)
     back = (

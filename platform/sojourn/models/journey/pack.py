@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sojourn.kernels.journey.layout import NOTHING, PADDING, SIDE, UNKNOWN, Shard
-from sojourn.kernels.journey.utilities import fill_gram
+from sojourn.kernels.journey.layout import NOTHING, SIDE, UNKNOWN, Shard
 from sojourn.models.journey import query
 from sojourn.models.journey.browsing import Browsing
 from sojourn.models.journey.encoding import Encoding
@@ -36,8 +35,7 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, unfini
     x = np.vstack(
         [encoding.as_shown(log, browsing.shown, page_type[browsing.shown_page]), encoding.attributes(log, considered)]
     )
-    columns = np.zeros((x.shape[1], len(x) + PADDING), np.float32)
-    columns[:, : len(x)] = encoding.standardise(x)[np.argsort(row_set, kind="stable")].T
+    columns = np.ascontiguousarray(encoding.standardise(x)[np.argsort(row_set, kind="stable")].T, np.float32)
 
     step_set, choice = _steps(browsing, is_open, deciding)
     # Outside training, a journey can make a choice that the model has no alternative for. That step tells it nothing.
@@ -54,9 +52,8 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, unfini
     query_slot, query_value = query.encode(encoding.query, values, log.journeys)
     query_slot[:] = -1 if "query" in encoding.withheld else query_slot
     unknown = (is_open[:, None] & ~(used & unfinished)) | ("filters" in encoding.withheld)
-    size = len(encoding.terms) + 1
     new_customer = run_starts(log.customer[log.first_rows])
-    shard = Shard(
+    return Shard(
         customer_journeys=np.append(np.flatnonzero(new_customer), log.journeys).astype(np.uint32),
         journey_customer=(np.cumsum(new_customer) - 1).astype(np.uint32),
         journey_sets=offsets(set_journey, log.journeys).astype(np.uint32),
@@ -66,14 +63,11 @@ def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Mask, unfini
         set_side=side[set_order].astype(np.int8),
         choice=choice[np.argsort(step_set, kind="stable")].astype(np.int32),
         x=columns,
-        gram=np.zeros((size * (size + 1) // 2, log.journeys), np.float32),
         query_slot=query_slot,
         query_value=query_value,
         filtered=np.where(unknown, UNKNOWN, used).T.astype(np.int8, order="C"),
         controls=controls.transpose(1, 2, 0).astype(np.float32, order="C"),
     )
-    fill_gram(shard, size)
-    return shard
 
 
 def _steps(browsing: Browsing, is_open: Mask, deciding: Index) -> tuple[Index, Index]:

@@ -9,8 +9,7 @@ from sojourn.inference.diagnostics import summarise
 from sojourn.inference.labels import Order, align, match
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
-from sojourn.models.journey.filters import CONTROLS
-from sojourn.models.journey.local import SLOPES
+from sojourn.models.journey.filters import CONTROLS, OF_CONTROLS, SLOPES
 
 LEAST_SHARE = 0.01  # of a context that is reported
 BY_CONTEXT = ("share", "journeys", "theta", "omega")
@@ -89,7 +88,7 @@ def to_posterior(encoding: Encoding, draws: Draws) -> xr.Dataset:
 
 
 def _filters(encoding: Encoding, alpha: Floats) -> Floats:
-    controls = alpha[..., 1 : SLOPES.start] * encoding.control_weight
+    controls = alpha[..., OF_CONTROLS] * encoding.control_weight
     intercept = alpha[..., 0] - (controls * encoding.control_centre).sum(axis=-1)
     return np.concatenate([intercept[..., None], controls, alpha[..., SLOPES] * encoding.scale[:-1]], axis=-1)
 

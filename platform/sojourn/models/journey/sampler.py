@@ -8,10 +8,12 @@ from numpy.random import Generator
 from scipy import special
 
 from sojourn.inference.compute import Arrays, Sampler, Step
-from sojourn.kernels.journey.contexts import draw_categories, query_sums
-from sojourn.kernels.journey.layout import NOTHING, SIDE, Floats, Shard
+from sojourn.kernels.journey.layout import Floats, Own, Tiles
+from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.models.journey import gibbs, local, newton, query, trail
+from sojourn.models.journey.filters import SLOPES
 from sojourn.models.journey.state import Latent, Mixture, Params, Population, Proposal, Structure, nothing_owed
+from sojourn.models.journey.tiles import from_lanes
 
 SEEDS = 200  # journeys from each shard whose queries may found a context
 SEED_WEIGHT = 20  # what such a query counts for at the start, in journeys
@@ -28,40 +30,36 @@ class Start(NamedTuple):
     queries: list[Floats]  # query sums of single journeys
 
     @staticmethod
-    def of(structure: Structure, shard: Shard) -> "Start":
-        sets = np.repeat(np.arange(len(shard.set_side)), np.diff(shard.set_steps))
-        intercept, side = shard.set_intercept[sets], shard.set_side[sets]
+    def of(structure: Structure, tiles: Tiles) -> "Start":
+        def count(positions: Floats, weights: Floats) -> Floats:
+            return np.bincount(positions[positions >= 0].astype(int), weights[positions >= 0], structure.size)
 
-        def count(positions: Any, weights: Any = None) -> Floats:
-            return np.bincount(positions, weights, structure.size).astype(float)
-
-        some = np.unique(np.linspace(0, len(shard.journey_customer), SEEDS, endpoint=False).astype(int))[
-            : len(shard.journey_customer)
-        ]
-        slot, value = (np.ascontiguousarray(array[:, some]) for array in (shard.query_slot, shard.query_value))
-        slots = sum(variable.slots for variable in structure.query)
+        by_side = tiles.winner == np.diff(tiles.lines)[:, None]
+        slot, value = (from_lanes(array, tiles.journey) for array in (tiles.query_slot, tiles.query_value))
+        some = np.linspace(0, slot.shape[1], min(SEEDS, slot.shape[1]), endpoint=False).astype(int)
+        is_in = slot[:, some, None] == np.arange(sum(variable.slots for variable in structure.query))
         return Start(
-            offered=count(intercept, np.diff(shard.set_rows)[sets]) + count(side[side >= 0]),
-            chosen=count(intercept[shard.choice >= 0]) + count(side[shard.choice == SIDE]),
-            filter_decisions=(shard.filtered >= 0).sum(axis=1).astype(float),
-            filter_uses=(shard.filtered > 0).sum(axis=1).astype(float),
-            queries=list(query_sums(slot, value, np.arange(len(some), dtype=np.uint32), len(some), slots)),
+            offered=count(tiles.intercept, tiles.rows) + count(tiles.side, np.ones_like(tiles.side)),
+            chosen=count(np.where(by_side, tiles.side, tiles.intercept), tiles.winner >= 0),
+            filter_decisions=(tiles.filtered != 0).sum(axis=(0, 2), dtype=float),
+            filter_uses=(tiles.filtered > 0).sum(axis=(0, 2), dtype=float),
+            queries=list(np.einsum("vjs,vjp->jsp", is_in, value[:, some, None] ** np.arange(3))),
         )
 
 
-def sampler(structure: Structure, start: Start, earlier: Arrays | None = None) -> Sampler[Shard, Latent, Params]:
+def sampler(structure: Structure, start: Start, earlier: Arrays | None = None) -> Sampler[Tiles, Latent, Params]:
     """Given `earlier` draws, each chain starts from one of them."""
-    steps: list[tuple[Any, Any]] = [(gibbs.local_step, gibbs.global_step)]
+    steps: list[tuple[Any, Any, Any]] = [(local.gibbs_brief, partial(local.gibbs_moves, structure), gibbs.global_step)]
     if structure.moves.newton_local or structure.moves.newton_global:
-        steps.append((newton.at_present, newton.propose))
+        steps.append((newton.at_present, local.derivatives, newton.propose))
     if structure.moves.newton_global:
-        steps.append((newton.at_proposal, newton.decide))
+        steps.append((newton.at_proposal, local.derivatives, newton.decide))
     if structure.filter_levels:
-        steps.append((gibbs.filter_sums, gibbs.draw_filters))
+        steps.append((local.present_globals, local.filter_sums, gibbs.draw_filters))
     return Sampler(
         start=partial(warm_params, structure, start, earlier) if earlier else partial(first_params, structure, start),
         start_latent=partial(warm_latent if earlier else first_latent, structure),
-        steps=[Step(partial(on_shard, structure), partial(update, structure)) for on_shard, update in steps],
+        steps=[Step(work, partial(update, structure), partial(brief, structure)) for brief, work, update in steps],
         record=record,
     )
 
@@ -79,7 +77,7 @@ def first_params(structure: Structure, start: Start, rng: Generator) -> Params:
     )
     queries = np.array(start.queries)
     founders = SEED_WEIGHT * (queries[rng.choice(len(queries), contexts)] + queries.mean(axis=0))
-    filters = np.zeros((structure.filter_levels, local.SLOPES.start + size - structure.intercepts))
+    filters = np.zeros((structure.filter_levels, SLOPES.start + size - structure.intercepts))
     filters[:, 0] = special.ndtri((start.filter_uses + 0.5) / (start.filter_decisions + 1))
     return Params(
         sweep=0,
@@ -92,13 +90,17 @@ def first_params(structure: Structure, start: Start, rng: Generator) -> Params:
     )
 
 
-def first_latent(structure: Structure, shard: Shard, params: Params, rng: Generator) -> Latent:
+def first_latent(structure: Structure, tiles: Tiles, params: Params, rng: Generator) -> Latent:
     """Journeys are clustered by their queries alone."""
-    weights = local.relative_weights(local.context_log_prior(structure, shard, params))
-    noise = rng.standard_normal((structure.size, len(shard.customer_journeys) - 1))
-    effects = params.population.root @ noise * structure.customer_effects
-    top = (shard.choice != NOTHING).astype(float)
-    return Latent(top, draw_categories(weights, rng), effects, trail.empty_trail(structure, shard))
+    own = Own(
+        aligned(tiles.winner.shape), aligned(tiles.journey.shape), aligned((len(tiles.customer), structure.size, WIDTH))
+    )
+    own.top[:] = tiles.winner >= 0
+    own.effects[:] = params.population.root @ rng.standard_normal(own.effects.shape) * structure.customer_effects
+    latent = Latent(own, trail.empty_trail(structure, tiles))
+    brief = local.gibbs_brief(structure, params)._replace(sweep=-1, candidates=0, offsets=np.empty((0, 0), np.float32))
+    local.gibbs_moves(structure, tiles, latent, brief, rng)
+    return latent
 
 
 def warm_params(structure: Structure, start: Start, earlier: Arrays, rng: Generator) -> Params:
@@ -120,11 +122,11 @@ def warm_params(structure: Structure, start: Start, earlier: Arrays, rng: Genera
     )
 
 
-def warm_latent(structure: Structure, shard: Shard, params: Params, rng: Generator) -> Latent:
-    latent = first_latent(structure, shard, params, rng)
+def warm_latent(structure: Structure, tiles: Tiles, params: Params, rng: Generator) -> Latent:
+    latent, params = first_latent(structure, tiles, params, rng), params._replace(sweep=-3)
     for _ in range(SETTLING):
-        local.gibbs_moves(structure, shard, latent, params, rng)
-        newton.at_present(structure, shard, latent, params, rng)
+        local.gibbs_moves(structure, tiles, latent, local.gibbs_brief(structure, params), rng)
+        local.derivatives(tiles, latent, newton.at_present(structure, params), rng)
     return latent
 
 

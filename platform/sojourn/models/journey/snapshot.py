@@ -9,7 +9,7 @@ import numpy as np
 from sojourn.inference.compute import Arrays, Draws, Floats
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
-from sojourn.models.journey.local import CONTROLS, SLOPES
+from sojourn.models.journey.filters import SLOPES
 
 KEPT = 32
 ENCODING, DRAWS = "encoding.json", "draws.npz"
@@ -61,7 +61,7 @@ def _carried_filters(old: Encoding, new: Encoding, alpha: Floats) -> Floats:
     for number, level in enumerate(new.filter_levels):
         if level in old.filter_levels:
             before = alpha[:, old.filter_levels.index(level)]
-            carried[:, number] = np.hstack([before[:, : CONTROLS.stop], before[:, SLOPES] @ same])
+            carried[:, number] = np.hstack([before[:, : SLOPES.start], before[:, SLOPES] @ same])
     return carried
 
 

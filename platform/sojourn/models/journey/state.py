@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.kernels.journey.layout import Floats, Index, Singles
+from sojourn.kernels.journey.layout import Floats, Own, Singles
 from sojourn.models.journey.query import Query, QueryVariable
 
 
@@ -21,8 +21,9 @@ class Priors:
 
 @dataclass(frozen=True)
 class Moves:
-    """The moves beyond the Gibbs sweep. Each can be left out, to measure what it gives."""
+    """What a sweep does. Each move beyond Gibbs can be left out, to measure what it gives."""
 
+    candidates: int = 4  # contexts that a journey chooses among in a sweep, with its present one
     recentre: bool = True  # trade θ_c against μ_i, keeping each β
     newton_local: bool = True  # μ_i, with the losers' utilities integrated out
     newton_global: bool = True  # the same for θ, η, τ and Σ
@@ -112,9 +113,7 @@ class Trail(NamedTuple):
 class Latent(NamedTuple):
     """One chain's state on one shard."""
 
-    top: Floats  # (steps,) the winner's utility
-    context: Index  # z
-    effects: Floats  # μ, (β, customers)
+    own: Own
     trail: Trail
 
 

@@ -4,32 +4,33 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.labels import Order
-from sojourn.kernels.journey.layout import Shard
+from sojourn.kernels.journey.layout import Tiles
 from sojourn.models.journey.log import Log, as_times
 from sojourn.models.journey.state import Latent, Structure, Trail
+from sojourn.models.journey.tiles import from_lanes
 
 EVERY = 16  # sweeps between two looks
 RING = 24  # how many of a journey's latest contexts are kept
 
 
-def empty_trail(structure: Structure, shard: Shard) -> Trail:
-    customers = (len(shard.customer_journeys) - 1) * structure.customer_effects
+def empty_trail(structure: Structure, tiles: Tiles) -> Trail:
+    customers = int((tiles.customer >= 0).sum()) * structure.customer_effects
     return Trail(
         effect_sums=np.zeros((2, structure.size, customers), np.float32),
         visits=np.zeros(1, np.int64),
-        contexts=np.zeros((RING, len(shard.journey_customer)), np.uint8),
+        contexts=np.zeros((RING, int((tiles.journey >= 0).sum())), np.uint8),
         sweeps=np.full(RING, -1),
     )
 
 
-def remember(structure: Structure, latent: Latent, sweep: int) -> None:
+def remember(structure: Structure, tiles: Tiles, latent: Latent, sweep: int) -> None:
     looks, between = divmod(sweep - structure.tuning, EVERY)
     if looks < 0 or between:
         return
     trail = latent.trail
-    trail.contexts[looks % RING], trail.sweeps[looks % RING] = latent.context, sweep
+    trail.contexts[looks % RING], trail.sweeps[looks % RING] = from_lanes(latent.own.context, tiles.journey), sweep
     if structure.customer_effects:
-        effects = structure.to_user_scale @ latent.effects
+        effects = structure.to_user_scale @ from_lanes(latent.own.effects, tiles.customer)
         trail.effect_sums[0] += effects
         trail.effect_sums[1] += effects**2
         trail.visits[0] += 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from sojourn.inference.compute import Draws, Floats, Shards
 from sojourn.inference.holdout import lottery
-from sojourn.kernels.paths.lanes import WIDTH
+from sojourn.kernels.lanes import WIDTH
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import WHOLE_VISIT, Asked, Forecaster, each_draw, spread_positions
 from sojourn.models.paths.visits import Visits

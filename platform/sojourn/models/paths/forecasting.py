@@ -9,12 +9,12 @@ import numpy as np
 from sojourn.inference.compute import Draws, Floats, generator
 from sojourn.inference.formulas import parse
 from sojourn.inference.holdout import lottery
-from sojourn.kernels.paths.chance import Stream, new_stream
-from sojourn.kernels.paths.lanes import WIDTH
+from sojourn.kernels.chance import Stream, new_stream
+from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.layout import Forecasts, Index, Outlook, Population, Questions, Singles
 from sojourn.kernels.paths.particles import forecast, particle_size
 from sojourn.models.paths.encoding import Encoding
-from sojourn.models.paths.pack import aligned, links, to_steps
+from sojourn.models.paths.pack import links, to_steps
 from sojourn.models.paths.state import Params, Structure
 from sojourn.models.paths.switching import draw_own_chains
 from sojourn.models.paths.visits import Flags, Visits

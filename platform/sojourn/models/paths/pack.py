@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.kernels.paths.lanes import WIDTH
+from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE, MOVE, STAY, UNKNOWN, Index, Singles, Steps, Tiles
 from sojourn.models.paths.encoding import Encoding, first_views
 from sojourn.models.paths.visits import Visits, running_total
@@ -68,11 +68,3 @@ def to_tiles(steps: Steps, categories: int, entries: bool) -> Shard:
     tiles = Tiles(offsets, link, laid(steps.page), laid(steps.landing), choice, laid(steps.x), demographics)
     cell = laid(steps.page * (categories + 1) + steps.choice, categories * (categories + 1))
     return Shard(tiles, cell.astype(np.int16), place)
-
-
-def aligned(shape: tuple[int, ...], value: float = 0) -> Singles:
-    """An array that starts on a cache line, so that no value of lanes lies across two."""
-    size = int(np.prod(shape))
-    flat = np.full(size + WIDTH, value, np.float32)
-    skipped = -flat.ctypes.data % (4 * WIDTH) // 4
-    return flat[skipped : skipped + size].reshape(shape)

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.random import Generator
 
 from sojourn.inference.compute import Floats, Sampler, Step
-from sojourn.kernels.paths.chance import new_stream
+from sojourn.kernels.chance import new_stream
+from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.customers import draw_deviations
 from sojourn.kernels.paths.jumps import draw_jumps
-from sojourn.kernels.paths.lanes import WIDTH
 from sojourn.kernels.paths.products import cross_products
 from sojourn.kernels.paths.states import add_occupancy, draw_states
 from sojourn.kernels.paths.utilities import draw_utilities
-from sojourn.models.paths.pack import Shard, aligned
+from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.regression import draw_covariance, draw_weights
 from sojourn.models.paths.state import Latent, Params, Structure
 from sojourn.models.paths.switching import ChainSums, draw_own_chains, draw_switching, sum_chains, sum_common_chain

@@ -14,7 +14,7 @@ from sojourn.inference.compute import Floats, generator
 from sojourn.kernels.journey.layout import UNKNOWN, Shard, Singles
 from sojourn.kernels.journey.particles import log_likelihoods
 from sojourn.models.journey import query
-from sojourn.models.journey.local import CONTROLS, SLOPES
+from sojourn.models.journey.filters import OF_CONTROLS, SLOPES
 from sojourn.models.journey.log import Index
 from sojourn.models.journey.snapshot import Snapshot
 
@@ -121,7 +121,7 @@ class Prior:
         total = log_likelihoods(shard, j, coefficients).astype(float)
         for level in np.flatnonzero(shard.filtered[:, j] != UNKNOWN):
             alpha = self._filters[level]
-            mean = alpha[0] + alpha[CONTROLS] @ shard.controls[level, :, j]
+            mean = alpha[0] + alpha[OF_CONTROLS] @ shard.controls[level, :, j]
             mean = mean + alpha[SLOPES] @ coefficients[-len(shard.x) : -1]
             total += special.log_ndtr(mean if shard.filtered[level, j] else -mean)
         return total

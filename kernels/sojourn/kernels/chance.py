@@ -10,7 +10,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import special
 
-from sojourn.kernels.paths.lanes import (
+from sojourn.kernels.lanes import (
     WIDTH,
     Lanes,
     as_real,
@@ -28,6 +28,7 @@ from sojourn.kernels.paths.lanes import (
 Stream = NDArray[np.uint32]  # (4, WIDTH) the state of a generator for each lane
 
 FAR = 11.0  # standard deviations; further out, chances would leave the range of single precision
+_LOW, _HIGH = -5.0, 5.5  # log Φ is taken as a parabola below the first, and as flat above the second
 _ROOT_HALF = int(np.float32(math.sqrt(0.5)).view(np.uint32))
 
 
@@ -42,6 +43,19 @@ _POWER_OF_TWO = _fitted(np.exp2, 0, 1, 5)
 _LOG_RATIO = _fitted(lambda m: np.log(m) / (m - 1), math.sqrt(0.5), math.sqrt(2), 7)
 _SCALED_TAIL = _fitted(lambda t: special.erfcx((3 / t - 3) / math.sqrt(2)) / (2 * t), 3 / (3 + FAR), 1, 7)
 _QUANTILE = _fitted(lambda r: special.ndtri_exp(-(r**4)), math.log(2) ** 0.25, 84**0.25, 9)
+
+
+def _log_cdf_root() -> tuple[float, ...]:
+    """The polynomial whose 16th power is −log Φ. It is closest where most utilities fall."""
+    x = (_LOW + _HIGH + (_LOW - _HIGH) * np.cos(np.pi * (np.arange(400) + 0.5) / 400)) / 2
+    loss = -special.log_ndtr(x)
+    root = loss ** (1 / 16)
+    return 0.0, *Polynomial.fit(x, root, 12, w=(loss + 1e-4) / root / (1 + 3 * loss**2)).convert().coef[::-1].tolist()
+
+
+_LOG_CDF = _log_cdf_root()
+_LOG_CDF_SLOPE = 0.0, *(-16 * np.polyder(_LOG_CDF[1:])).tolist()
+_LOW_SLOPE = math.exp(-0.5 * _LOW**2 - special.log_ndtr(_LOW)) / math.sqrt(2 * math.pi)
 
 
 @lanewise
@@ -77,6 +91,24 @@ def cdf(x: Lanes) -> Lanes:
 
 
 @lanewise
+def log_cdf_terms(x: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """log Φ(x), within 2e-6 above x = 1 and 1e-4 of its size below; its slope; and its negated curvature."""
+    within, beyond = maximum(minimum(x, _HIGH), _LOW), minimum(x - _LOW, 0.0)
+    root = _evaluate(_LOG_CDF, within)
+    second = root * root
+    fourth = second * second
+    eighth = fourth * fourth
+    slope = _evaluate(_LOG_CDF_SLOPE, within) * (root * second) * (fourth * eighth)
+    curvature = minimum(maximum(slope * (slope + within), 0.0), 1.0)
+    return beyond * (_LOW_SLOPE - 0.49 * beyond) - eighth * eighth, slope - 0.98 * beyond, curvature
+
+
+@lanewise
+def log_cdf(x: Lanes) -> Lanes:
+    return log_cdf_terms(x)[0]
+
+
+@lanewise
 def quantile(chance: Lanes) -> Lanes:
     """Φ⁻¹."""
     lower = _evaluate(_QUANTILE, sqrt(sqrt(-log(maximum(minimum(chance, 1.0 - chance), 1e-36)))))
@@ -108,3 +140,16 @@ def below(bound: Lanes, stream: Lanes) -> tuple[Lanes, Lanes]:
     draw = quantile(chance * uniform(stream))
     # Beyond FAR the tail is all but exponential, with a scale of 1 / |bound|.
     return minimum(where(bound < -FAR, bound - (draw + FAR) * FAR / bound, draw), bound), chance
+
+
+@lanewise
+def pick(weight: Lanes, stream: Lanes) -> Lanes:
+    """A position, with chances in proportion to the weights."""
+    mass, position = fill(0.0), fill(0.0)
+    for s in range(len(weight)):
+        mass += weight[s]
+    left = mass * uniform(stream)
+    for s in range(len(weight)):
+        position = where((left >= 0.0) & (weight[s] > 0.0), s, position)
+        left -= weight[s]
+    return position

@@ -5,6 +5,7 @@ a customer or a particle in each lane, plain scalar code does the work of `WIDTH
 unit. Comparisons give masks, which take `&`, `|` and `~`, and `where` stands in for `if`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -14,6 +15,7 @@ from llvmlite import ir
 from numba import njit
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
 WIDTH = 16
 Lanes = Any  # one value of this type, or an array of them
@@ -162,10 +164,28 @@ def _halving_sum(builder: Any, x: Any) -> Any:
 total = _primitive(types.float32, [_REALS], _halving_sum)
 
 
-def _view_of(typing: Any, array: Any, skipped: Any, shape: Any) -> Any:
-    if array.layout != "C" or array.dtype not in (types.float32, types.uint32):
+def _gather_from(typing: Any, table: Any, positions: Any) -> Any:
+    if (table.ndim, table.layout, table.dtype, positions) != (1, "C", types.float32, _WORDS):
         return None
-    result = types.Array(_Vector(array.dtype), len(shape), "C", aligned=False)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, found = context.make_array(table)(context, builder, values[0]).data, _FLOATS(ir.Undefined)
+        for position in map(_INDEX, range(WIDTH)):
+            address = builder.gep(data, [builder.extract_element(values[1], position)])
+            found = builder.insert_element(found, builder.load(address), position)
+        return found
+
+    return _REALS(table, positions), lower
+
+
+gather = intrinsic(_gather_from)  # (a row of numbers, whole positions in it) -> each lane's number
+
+
+def _view_of(typing: Any, array: Any, skipped: Any, shape: Any) -> Any:
+    vector = array.dtype if isinstance(array.dtype, _Vector) else _Vector(array.dtype)
+    if array.layout != "C" or vector not in (_REALS, _WORDS):
+        return None
+    result = types.Array(vector, len(shape), "C", aligned=False)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source, made = (
@@ -188,7 +208,7 @@ def _view_of(typing: Any, array: Any, skipped: Any, shape: Any) -> Any:
     return result(array, types.intp, shape), lower
 
 
-view = intrinsic(_view_of)  # (array, numbers skipped, shape) -> an array of lanes in the same memory
+view = intrinsic(_view_of)  # (array, entries skipped, shape) -> an array of lanes in the same memory
 
 
 @allocating
@@ -205,3 +225,18 @@ def zeros(shape: tuple[int, ...]) -> Lanes:
         size *= extent
     flat = np.zeros(size + WIDTH, np.float32)
     return view(flat, -np.int64(flat.ctypes.data) % (4 * WIDTH) // 4, shape)
+
+
+@routine
+def clear(array: Lanes) -> None:
+    flat = view(array, 0, (array.size,))
+    for position in range(len(flat)):
+        flat[position] = fill(0.0)
+
+
+def aligned(shape: tuple[int, ...], value: float = 0) -> NDArray[np.float32]:
+    """What Python passes to kernels as lanes: an array of numbers that starts on a cache line."""
+    size = math.prod(shape)
+    flat = np.full(size + WIDTH, value, np.float32)
+    skipped = -flat.ctypes.data % (4 * WIDTH) // 4
+    return flat[skipped : skipped + size].reshape(shape)
