@@ -86,15 +86,14 @@ class DaskChains:
         schedule = self._schedule
         self._resume()
         while True:
-            self._advance(self.warmup + schedule.draws * self.thin)
-            if self.thin >= schedule.thin << schedule.doublings or schedule.enough(self.draws):
+            if self._advance() or self.thin >= schedule.thin << schedule.doublings:
                 return
             earlier_warmup, self.thin = self.warmup, 2 * self.thin
             now_warmup = 2 * (self.warmup - earlier_warmup) // self.thin  # draws that the longer warm-up takes
             for values in self.draws.values():
                 staying = values[:, now_warmup + 1 :: 2].copy()
                 values[:, : staying.shape[1]] = staying
-            self._venue.progress.say("The chains do not agree well enough yet, so they run to twice the length.")
+            self._venue.progress.say("The chains do not agree well enough yet, so they run to up to twice the length.")
 
     def _resume(self) -> None:
         """Seat the chains at the newest whole checkpoint, or at the start."""
@@ -118,19 +117,32 @@ class DaskChains:
             }
         self._seated_in = self._venue.crew.run
 
-    def _advance(self, last: int) -> None:
+    def _advance(self) -> bool:
+        """Sample until there are as many draws as the schedule keeps, or enough. Says whether there are enough."""
+        schedule = self._schedule
+        eighths = range(5, 9) if self.thin > schedule.thin else [8]
+        with self._venue.progress.task("Sampling", self.warmup + schedule.draws * self.thin, self.sweeps) as advance:
+            for count in (schedule.draws * eighth // 8 for eighth in eighths):
+                if self.sweeps <= (last := self.warmup + count * self.thin):
+                    self._advance_to(last, advance)
+                    kept = {name: values[:, :count] for name, values in self.draws.items()}
+                    if not schedule.doublings or schedule.enough(kept):
+                        self.draws = kept
+                        return True
+        return False
+
+    def _advance_to(self, last: int, advance: Callable[[int], None]) -> None:
         venue = self._venue
         due = time.monotonic() + venue.checkpoint_seconds
-        with venue.progress.task("Sampling", last, self.sweeps) as advance:
-            while self.sweeps < last:
-                self._sweep(last, due, advance)
-                now = time.monotonic()
-                self._checkpoint()
-                due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
-                if self.sweeps < last and venue.crew.could_grow():
-                    venue.progress.say("A worker has joined, and takes some of the shards.")
-                    venue.crew.dismiss()
-                    self._resume()
+        while self.sweeps < last:
+            self._sweep(last, due, advance)
+            now = time.monotonic()
+            self._checkpoint()
+            due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
+            if self.sweeps < last and venue.crew.could_grow():
+                venue.progress.say("A worker has joined, and takes some of the shards.")
+                venue.crew.dismiss()
+                self._resume()
 
     def _sweep(self, last: int, due: float, advance: Callable[[int], None]) -> None:
         """Up to sweep `last`, or until the time is `due`. The workers serve one team while the other is updated."""

@@ -24,7 +24,7 @@ def connect(scheduler: str, inside: bool = False) -> Iterator[Client]:
     """A client of an existing cluster. One `inside` its network talks to the workers directly."""
     try:
         timeout = dask.config.get("distributed.comm.timeouts.connect")
-        client = Client(scheduler, timeout=timeout, set_as_default=False, direct_to_workers=inside)
+        client = Client(scheduler, timeout=timeout, set_as_default=False, direct_to_workers=inside or None)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         secure = scheduler.startswith("tls://")
         remedy = (

@@ -55,7 +55,8 @@ class Crew:
         if not self.placement:
             self._place()
         trip = self._round_trip(self.run, self.placement, cloudpickle.dumps(order))
-        return partial(self._collect, asyncio.run_coroutine_threadsafe(trip, self.client.loop.asyncio_loop))
+        loop: Any = self.client.loop
+        return partial(self._collect, asyncio.run_coroutine_threadsafe(trip, loop.asyncio_loop))
 
     def _collect(self, trip: "concurrent.futures.Future[dict[str, Any]]") -> list[Any]:
         results: dict[int, Any] = {}
@@ -94,6 +95,7 @@ class Crew:
         """A client outside the cluster's network may reach the scheduler alone, which then passes messages on."""
         if self.client.direct_to_workers:
             return await getattr(self.client.rpc(address), host.OPERATION)(**message)
+        assert self.client.scheduler
         return await self.client.scheduler.proxy(msg=message | {"op": host.OPERATION}, worker=address)
 
     def could_grow(self) -> bool:

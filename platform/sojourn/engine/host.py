@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import cloudpickle
@@ -95,7 +94,11 @@ async def _serve(worker: Worker, run: str, shards: list[int], order: bytes) -> A
 
 def install(dask_worker: Worker) -> None:
     """`Client.run` would open a connection, and write a line of log, for every order."""
-    dask_worker.handlers[OPERATION] = partial(_serve, dask_worker)
+
+    async def serve(run: str, shards: list[int], order: bytes) -> Any:
+        return await _serve(dask_worker, run, shards, order)
+
+    dask_worker.handlers[OPERATION] = serve
 
 
 def forget(run: str, dask_worker: Worker) -> None:

@@ -84,6 +84,7 @@ class Schedule:
     """How long chains run: `warmup` sweeps, then one draw every `thin` sweeps until there are `draws`.
 
     While `enough` says no, the chains go on to twice their length, keeping every other draw, up to `doublings` times.
+    They stop on the way, with fewer draws, if it says yes.
     """
 
     chains: int
