@@ -6,8 +6,9 @@ import random
 import pandas as pd
 import pytest
 
+from sojourn.ingest.sessions import sessionize, with_bucket
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, SESSION
+from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, ROW_HASH, SESSION, EventJob
 from sojourn.schemas.tables import Column, Table
 
 START, TIMEOUT, GAP = 1_700_000_000, 1800, 86_400
@@ -173,7 +174,7 @@ def test_logins_shared_devices_and_bots(prepare):
 def test_the_catalogue_and_joined_tables(prepare, tmp_path):
     rows = [("impression", "p", 5), ("impression", "p", 5), ("impression", "p", 7), ("click", "p", None)]
     rows += [("impression", "q", 1), ("click", "q", 1), ("impression", "new", None)]
-    log = pd.DataFrame(rows, columns=["event", "product", "price"]).assign(customer=list("aabbbbc"), n=range(7))
+    log = pd.DataFrame(rows, columns=["event", "product", "price"]).assign(customer=list("aaabbbc"), n=range(7))
     log["time"] = START + log["n"]
     columns = COLUMNS | {"brand": Column("text"), "age": Column("auto")}
     tables = {"events": Table(columns, events=True, catalogue=("price", "brand"))}
@@ -188,13 +189,21 @@ def test_the_catalogue_and_joined_tables(prepare, tmp_path):
     assert catalogue[["product", "price"]].to_numpy().tolist() == [["p", 5], ["p", 7]]
     assert [time.timestamp() - START for time in catalogue["time"]] == [0, 2]
     assert events["brand"].fillna("").tolist() == [*"PPPPQQ", ""]
-    assert events["age"].tolist() == [30, 30, 40, 40, 40, 40, 50]
+    assert events["age"].tolist() == [30, 30, 30, 40, 40, 40, 50]
     assert ready.summary["rows_read"] == 7
     assert ready.warnings == ["1 events have a product that input.products lacks, and get no values from it."]
 
     given["products"].loc[2, "sku"] = "p"
     with pytest.raises(InputError, match=r'line 3: product "p" is already in inputs\["products"\], line 1'):
         prepare(tables, given=given, **keys)
+
+
+def test_the_events_are_shuffled_once(spark):
+    log = random_log(1, customers=3)
+    rows = spark.createDataFrame(log.assign(time=pd.to_datetime(log["time"], unit="s"), **{ROW_HASH: log["n"]}))
+    job = EventJob.model_validate({"model": "test", "journeys": {"key": ["n"]}})
+    plan = with_bucket(sessionize(rows, job, 4), 4)._jdf.queryExecution().executedPlan().toString()
+    assert plan.count("Exchange") == 1
 
 
 def test_spark_frames_and_tables_are_read_like_files(prepare, spark, tmp_path):

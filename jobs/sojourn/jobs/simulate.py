@@ -1,9 +1,12 @@
 """Write a model's simulated input as raw files, with a job that reads them and the truth."""
 
 import gzip
+import io
 from collections import Counter
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 from upath import UPath
 
 from sojourn.inference.model import Simulation
@@ -22,11 +25,18 @@ def write_simulation(simulation: Simulation, folder: UPath, overwrite: bool) -> 
         if not parts[table]:
             for stale in list((folder / table).glob("part-*.csv.gz")):
                 stale.unlink()
-        content = gzip.compress(rows.to_csv(index=False, lineterminator="\n").encode(), compresslevel=1, mtime=0)
+        content = gzip.compress(_as_csv(rows), compresslevel=1, mtime=0)
         write_bytes(folder / table / f"part-{parts[table]:05}.csv.gz", content)
         parts[table] += 1
     write_bytes(folder / "truth.csv", csv_bytes(simulation.truth))
     write_bytes(folder / "job.toml", simulation.job.encode())
+
+
+def _as_csv(rows: pd.DataFrame) -> bytes:
+    """Arrow is several times as fast as pandas. Simulated text has no comma or quote, so it needs no quoting."""
+    options = csv.WriteOptions(quoting_style="none", quoting_header="none")
+    csv.write_csv(pa.Table.from_pandas(rows, preserve_index=False), stream := io.BytesIO(), options)
+    return stream.getvalue()
 
 
 def beside_truth(estimates: pd.DataFrame, truth: pd.DataFrame) -> pd.DataFrame:

@@ -152,7 +152,7 @@ def _sessionize(partitions: EventPartitions, job: EventJob, log: LandedTable, re
     if state := partitions.state():
         return state
     with resources.progress.task("Building sessions and journeys in Spark"), resources.spark(log.rows) as spark:
-        state = partitions.write(spark, job, log)
+        state = partitions.write(spark, job, log, partial(_spread, resources, None))
     if state.redone is not None:
         resources.progress.say(f"Only the {state.redone:,} customers whom the changed files touch were done again.")
     return state

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,12 +11,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from upath import UPath
 
+from sojourn.ingest.catalogue import catalogue, list_unexplained
 from sojourn.ingest.receipts import stored_names
-from sojourn.ingest.sessions import BUCKET, catalogue, named, sessionize, with_bucket
+from sojourn.ingest.sessions import BUCKET, named, sessionize, with_bucket
 from sojourn.ingest.spark_paths import SparkPaths, spark_paths
 from sojourn.ingest.splitting import shard_count
 from sojourn.ingest.stitching import devices_of, reached_by, stitch
-from sojourn.ingest.tables import LandedTable
+from sojourn.ingest.tables import LandedTable, Spread
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import LOGIN, ROW_HASH, EventJob
 from sojourn.schemas.tables import ARROW_TYPES
@@ -54,12 +55,12 @@ class EventPartitions:
         path = self.folder / _STATE
         return State.model_validate_json(path.read_bytes()) if path.exists() else None
 
-    def write(self, spark: SparkSession, job: EventJob, log: LandedTable) -> State:
+    def write(self, spark: SparkSession, job: EventJob, log: LandedTable, spread: Spread) -> State:
         """Customers whom no added or removed file touches are carried over from the folder before."""
         with spark_paths(spark) as paths:
-            return self._write(spark, paths, job, log)
+            return self._write(spark, paths, job, log, spread)
 
-    def _write(self, spark: SparkSession, paths: SparkPaths, job: EventJob, log: LandedTable) -> State:
+    def _write(self, spark: SparkSession, paths: SparkPaths, job: EventJob, log: LandedTable, spread: Spread) -> State:
         rows = with_bots = _read(spark, paths, log, log.stems)
         overactive = _overactive(rows, job, log)
         overactive_rows = 0
@@ -84,8 +85,11 @@ class EventPartitions:
         else:
             self._store(paths, self._sessionized(rows, job, None))
         if (attributes := [name for name in log.plan.table.catalogue if name in log.kinds]) and "event" in log.kinds:
-            with paths.to_write(self.folder / "catalogue") as target:
-                catalogue(rows, attributes).coalesce(1).write.mode("overwrite").parquet(target)
+            listed, buckets = self.folder / "unexplained", sorted((self.folder / "events").glob(f"{BUCKET}=*"), key=str)
+            if any(spread(partial(list_unexplained, attributes, listed), buckets)):
+                history = catalogue(rows, spark.read.parquet(paths.to_read(listed)), attributes)
+                with paths.to_write(self.folder / "catalogue") as target:
+                    history.coalesce(1).write.mode("overwrite").parquet(target)
         write_bytes(self.folder / _STATE, state.model_dump_json().encode())
         keep_only(self.folder.parent, {self.folder.name})
         return state

@@ -62,22 +62,6 @@ def _with_journeys(events: DataFrame, job: EventJob) -> DataFrame:
     return events.withColumn(JOURNEY, sql.when(inside, start))
 
 
-def catalogue(rows: DataFrame, attributes: Sequence[str]) -> DataFrame:
-    """Each product's attributes from each time that they changed, for products that have a click lacking some."""
-    lacking = sql.greatest(sql.lit(False), *(named(name).isNull() for name in attributes))
-    telling = sql.greatest(sql.lit(False), *(named(name).isNotNull() for name in attributes))
-    wanted = rows.where((sql.col("event") == "click") & lacking).select("product")
-    sightings = rows.where(telling).select("product", "time", *map(named, attributes)).join(wanted, "product", "semi")
-
-    in_order = Window.partitionBy("product").orderBy("time", *map(named, attributes))
-    so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
-    known = sql.struct(*(sql.last(named(name), ignorenulls=True).over(so_far).alias(name) for name in attributes))
-    states = sightings.withColumns({"_known": known, "_number": sql.row_number().over(in_order)})
-    changed = ~sql.col("_known").eqNullSafe(sql.lag("_known").over(in_order))
-    changes = states.withColumn("_changed", changed).where("_changed")
-    return changes.orderBy("time", "product", "_number").select("product", "time", "_known.*")
-
-
 def _hash(names: Sequence[str]) -> Column:
     # Spark's hash skips nulls, so each value follows its column's name.
     parts = [part for name in names for part in (sql.when(named(name).isNotNull(), sql.lit(name)), named(name))]
