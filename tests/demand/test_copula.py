@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.demand_local import Local, sweep
+from benchmarks.local import Local, sweep
 from scipy import special, stats
 
 from sojourn.inference.compute import Step, generator

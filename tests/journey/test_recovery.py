@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sojourn
+from sojourn.models.journey import samples
 
 
 def errors(run, truth, parameters):
@@ -29,10 +30,11 @@ def test_contexts_are_recovered(travel):
         [table(rows, value, f"context_{name}") for name in ("share", "query", "preference")]
         for rows, value in ((travel.run.estimates, "estimate"), (travel.truth, "truth"))
     )
-    distances = (((found[1].to_numpy()[:, None] - true[1].to_numpy()) / true[1].std().to_numpy()) ** 2).sum(axis=2)
+    slopes = ["log(price)", "C(stops)[T.one stop]", "C(airline)[T.Brisa]", "C(airline)[T.Cirrus]"]
+    ours, theirs = (np.hstack([query, tastes[slopes]]) for _, query, tastes in (found, true))
+    distances = (((ours[:, None] - theirs) / theirs.std(axis=0)) ** 2).sum(axis=2)
     weights = np.eye(4)[distances.argmin(axis=1)] * found[0].to_numpy()
     np.testing.assert_allclose(weights.sum(axis=0), true[0].to_numpy().ravel(), atol=0.05)
-    slopes = ["log(price)", "C(stops)[T.one stop]", "C(airline)[T.Brisa]", "C(airline)[T.Cirrus]"]
     np.testing.assert_allclose((weights / weights.sum(axis=0)).T @ found[2][slopes], true[2][slopes], atol=0.35)
 
 
@@ -43,6 +45,35 @@ def test_the_run_folder(travel):
     assert run.table("customers")["customer"].is_unique
     page = run.report.read_text()
     assert all(part in page for part in ("Calibration", "What sets each context apart", "Forecasts for held-out"))
+
+
+def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_path, monkeypatch, client, spark):
+    monkeypatch.setattr(samples, "MOST_TRAINING", 600)
+    monkeypatch.setattr(samples, "MOST_SCORED", 200)
+    settings = {"fit.chains": 1, "fit.warmup": 40, "fit.draws": 100}
+    run = sojourn.run(travel.folder / "input/job.toml", tmp_path, settings=settings, client=client, spark=spark)
+    fit = run.summary["fit"]
+    assert (fit["sampled"], fit["journeys"], fit["journeys_held_out"]) == (True, 2400, 600)
+    assert 150 < fit["journeys_scored"] < 250
+    assert np.abs(errors(run, travel.truth, ["rank", "preference"])).max() < 4
+
+    # Every customer is remembered, by one account or the other, and the two accounts agree.
+    followed, summarised = (set(run.table(name)["customer"]) for name in ("memory", "memory_summaries"))
+    assert not followed & summarised
+    assert followed | summarised == set(run.table("customers")["customer"])
+    searches = travel.events[travel.events["customer"].isin(summarised)].drop_duplicates()
+    busiest = searches["customer"].value_counts().index[:20]
+    later = searches[searches["customer"].isin(busiest)].groupby("customer").head(3).assign(time="2027-01-01T00:00:00Z")
+    terms = run.estimates.query("parameter == 'preference'")["term"].tolist()
+    ours, theirs, stranger = (
+        one.compute("preferences", events)[terms].to_numpy()
+        for one, events in (
+            (run, later),
+            (travel.run, later),
+            (travel.run, later.assign(customer=later["customer"] + "-new")),
+        )
+    )
+    assert np.abs(ours - theirs).sum() < np.abs(ours - stranger).sum()
 
 
 def within_one_se(run, expected):

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from benchmarks import paths_plain as plain
+from benchmarks.local import Local
 from benchmarks.paths_joint import small_structure
-from benchmarks.paths_local import Here
 from tests.paths.logs import job_of, log_of, visits_of
 
 from sojourn.inference.compute import generator
@@ -21,7 +21,7 @@ def test_forecasts_given_an_earlier_visit_and_two_views(keys):
     job = job_of(covariates="depth", demographics="age", prior="weak", **keys)
     log = log_of(a="product cart | product product", b="product").assign(age=[1, 1, 1, 1, 2])
     everyone = visits_of(job, log)
-    encoding, _ = fix_encoding(job, Here(everyone), Here(everyone), [])
+    encoding, _ = fix_encoding(job, Local([everyone]), Local([everyone]), [])
     encoding, visits = encoding.model_copy(update={"conversion": "cart"}), everyone.of_customers(everyone.ids == "a")
     structure, rng = small_structure(**keys), generator(0)
     params = plain.draw_params(structure, rng)

@@ -6,7 +6,7 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.paths_local import Here
+from benchmarks.local import Local
 from tests.paths.logs import FRIDAY, PAGES, job_of, log_of, visits_of
 
 from sojourn.jobs.check import check
@@ -78,7 +78,7 @@ def test_built_in_covariates():
 def test_outcomes_of_single_views_and_open_visits():
     job, log = job_of(), log_of(a="product", b="product cart order product", c="| product cart")
     visits = visits_of(job, log, FRIDAY + pd.Timedelta(days=1, minutes=5))
-    encoding, _ = fix_encoding(job, Here(visits), Here(visits), [])
+    encoding, _ = fix_encoding(job, Local([visits]), Local([visits]), [])
     outcomes = Outcomes.of(encoding, visits)
     assert encoding.choices == ["product", "cart", "order", "exit"]
     assert outcomes.choice.tolist() == [3, 1, 2, 0, 3, 1, -1]
@@ -146,7 +146,7 @@ def test_malformed_urls_warn_and_then_stop(tmp_path):
 
 def test_a_covariate_that_never_varies_is_named():
     job = job_of(covariates="log(depth) + competitor_views")
-    visits = Here(visits_of(job, log_of(a="cart product")))
+    visits = Local([visits_of(job, log_of(a="cart product"))])
     with pytest.raises(InputError, match='"competitor_views" never varies'):
         fix_encoding(job, visits, visits, [])
 
@@ -183,6 +183,6 @@ def test_the_stores_counts_and_markov_chains(shared):
         "information": 4_931,
         "order": 985,
     }
-    counts = Outcomes.of(fix_encoding(job, Here(visits), Here(visits), [])[0], visits).transitions(7)
+    counts = Outcomes.of(fix_encoding(job, Local([visits]), Local([visits]), [])[0], visits).transitions(7)
     losses = [-(counts * np.log(chain)).sum() / counts.sum() for chain in markov_chains(counts).values()]
     assert np.round([*losses, counts.max(axis=1).sum() / counts.sum()], 3).tolist() == [1.610, 1.338, 0.446]

@@ -15,6 +15,7 @@ from sojourn.inference.formulas import Factor, Formula, parse
 from sojourn.schemas.errors import InputError, suggest
 
 MOST_LEVELS = 1000
+_FEW_ROWS = 1000
 Levels = dict[str, set[str]]  # factor -> the levels seen; shards' add up by union
 Data = Mapping[str, NDArray[Any]] | pd.DataFrame
 
@@ -121,11 +122,12 @@ def as_array(column: Any) -> NDArray[Any]:
     """Numbers and flags as floats, anything else as objects."""
     if isinstance(column, np.ndarray):
         return column
-    is_number = pd.api.types.is_numeric_dtype(column)
-    array: NDArray[Any] = (
-        column.to_numpy(float, na_value=np.nan) if is_number else column.to_numpy(object, na_value=None)
-    )
-    return array
+    if pd.api.types.is_numeric_dtype(column):
+        return np.asarray(column.to_numpy(float, na_value=np.nan))
+    if len(column) < _FEW_ROWS:
+        return np.asarray(column.to_numpy(object, na_value=None))
+    codes, distinct = pd.factorize(column)  # so that each text is made once, and not once a row
+    return np.asarray(np.append(distinct.to_numpy(object), [None])[codes])
 
 
 def _check_level_count(count: int, subject: str) -> None:

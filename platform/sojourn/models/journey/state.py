@@ -104,7 +104,7 @@ class Params(NamedTuple):
 class Trail(NamedTuple):
     """What one chain remembers of its latent state, for the tables of customers and journeys."""
 
-    effect_sums: Singles  # (2, β, customers) of μ and μ², on the user's scale
+    effect_sums: Singles  # (3, β, customers) of μ, of μ², and of μ² on the user's scale
     visits: NDArray[np.int64]  # (1,) how many sweeps those sums cover
     contexts: NDArray[np.uint8]  # (ring, journeys)
     sweeps: NDArray[np.int64]  # (ring,) when each was taken, or -1

@@ -3,9 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from sojourn.inference.compute import Floats
 from sojourn.inference.labels import Order
 from sojourn.kernels.journey.layout import Tiles
-from sojourn.models.journey.log import Log, as_times
+from sojourn.models.journey.encoding import Encoding
+from sojourn.models.journey.log import as_times
+from sojourn.models.journey.prediction.memory import as_table
+from sojourn.models.journey.roster import Roster
+from sojourn.models.journey.samples import Sample
 from sojourn.models.journey.state import Latent, Structure, Trail
 from sojourn.models.journey.tiles import from_lanes
 
@@ -16,7 +21,7 @@ RING = 24  # how many of a journey's latest contexts are kept
 def empty_trail(structure: Structure, tiles: Tiles) -> Trail:
     customers = int((tiles.customer >= 0).sum()) * structure.customer_effects
     return Trail(
-        effect_sums=np.zeros((2, structure.size, customers), np.float32),
+        effect_sums=np.zeros((3, structure.size, customers), np.float32),
         visits=np.zeros(1, np.int64),
         contexts=np.zeros((RING, int((tiles.journey >= 0).sum())), np.uint8),
         sweeps=np.full(RING, -1),
@@ -30,31 +35,46 @@ def remember(structure: Structure, tiles: Tiles, latent: Latent, sweep: int) -> 
     trail = latent.trail
     trail.contexts[looks % RING], trail.sweeps[looks % RING] = from_lanes(latent.own.context, tiles.journey), sweep
     if structure.customer_effects:
-        effects = structure.to_user_scale @ from_lanes(latent.own.effects, tiles.customer)
-        trail.effect_sums[0] += effects
-        trail.effect_sums[1] += effects**2
+        effects = from_lanes(latent.own.effects, tiles.customer)
+        trail.effect_sums[:] += [effects, effects**2, (structure.to_user_scale @ effects) ** 2]
         trail.visits[0] += 1
 
 
-def customer_table(terms: list[str], log: Log, latents: list[Latent]) -> pd.DataFrame:
-    """The posterior mean and sd of each customer's μ."""
+def _moments(latents: list[Latent]) -> Floats:
     visits = sum(int(latent.trail.visits[0]) for latent in latents)
-    mean, square = np.sum([latent.trail.effect_sums for latent in latents], axis=0, dtype=float) / visits
+    moments: Floats = np.sum([latent.trail.effect_sums for latent in latents], axis=0, dtype=float) / visits
+    return moments
+
+
+def belief_table(sample: Sample, covariance: Floats, roster: Roster, latents: list[Latent]) -> pd.DataFrame:
+    """For customers whom `sample` does not follow: μ's posterior mean and sd, with the prior's correlations."""
+    wanted = ~sample.follows(roster)[roster.firsts]
+    mean, square, _ = _moments(latents)[..., wanted]
+    shrunk = np.sqrt(np.clip((square - mean**2).T / np.diag(covariance), 1e-4, 1))
+    rows, columns = np.tril_indices(len(covariance))
+    beliefs = np.hstack([mean.T, shrunk[:, rows] * np.linalg.cholesky(covariance)[rows, columns]]).astype("<f4")
+    over = np.maximum.reduceat(roster.over, roster.firsts)
+    return as_table(roster.names[roster.firsts][wanted], over[wanted], [belief.tobytes() for belief in beliefs])
+
+
+def customer_table(encoding: Encoding, roster: Roster, latents: list[Latent]) -> pd.DataFrame:
+    """The posterior mean and sd of each customer's μ."""
+    (mean, _, square), terms, names = _moments(latents), encoding.terms, roster.names[roster.firsts]
+    mean = encoding.to_user_scale[:-1, :-1] @ mean
     sd = np.sqrt(np.maximum(square - mean**2, 0))
-    names = log.columns["customer"][np.unique(log.customer, return_index=True)[1]]
     columns = dict(zip(terms, mean, strict=True)) | {
         f"{term} sd": values for term, values in zip(terms, sd, strict=True)
     }
     return pd.DataFrame({"customer": pd.array(names, "str")} | columns)
 
 
-def journey_table(order: Order, sweeps: np.ndarray, log: Log, latents: list[Latent]) -> pd.DataFrame:
+def journey_table(order: Order, sweeps: np.ndarray, roster: Roster, latents: list[Latent]) -> pd.DataFrame:
     """Each journey's likeliest context. `order` (chain, draw, label) aligns the draws taken at `sweeps`."""
-    votes = np.zeros((order.shape[2], log.journeys))
+    votes = np.zeros((order.shape[2], len(roster.began)))
     for chain, latent in enumerate(latents):
         for contexts, sweep in zip(latent.trail.contexts, latent.trail.sweeps, strict=True):
             if sweep >= 0:
                 label = np.argsort(order[chain, np.abs(sweeps - sweep).argmin()])
-                votes[label[contexts], np.arange(log.journeys)] += 1
-    table = pd.DataFrame({"customer": pd.array(log.names, "str"), "began": as_times(log.began)})
+                votes[label[contexts], np.arange(len(contexts))] += 1
+    table = pd.DataFrame({"customer": pd.array(roster.names, "str"), "began": as_times(roster.began)})
     return table.assign(context=votes.argmax(axis=0) + 1, context_probability=votes.max(axis=0) / votes.sum(axis=0))

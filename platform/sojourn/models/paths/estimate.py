@@ -65,7 +65,7 @@ def estimate(job: PathsJob, data: Data) -> Result:
 
     fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
     fit |= sizes | {"states": job.spec.states, "chains": schedule.chains, "warmup": chains.warmup}
-    fit |= {"draws": schedule.draws, "thin": chains.thin}
+    fit |= {"draws": order.shape[1], "thin": chains.thin}
     predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": arrivals.terms})
     tree = xr.DataTree.from_dict({"posterior": dataset, "predictions": predicted})
     warnings = not_converged + _cautions(estimates, fit) + warnings + _ties(sizes)

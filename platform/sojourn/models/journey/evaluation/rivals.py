@@ -22,7 +22,7 @@ from sojourn.models.journey.evaluation.scores import STEPS, Guess
 from sojourn.models.journey.log import CLICK, PURCHASE, Log
 from sojourn.models.journey.prediction.candidates import Candidates, shares_part
 from sojourn.models.journey.prediction.horizon import Partial, after_steps
-from sojourn.models.journey.prediction.training import Sample
+from sojourn.models.journey.samples import Sample
 
 MOST_PRODUCTS = 50_000  # of each shard, whose popularity is counted
 TREES, LEAVES, ROWS_PER_TREE = 100, (5, 20, 80), 8000

@@ -127,7 +127,8 @@ class _Answers:
             return pd.DataFrame({"customer": pd.array([], "str"), "began": as_times(log.time)})
         known = memory.Memory(self.forecaster.prior, self.job.seed, self.job.journeys.gap)
         if known.is_used:
-            known.recall(self.stored.rows(memory.TABLE, "customer", log.names))
+            for table in [memory.TABLE, *[memory.SUMMARIES] * self.stored.result.fit.get("sampled", False)]:
+                known.recall(self.stored.rows(table, "customer", log.names))
         known.catch_up(log, np.ones(log.journeys, bool))
         journeys = so_far(log) if steps is None else after_steps(log, self.job.spec, steps, finished=False)
         names: Columns = {"customer": log.names, "began": as_times(log.began)}

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,13 @@ from sojourn.models.journey.pack import pack
 from sojourn.models.journey.prediction.updating import Effects, Prior, own_generator, systematic
 
 TABLE = "memory"
+SUMMARIES = "memory_summaries"  # the same columns, for the customers of a large log whom only the sampler has seen
 DRAWS = 8  # of β, kept for each journey that `learn` sees
+
+
+def as_table(customers: Any, times: Any, beliefs: list[bytes]) -> pd.DataFrame:
+    columns = pd.array(customers, "str"), np.array(times, np.int64), pd.array(beliefs, "binary[pyarrow]")
+    return pd.DataFrame(dict(zip(("customer", "over", "belief"), columns, strict=True)))
 
 
 @dataclass
@@ -60,13 +67,10 @@ class Memory:
         self.learn(log.only(wanted))
 
     def table(self) -> pd.DataFrame:
-        customers = [customer for customer, times in self.times.items() for _ in times]
-        return pd.DataFrame(
-            {
-                "customer": pd.array(customers, "str"),
-                "over": np.array([time for times in self.times.values() for time in times], np.int64),
-                "belief": pd.array([one for own in self.beliefs.values() for one in own], "binary[pyarrow]"),
-            }
+        return as_table(
+            [customer for customer, times in self.times.items() for _ in times],
+            [time for times in self.times.values() for time in times],
+            [one for own in self.beliefs.values() for one in own],
         )
 
     def recall(self, table: pd.DataFrame) -> None:

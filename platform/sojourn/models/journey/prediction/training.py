@@ -10,33 +10,18 @@ from sojourn.inference import boosting
 from sojourn.inference.boosting import Examples
 from sojourn.inference.compute import Floats, Shards, add_up
 from sojourn.inference.holdout import lottery
-from sojourn.models.journey.log import PURCHASE, Log, Mask
+from sojourn.models.journey.log import PURCHASE, Log
 from sojourn.models.journey.prediction import memory
 from sojourn.models.journey.prediction.consideration import HORIZONS, Consideration, lessons_of
 from sojourn.models.journey.prediction.forecast import Forecaster
 from sojourn.models.journey.prediction.horizon import after_steps
 from sojourn.models.journey.prediction.updating import Prior
+from sojourn.models.journey.roster import Roster
+from sojourn.models.journey.samples import Sample
 from sojourn.models.journey.snapshot import Snapshot
-from sojourn.schemas.journey import JourneyJob
 
-MOST_JOURNEYS = 20_000  # that trees are trained on
 MOST_CORRECTED = 8000  # journeys at the first horizon, each of which costs a forecast
 LEAST_BUYERS = 50
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The customers whose finished journeys train the trees."""
-
-    job: JourneyJob
-    log_end: int
-    journeys: int  # in all
-
-    def finished(self, log: Log) -> Log:
-        return log.only(~log.is_open(self.log_end, self.job.journeys.gap))
-
-    def includes(self, log: Log) -> Mask:
-        return lottery(log.names, self.job.seed, "examples") * self.journeys < MOST_JOURNEYS
 
 
 @dataclass(frozen=True)
@@ -48,9 +33,9 @@ class _Studied:
     beta: Floats  # draws for its journeys
 
     @staticmethod
-    def of(snapshot: Snapshot, sample: Sample, everyone: bool, log: Log) -> "_Studied":
-        log = sample.finished(log)
-        log = log if everyone else log.only(sample.includes(log))
+    def of(snapshot: Snapshot, sample: Sample, remember: bool, log: Log) -> "_Studied":
+        wanted = sample.follows(Roster.of(sample.job.journeys.gap, log)) if remember else sample.includes(log)
+        log = sample.finished(log.only(wanted))
         known, chosen = memory.Memory(Prior(snapshot), sample.job.seed, sample.job.journeys.gap), sample.includes(log)
         return _Studied(known, log.only(chosen), known.learn(log)[chosen])
 
@@ -74,9 +59,9 @@ class _Studied:
 
 
 def train(fitted: Shards[Log], snapshot: Snapshot, sample: Sample, remember: bool) -> Forecaster:
-    """With `remember`, what each customer's journeys say is also saved with the run."""
+    """With `remember`, what each followed customer's journeys say is also saved with the run."""
     remember &= snapshot.encoding.spec.customer_effects
-    seed, share = sample.job.seed, MOST_CORRECTED / min(sample.journeys, MOST_JOURNEYS)
+    seed, share = sample.job.seed, MOST_CORRECTED / sample.journeys
     with fitted.derive(partial(_Studied.of, snapshot, sample, remember)).kept() as studied:
         if remember:
             studied.save(memory.TABLE, _Studied.table)
