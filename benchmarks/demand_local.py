@@ -1,14 +1,12 @@
-"""Shards held in this process, for tests and benchmarks that are not about the cluster."""
+"""Fit the demand model to simulated bookings in this process."""
 
 import tomllib
-from contextlib import nullcontext
 from functools import cache
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from benchmarks.local import Local
 
-from sojourn.inference.compute import add_up, generator, pursue
 from sojourn.inference.model import Data
 from sojourn.jobs.progress import Reporter
 from sojourn.models.demand import estimate, search, simulate
@@ -16,48 +14,6 @@ from sojourn.schemas import jobfile
 from sojourn.schemas.demand import DemandJob
 
 BARE = {"bootstrap.replicates": 0, "holdout.fraction": 0, "dependence": None}
-
-
-class Local:
-    def __init__(self, parts, seed=0):
-        self.parts, self.seed, self.passes = list(parts), seed, 0
-
-    def total(self, function):
-        self.passes += 1
-        return add_up(map(function, self.parts))
-
-    def derive(self, function):
-        return Local(map(function, self.parts), self.seed)
-
-    def kept(self):
-        return nullcontext(self)
-
-    def each(self, function, items):
-        return list(map(function, items))
-
-    def save(self, name, table):
-        """There is no run folder."""
-
-    def solve(self, name, quests, title):
-        return [{key: np.asarray(value) for key, value in pursue(quest(), self.total).items()} for quest in quests]
-
-    def sample(self, name, sampler, schedule):
-        draws, sweeps = [], schedule.warmup + schedule.draws
-        for chain in range(schedule.chains):
-            rng = generator(self.seed, chain)
-            state = sampler.start(rng)
-            latents = [sampler.start_latent(part, state, rng) for part in self.parts]
-            draws.append(
-                [(state := sweep(sampler, self.parts, latents, state, rng)).correlation for _ in range(sweeps)]
-            )
-        return SimpleNamespace(draws={"correlation": np.array(draws)[:, schedule.warmup :]}, sweeps=sweeps)
-
-
-def sweep(sampler, parts, latents, state, rng):
-    for step in sampler.steps:
-        sums = add_up(step.local(part, latent, state, rng) for part, latent in zip(parts, latents, strict=True))
-        state = step.update(state, sums, rng)
-    return state
 
 
 @cache

@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from benchmarks.local import Local
 from tests.journey.toy import INTERCEPTS, Rows, random_shard
 
 from sojourn.models.journey import query
@@ -15,31 +16,24 @@ GIBBS = Moves(recentre=False, newton_local=False, newton_global=False)
 MARKETS = [query.QueryVariable(name="market", kind="categorical", levels=list("abcdef"), shares=[1 / 6] * 6)]
 
 
-def shop(customers, attributes, contexts):
-    """Journeys of 1 to 6 pages of 10 to 15 products, with rare clicks, from four contexts. Counts the utilities."""
+def shop(customers, attributes, contexts, kinds=4, sd=0.2, intercepts=(-2.3, 0.2, -1.5), **shape):
+    """By default, journeys of 1 to 6 pages of 10 to 15 products, with rare clicks. Also counts the utilities."""
     rng, size = np.random.default_rng(0), INTERCEPTS + attributes
-    shard = random_shard(rng, customers, attributes, rows=(10, 16), pages=(1, 7), variables=1)
-    structure = Structure(size, INTERCEPTS, contexts, True, MARKETS, 0, np.eye(size), tuning=100)
-    context = rng.integers(4, size=len(shard.journey_customer))
+    shard = random_shard(rng, customers, attributes, variables=1, **{"rows": (10, 16), "pages": (1, 7)} | shape)
+    structure = Structure(size, INTERCEPTS, contexts, sd > 0, MARKETS, 0, np.eye(size), tuning=100)
+    context = rng.integers(kinds, size=len(shard.journey_customer))
     shard.query_slot[0] = np.where(rng.random(len(context)) < 0.7, context, rng.integers(6, size=len(context)))
-    theta = np.append([-2.3, 0.2, -1.5], np.zeros(attributes))[:, None] + rng.normal(0, 0.2, (size, 4))
-    beta = theta[:, context] + rng.normal(0, 0.2, (size, customers))[:, shard.journey_customer]
-    beta = np.vstack([beta, np.full(len(context), -0.2)])
+    theta = np.append(intercepts, np.zeros(attributes))[:, None] + rng.normal(0, 0.2, (size, kinds))
+    beta = theta[:, context] + rng.normal(0, sd, (size, customers))[:, shard.journey_customer]
     rows = Rows.of(shard)
-    rows.choose(shard, beta, rng)
-    return structure, deal(shard), len(rows.x)
+    rows.choose(shard, np.vstack([beta, np.full(len(context), -0.2)]), rng)
+    return structure, shard, len(rows.x)
 
 
 def sweeps(structure, shard, moves, seed=0):
     """The state after each sweep, for ever."""
-    rng, structure = np.random.default_rng(seed), replace(structure, moves=moves)
-    chain = sampler(structure, Start.of(structure, shard))
-    params = chain.start(rng)
-    latent = chain.start_latent(shard, params, rng)
-    while True:
-        for step in chain.steps:
-            params = step.update(params, step.local(shard, latent, step.brief(params), rng), rng)
-        yield params
+    structure, tiles = replace(structure, moves=moves), deal(shard)
+    return Local([tiles]).chain(sampler(structure, Start.of(structure, tiles)), np.random.default_rng(seed))
 
 
 def main():
@@ -54,7 +48,7 @@ def main():
             next(chains[number])
         seconds[turn, number] = time.process_time() - began
     gibbs, whole, _ = np.median(seconds[2:] / seconds[2:, 2:], axis=0)
-    print(f"{(shard.journey >= 0).sum():,} journeys, {utilities:,} latent utilities, 20 contexts, 8 attributes")
+    print(f"{len(shard.journey_customer):,} journeys, {utilities:,} latent utilities, 20 contexts, 8 attributes")
     print(f"  a normal draw: {np.median(seconds[2:, 2]) / 6 / utilities * 1e9:.1f} ns")
     print(f"  the Gibbs sweep: {gibbs:.1f} normal draws a utility; with its mixing moves: {whole:.1f}")
 

@@ -8,10 +8,10 @@ import pickle
 import time
 import tomllib
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from benchmarks.local import Local
 from polyagamma import random_polyagamma
 from threadpoolctl import threadpool_limits
 
@@ -32,19 +32,9 @@ from sojourn.schemas.messages import MessagesJob
 REPEATS, DENSE_ROWS = 11, 20_000
 
 
-@dataclass
-class Here:
-    """Shards in this process."""
-
-    shards: list
-
-    def total(self, function: Callable):
-        return add_up(map(function, self.shards))
-
-
-def campaigns() -> tuple[MessagesJob, list[Campaign]]:
+def campaigns(size: int | None = None) -> tuple[MessagesJob, list[Campaign]]:
     """One for each simulated file of customers, which makes as many shards as a run has."""
-    simulation = simulate(None, 0)
+    simulation = simulate(size, 0)
     job = MessagesJob.model_validate(tomllib.loads(simulation.job))
     (_, messages), *parts = simulation.parts
     pairs = zip(parts[::2], parts[1::2], strict=True)
@@ -61,25 +51,35 @@ def dense_design(cells: Cells, rows: int) -> np.ndarray:
     return np.hstack([x[:, structure.varying :], expanded.reshape(rows, -1)])
 
 
+def packed_campaigns(job, parts):
+    """The encoding, the packed shards, and decay rates from the middle of the job's."""
+    kinds = {table: set(getattr(parts[0], table)) for table in ("customers", "sends", "messages")}
+    encoding, _ = fix_encoding(job.spec, kinds, Local(parts))
+    packs = [pack(encoding, 0, None, part) for part in parts]
+    return encoding, packs, middle(survey_traces(job.spec, Local([packed.timeline for packed in packs]))[0])
+
+
+def sampler_for(structure, memory, packs, segments):
+    """The shards' cells and their sampler, given each customer's segment."""
+    shards = [
+        Cells.of(structure, own[packed.who], packed.message, packed.depth, packed.x).remembering(
+            memory, packed.timeline
+        )
+        for packed, own in zip(packs, segments, strict=True)
+    ]
+    start = gibbs.State(structure.zeros(), structure.usual_spreads())
+    mode = pursue(find_mode(structure, newton_sums, start), Local(shards).total)
+    rare = rare_stages(sum(np.bincount(packed.depth) for packed in packs))
+    return shards, sampler(Quadratic.of(structure, Sums.of(mode)), state_of(mode), rare)
+
+
 def main() -> None:
     job, parts = campaigns()
-    first = parts[0]
-    kinds = {"customers": set(first.customers), "sends": set(first.sends), "messages": set(first.messages)}
-    encoding, _ = fix_encoding(job.spec, kinds, Here(parts))
-    packs = [pack(encoding, 0, None, part) for part in parts]
-    memory = middle(survey_traces(job.spec, Here([packed.timeline for packed in packs]))[0])
-    rng = generator(1)
+    (encoding, packs, memory), rng = packed_campaigns(job, parts), generator(1)
 
     def prepared(segments: int) -> tuple[list[Cells], Sampler, Chain]:
-        structure, shards = encoding.structure(segments, memory, residuals=True), []
-        for packed in packs:
-            segment = rng.integers(segments, size=len(packed.judges))[packed.who]
-            cells = Cells.of(structure, segment, packed.message, packed.depth, packed.x)
-            shards.append(cells.remembering(memory, packed.timeline))
-        start = gibbs.State(structure.zeros(), structure.usual_spreads())
-        mode = pursue(find_mode(structure, newton_sums, start), Here(shards).total)
-        rare = rare_stages(sum(np.bincount(packed.depth) for packed in packs))
-        chain = sampler(Quadratic.of(structure, Sums.of(mode)), state_of(mode), rare)
+        dealt = [rng.integers(segments, size=len(packed.judges)) for packed in packs]
+        shards, chain = sampler_for(encoding.structure(segments, memory, residuals=True), memory, packs, dealt)
         return shards, chain, chain.start(rng)
 
     def sweep(shards: list[Cells], chain: Sampler, current: Chain) -> None:

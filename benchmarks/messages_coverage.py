@@ -8,20 +8,17 @@ sampler's own updates with the likelihood replaced by its Gaussian approximation
 from dataclasses import replace
 
 import numpy as np
-from benchmarks.messages import Here, campaigns
+from benchmarks.local import Local
+from benchmarks.messages import campaigns, packed_campaigns
 from scipy.special import expit
 
 from sojourn.inference.compute import generator, pursue
 from sojourn.models.messages.cells import Cells, newton_sums
 from sojourn.models.messages.effects import Effects
 from sojourn.models.messages.gibbs import State
-from sojourn.models.messages.memory import survey_traces
 from sojourn.models.messages.mode import approximate_draws, find_mode, state_of
-from sojourn.models.messages.pack import pack
 from sojourn.models.messages.posterior import to_posterior
-from sojourn.models.messages.response import middle
 from sojourn.models.messages.simulate import DECAY, SHARES, World
-from sojourn.models.messages.survey import fix_encoding
 
 REPLICATES, CHAINS = 40, 2
 PARAMETERS = ("effect", "segment_effect", "message_residual")
@@ -30,17 +27,14 @@ PARAMETERS = ("effect", "segment_effect", "message_residual")
 def main() -> None:
     job, parts = campaigns()
     spec = job.spec.model_copy(update={"decay": job.spec.decay.model_copy(update={k: [v] for k, v in DECAY.items()})})
-    kinds = {table: set(getattr(parts[0], table)) for table in ("customers", "sends", "messages")}
-    encoding, _ = fix_encoding(spec, kinds, Here(parts))
-    packs = [pack(encoding, 0, None, part) for part in parts]
-    memory = middle(survey_traces(spec, Here([packed.timeline for packed in packs]))[0])
+    encoding, packs, memory = packed_campaigns(job.model_copy(update={"spec": spec}), parts)
     structure, shards = encoding.structure(len(SHARES), memory, residuals=True), []
     for part, packed in zip(parts, packs, strict=True):
         segment = part.customers["true_segment"].to_numpy()[packed.who] - 1
         cells = Cells.of(structure, segment, packed.message, packed.depth, packed.x)
         shards.append(cells.remembering(memory, packed.timeline))
     start = State(structure.zeros(), structure.usual_spreads())
-    base = state_of(pursue(find_mode(structure, newton_sums, start), Here(shards).total))
+    base = state_of(pursue(find_mode(structure, newton_sums, start), Local(shards).total))
 
     rates = []
     for seed in range(1, REPLICATES + 1):
@@ -50,7 +44,7 @@ def main() -> None:
         segment[..., 1:] = varying - base.effects.common[:, None, 1 : segment.shape[2]]
         truth = Effects(base.effects.common, segment, world.message, world.cell)
         data = [replace(cells, passed=rng.random(len(cells.send)) < expit(cells.log_odds(truth))) for cells in shards]
-        mode = pursue(find_mode(structure, newton_sums, base), Here(data).total)
+        mode = pursue(find_mode(structure, newton_sums, base), Local(data).total)
         chains = [approximate_draws(structure, mode, CHAINS * seed + chain) for chain in range(CHAINS)]
         draws = {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
         known = {name: value[None, None] for name, value in (truth._asdict() | base.spreads._asdict()).items()}

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from benchmarks import peers
 from benchmarks.paths_local import run_chains
 from benchmarks.paths_plain import chosen
 
 from sojourn.inference.compute import generator
-from sojourn.inference.diagnostics import diagnose
 from sojourn.kernels.paths.layout import FRESH, Steps
 from sojourn.models.paths.pack import to_tiles
 from sojourn.models.paths.state import Structure
@@ -100,22 +100,8 @@ def compare(case):
     spec = PathsSpec(states=1, lag=False, heterogeneity=False, current_page=False)
     structure = Matched(spec, size, covariates, 0, case.steps // PER_CUSTOMER, case)
     free = np.append(np.arange(COEFFICIENTS.size), COEFFICIENTS.size + np.flatnonzero(np.tri(size))[1:])
-    results = []
-    for name, fit in (("sojourn", ours), ("bayesm", theirs)):
-        draws, seconds = fit(structure, x, choice)
-        draws = draws[:, free]
-        ess = diagnose(draws[None])[1]
-        print(f"{name}: {seconds:.1f} s; effective draws: median {np.median(ess):.0f}, least {ess.min():.0f}")
-        results.append((draws.mean(axis=0), draws.std(axis=0), ess, seconds))
-    mean, sd, ess, seconds = map(np.array, zip(*results, strict=True))
-    for name, summary in (("median", np.median), ("least", np.min)):
-        print(f"Ratio of {name} effective draws per second: {np.divide(*summary(ess, axis=1) / seconds):.1f}")
-    gap = np.abs(mean[0] - mean[1])
-    print(
-        f"The {len(free)} means differ by at most {(gap / sd[1]).max():.2f} posterior standard deviations, or "
-        f"{(gap / np.sqrt((sd**2 / ess).sum(axis=0))).max():.1f} Monte Carlo standard errors. "
-        f"The standard deviations' ratios run from {(sd[0] / sd[1]).min():.2f} to {(sd[0] / sd[1]).max():.2f}."
-    )
+    results = (fit(structure, x, choice) for fit in (ours, theirs))
+    peers.compare("Coefficients and Σ", *((draws[:, free], seconds) for draws, seconds in results))
 
 
 def main():

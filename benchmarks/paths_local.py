@@ -1,12 +1,13 @@
 """Simulated visits, packed, and chains over them, all in this process."""
 
 import tomllib
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from benchmarks.local import Local
 
-from sojourn.inference.compute import generator
+from sojourn.inference.compute import Schedule, generator
 from sojourn.models.paths import sampler
 from sojourn.models.paths.encoding import fix_encoding
 from sojourn.models.paths.pack import pack
@@ -18,22 +19,12 @@ from sojourn.schemas.events import SESSION
 from sojourn.schemas.paths import PathsJob
 
 
-@dataclass
-class Here:
-    """One shard."""
-
-    shard: object
-
-    def total(self, function):
-        return function(self.shard)
-
-
 def packed_shop(visitors, seed=0):
     job = PathsJob.model_validate(tomllib.loads(JOB.format(seed=seed)))
     log = log_of(0, visitors, generator(seed, 0)).sort_values(["customer", "time"])
     log = log.assign(time=pd.to_datetime(log["time"]), **{SESSION: 0})
     visits = Visits.of(job, log["time"].max().value // 1000, {"events": log})
-    encoding, _ = fix_encoding(job, Here(visits), Here(visits), [])
+    encoding, _ = fix_encoding(job, Local([visits]), Local([visits]), [])
     return encoding, Structure.of(encoding, visitors), pack(encoding, visits)
 
 
@@ -45,13 +36,6 @@ def start(structure, shard, rng):
 
 def run_chains(structure, shard, chains, warmup, draws, thin=1):
     """Draws by name, of shape (chain, draw, ...)."""
-    kept = [[] for _ in range(chains)]
-    for chain in range(chains):
-        rng = generator(chain)
-        params, latent = start(structure, shard, rng)
-        for sweep in range(warmup + draws * thin):
-            sums = sampler.local_step(structure, warmup, shard, latent, params, rng)
-            params = sampler.global_step(structure, params, sums, rng)
-            if sweep >= warmup and (sweep - warmup) % thin == 0:
-                kept[chain].append(sampler.record(params))
-    return {name: np.array([[draw[name] for draw in chain] for chain in kept]) for name in kept[0][0]}
+    transitions = sampler.count_flows(structure, shard, np.zeros_like(shard.tiles.link)).sum(axis=0)
+    gibbs = sampler.sampler(structure, partial(cold_start, structure, transitions), 3, warmup)
+    return Local([shard]).sample("", gibbs, Schedule(chains, warmup, draws, thin)).draws

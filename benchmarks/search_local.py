@@ -1,14 +1,13 @@
 """Fit the search model to DataFrames in this process, so that a fit can be timed or sent to a worker as one task."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from benchmarks.local import Local
 
-from sojourn.inference.compute import Partition, add_up, pursue
+from sojourn.inference.compute import Partition
 from sojourn.inference.model import Data, Result
 from sojourn.jobs.progress import Reporter
 from sojourn.models.search.covariance import with_covariance
@@ -20,29 +19,6 @@ from sojourn.models.search.rows import Rows
 from sojourn.models.search.terms import Terms
 from sojourn.schemas.search import SearchJob
 from sojourn.schemas.tables import FILE, LINE
-
-
-@dataclass
-class LocalShards:
-    """What the search model uses of `Shards`, over a list."""
-
-    shards: list[Any]
-
-    def total(self, function: Callable[[Any], Any]) -> Any:
-        return add_up(map(function, self.shards))
-
-    def derive(self, function: Callable[[Any], Any]) -> "LocalShards":
-        return LocalShards([*map(function, self.shards)])
-
-    @contextmanager
-    def kept(self) -> Iterator["LocalShards"]:
-        yield self
-
-    def solve(self, name: str, quests: Sequence[Callable[[], Any]], title: str) -> list[Any]:
-        return [pursue(quest(), self.total) for quest in quests]
-
-    def save(self, name: str, table: Callable[[Any], pd.DataFrame]) -> None:
-        """There is no run folder."""
 
 
 def job_for(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], **keys: Any) -> SearchJob:
@@ -65,7 +41,7 @@ def as_read(job: SearchJob, frames: Mapping[str, pd.DataFrame], fitting: bool = 
 
 def fit_here(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any], previous: Any = None, **keys: Any) -> Result:
     job = job_for(frames, spec, **keys)
-    shards: Any = LocalShards([as_read(job, frames)])
+    shards = Local([as_read(job, frames)])
     return estimate(job, Data(shards, Reporter(quiet=True), previous=previous))
 
 
@@ -83,6 +59,6 @@ def packed_here(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any]) -> tup
 def fit_alone(frames: Mapping[str, pd.DataFrame], spec: dict[str, Any]) -> Fitted:
     """The estimates and their covariance, without what they imply."""
     rows, terms = rows_and_terms(frames, spec)
-    shards: Any = LocalShards([rows])
+    shards = Local([rows])
     with packed(terms, shards) as (packs, survey):
         return with_covariance(fit("", terms, packs, survey, {}), packs)

@@ -1,0 +1,77 @@
+"""Stage II of the messages model against NumPyro's NUTS, on a simulated campaign with its true segments.
+
+NUTS gets the same priors, non-centred effects, single precision and one constant for each (segment, message) cell.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from benchmarks import peers
+from benchmarks.local import Local
+from benchmarks.messages import campaigns, packed_campaigns, sampler_for
+from jax.nn import softplus
+from numpyro import distributions
+
+from sojourn.inference.compute import generator
+from sojourn.models.messages.simulate import SHARES
+
+CUSTOMERS = 3000
+
+
+def mean_effects(effects):
+    """Of each feature at each stage, over segments."""
+    return np.einsum("skf,k->sf", effects.coefficients(), SHARES).ravel()
+
+
+def model_of(cells):
+    structure, prior, shapes = cells.structure, cells.structure.prior, cells.structure.zeros()
+    stages, fixed, varying = structure.stages, structure.fixed, structure.varying
+    cell = np.repeat(np.arange(len(cells.bounds) - 1), np.diff(cells.bounds))
+    ends = cells.bounds[:: structure.segments * structure.messages]
+
+    def noise(name, shape):
+        return numpyro.sample(name, distributions.Normal().expand(shape))
+
+    def model():
+        sd = np.broadcast_to(structure.common_precision**-0.5, shapes.common.shape)
+        common = numpyro.sample("common", distributions.Normal(0, sd))
+        scales = numpyro.sample("scales", distributions.HalfNormal(prior.scale).expand([stages, 4]))
+        scale = np.eye(stages) / ((prior.freedom - 1) * prior.variance)
+        root = numpyro.sample("root", distributions.WishartCholesky(stages + prior.freedom, scale_matrix=scale))
+        raw = noise("raw", shapes.segment.shape)
+        parts = [jnp.linalg.solve(root.T, raw[..., 0])[..., None], raw[..., 1:fixed] * scales[:, 0, None, None]]
+        segment = jnp.concatenate([*parts, raw[..., fixed:] * scales[:, 1, None, None]], axis=-1)
+        numpyro.deterministic("segment", segment)
+        constants = (common[:, None, :fixed] + segment[..., :fixed]) @ structure.constants.T
+        constants += (noise("message", shapes.message.shape) * scales[:, 2, None])[:, None]
+        constants += noise("cell", shapes.cell.shape) * scales[:, 3, None, None]
+        log_odds = jnp.concatenate([common[s, fixed:] @ cells.x[:, ends[s] : ends[s + 1]] for s in range(stages)])
+        own = segment[..., fixed:].reshape(-1, varying)[cell // structure.messages]
+        log_odds += constants.ravel()[cell] + (own * cells.x[:varying].T).sum(axis=1) + cells.offset
+        numpyro.factor("likelihood", -softplus(jnp.where(cells.passed, -log_odds, log_odds)).sum())
+
+    return model
+
+
+def main():
+    peers.one_core()
+    job, parts = campaigns(CUSTOMERS)
+    encoding, packs, memory = packed_campaigns(job, parts)
+    segments = [part.customers["true_segment"].to_numpy() - 1 for part in parts]
+    (cells,), chain = sampler_for(encoding.structure(len(SHARES), memory, residuals=True), memory, packs, segments)
+    print(f"{CUSTOMERS:,} customers, {len(packs[0].who):,} sends, {len(SHARES)} segments")
+    states = Local([cells]).chain(chain, generator(0))
+    ours = peers.timed_draws(states, lambda one: mean_effects(one.state.effects), 50, 20)
+    start = {"common": ours[0].mean(axis=0).reshape(cells.structure.stages, -1), "root": 2 * np.eye(2)}
+    start["scales"] = np.full((cells.structure.stages, 4), 0.1)
+    draws, seconds = peers.nuts(model_of(cells), start, max_tree_depth=(7, 10))
+    blank = cells.structure.zeros()
+    theirs = [
+        mean_effects(blank._replace(common=c, segment=s))
+        for c, s in zip(draws["common"], draws["segment"], strict=True)
+    ]
+    peers.compare("Mean effects", ours, (np.array(theirs), seconds))
+
+
+if __name__ == "__main__":
+    main()
