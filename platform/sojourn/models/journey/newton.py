@@ -143,7 +143,8 @@ def decide(structure: Structure, params: Params, likelihood: Likelihood, rng: Ge
     accepted = rng.standard_exponential(len(log_ratio)) > -log_ratio
     if params.sweep < structure.tuning // 2:
         # Far from the mode, the way back is so unlikely that even good steps would be refused.
-        accepted |= posterior.value > proposal.log_posterior
+        # Small gains do not count, since the prior's density alone would pay them for shrinking L to nothing.
+        accepted |= posterior.value > proposal.log_posterior + values.shape[1]
 
     if _by_context(structure, params):
         deviations = np.where(accepted[:, None], proposal.population.deviations, present.deviations)
