@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from sojourn.kernels.chance import Stream, normal
-from sojourn.kernels.jit import kernel, members
+from sojourn.kernels.jit import at, kernel, members
 from sojourn.kernels.lanes import (
     Lanes,
     allocating,
@@ -67,14 +67,14 @@ def draw_deviations(
 
 @lanewise
 def add_evidence(expected: Lanes, state: Lanes, row: Lanes, utility: Lanes, evidence: Lanes) -> None:
-    """For each state, `evidence` holds X'X of the varying regressors, and below it the residuals' products with X."""
+    """For each state, `evidence` holds the lower triangle of the varying regressors' X'X, and below it r'X."""
     varying = evidence.shape[2]
     for s in range(len(evidence)):
         for j in range(varying + len(utility)):
             value = row[j] if j < varying else utility[j - varying] - mean_in(expected, s, j - varying, row)
-            value = where(state == s, value, 0.0)
-            for k in range(varying):
-                evidence[s, j, k] += value * row[k]
+            value, line = where(state == s, value, 0.0), evidence[s, j]
+            for k in range(min(j + 1, varying)):
+                line[k] += value * row[k]
 
 
 @routine
@@ -94,7 +94,7 @@ def redraw(population: Population, evidence: Lanes, deviations: Lanes, work: Wor
                     for k in range(low):
                         value -= shift[c, k] * products[j, k]
                     for k in range(high, varying):
-                        value -= shift[c, k] * products[j, k]
+                        value -= shift[c, at(k)] * products[at(k), j]
                     rest[c, j] = value
             _multiply(population.gain[s, b], rest, low, high, draw)
             for c in range(categories):
@@ -133,8 +133,8 @@ def _multiply(matrix: Singles, columns: Lanes, low: int, high: int, out: Lanes) 
         for j in range(low, high):
             value = fill(0.0)
             for d in range(len(matrix)):
-                value += matrix[c, d] * columns[d, j]
-            out[c, j] = value
+                value += matrix[c, d] * columns[d, at(j)]
+            out[c, at(j)] = value
 
 
 @lanewise
@@ -144,6 +144,6 @@ def _room(draw: Lanes, low: int, high: int, matrix: Lanes) -> Lanes:
         for k in range(low, j + 1):
             value = fill(REACH**2 * len(draw) if j == k else 0.0)
             for c in range(len(draw)):
-                value -= draw[c, j] * draw[c, k]
+                value -= draw[c, at(j)] * draw[c, at(k)]
             matrix[j, k] = value
     return factor(matrix, low, high)

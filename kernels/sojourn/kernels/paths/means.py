@@ -1,5 +1,6 @@
 """Mean utilities: each customer's coefficients, a step's regressors, and their product."""
 
+from sojourn.kernels.jit import at
 from sojourn.kernels.lanes import Lanes, fill, lanewise, routine, where
 from sojourn.kernels.paths.layout import Population
 
@@ -26,10 +27,10 @@ def own_coefficients(population: Population, demographics: Lanes, deviations: La
         for b in range(len(blocks) - 1):
             for c in range(out.shape[1]):
                 for j in range(blocks[b], blocks[b + 1]):
-                    value = out[s, c, j]
+                    value = out[s, c, at(j)]
                     for d in range(out.shape[1]):
-                        value += loadings[s, b, c, d] * deviations[s, d, j]
-                    out[s, c, j] = value
+                        value += loadings[s, b, c, d] * deviations[s, d, at(j)]
+                    out[s, c, at(j)] = value
 
 
 @lanewise
@@ -46,10 +47,11 @@ def set_regressors(lags: int, x: Lanes, previous: Lanes, landing: Lanes, page: L
 @lanewise
 def mean_in(coefficients: Lanes, s: int, c: int, row: Lanes) -> Lanes:
     """Of category `c` in state `s`."""
-    mean = fill(0.0)
-    for j in range(len(row)):
-        mean += coefficients[s, c, j] * row[j]
-    return mean
+    own = coefficients[s, c]
+    even, odd = own[0] * row[0] if len(row) % 2 else fill(0.0), fill(0.0)  # two sums need not wait for each other
+    for j in range(len(row) % 2, len(row), 2):
+        even, odd = even + own[at(j)] * row[at(j)], odd + own[at(j + 1)] * row[at(j + 1)]
+    return even + odd
 
 
 @lanewise

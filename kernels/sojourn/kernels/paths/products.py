@@ -7,12 +7,13 @@ regressors, whose coefficient is A; and last the utilities.
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.lanes import Lanes, any_of, fill, lanes, lanewise, routine, total, where, zeros
+from sojourn.kernels.jit import at, kernel, members
+from sojourn.kernels.lanes import WIDTH, Lanes, fill, lane, lanes, lanewise, routine, view, where, zeros
 from sojourn.kernels.paths.layout import FRESH, Index, Population, Singles, Tiles
 from sojourn.kernels.paths.means import set_regressors
 
-_BATCH = 64  # slots summed in single precision before they join the total
+_BATCH = 128  # steps summed in single precision before they join the total
+_STRIP = 6
 
 
 @kernel
@@ -24,57 +25,69 @@ def cross_products(
     demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
     count, categories, regressors = population.coefficients.shape
     size = regressors + x.shape[1] * demographics.shape[1] + len(population.blocks) * categories
-    products, row, batch = np.zeros((count, size, size)), zeros((regressors,)), zeros((size + 3, _BATCH + 1))
+    products, row, held = np.zeros((count, size, size)), zeros((size,)), np.zeros(count, np.int64)
+    batches = np.zeros((count, _BATCH, -(-(size + _STRIP) // WIDTH) * WIDTH), np.float32)
+    for tile in range(len(own)):
+        for t in members(tiles.slots, tile):
+            set_regressors(population.lags, x[t], utility[t - 1], landing[t], page[t], row[:regressors])
+            _expand(row, x.shape[1], demographics[tile], population.blocks, own[tile], state[t], row[regressors:])
+            for c in range(categories):
+                row[size - categories + c] = utility[t, c]
+            for i in range(WIDTH):
+                if lane(link[t], i) >= FRESH:
+                    s = at(lane(state[t], i))
+                    _copy_lane(row, i, batches, s, held[s])
+                    held[s] += 1
+                    if held[s] == _BATCH:
+                        _add_products(batches[s], products[s])
+                        held[s] = 0
     for s in range(count):
-        held = 0
-        for tile in range(len(own)):
-            for t in members(tiles.slots, tile):
-                counted = (link[t] >= FRESH) & (state[t] == s)
-                if not any_of(counted):
-                    continue
-                set_regressors(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
-                for j in range(regressors):
-                    row[j] = batch[j, held] = where(counted, row[j], 0.0)
-                _expand(row, x.shape[1], demographics[tile], population.blocks, own[tile, s], batch[regressors:, held])
-                for c in range(categories):
-                    batch[size - categories + c, held] = where(counted, utility[t, c], 0.0)
-                held += 1
-                if held == _BATCH:
-                    _add_products(batch, held, products[s])
-                    held = 0
-        _add_products(batch, held, products[s])
+        _add_products(batches[s, : held[s]], products[s])
     return products
 
 
 @lanewise
-def _expand(row: Lanes, covariates: int, demographics: Lanes, blocks: Index, deviations: Lanes, out: Lanes) -> None:
+def _expand(
+    row: Lanes, covariates: int, demographics: Lanes, blocks: Index, deviations: Lanes, state: Lanes, out: Lanes
+) -> None:
     for k in range(covariates):
         for d in range(len(demographics)):
             out[k * len(demographics) + d] = row[k] * demographics[d]
-    for b in range(len(blocks) - 1):
-        for c in range(len(deviations)):
-            value = fill(0.0)
-            for j in range(blocks[b], blocks[b + 1]):
-                value += deviations[c, j] * row[j]
-            out[covariates * len(demographics) + b * len(deviations) + c] = value
-
-
-@routine
-def _add_products(batch: Lanes, held: int, products: NDArray[np.float64]) -> None:
-    """In squares of four columns by four, whose sums stay in registers."""
-    for a in range(0, len(products), 4):
-        for b in range(0, a + 1, 4):
-            first = second = third = fourth = (fill(0.0), fill(0.0), fill(0.0), fill(0.0))
-            for t in range(held):
-                others = (batch[b, t], batch[b + 1, t], batch[b + 2, t], batch[b + 3, t])
-                first, second = _plus(first, batch[a, t], others), _plus(second, batch[a + 1, t], others)
-                third, fourth = _plus(third, batch[a + 2, t], others), _plus(fourth, batch[a + 3, t], others)
-            sums = first + second + third + fourth
-            for k in range(16):
-                if b + k % 4 <= a + k // 4 < len(products):
-                    products[a + k // 4, b + k % 4] += total(sums[k])
+    count, categories, _ = deviations.shape
+    for s in range(count):
+        for b in range(len(blocks) - 1):
+            own = out[covariates * len(demographics) + b * categories :]
+            for c in range(categories):
+                value = fill(0.0)
+                for j in range(blocks[b], blocks[b + 1]):
+                    value += deviations[s, c, at(j)] * row[at(j)]
+                own[c] = where(state == s, value, own[c])
 
 
 @lanewise
-def _plus(sums: Lanes, x: Lanes, others: Lanes) -> Lanes:
-    return sums[0] + x * others[0], sums[1] + x * others[1], sums[2] + x * others[2], sums[3] + x * others[3]
+def _copy_lane(row: Lanes, i: int, batches: Singles, s: int, place: int) -> None:
+    for j in range(len(row)):
+        batches[s, at(place), j] = lane(row[j], i)
+
+
+@routine
+def _add_products(batch: Singles, products: NDArray[np.float64]) -> None:
+    """Here the lanes hold columns. The sums of `_STRIP` columns by `WIDTH` just fit in AVX2's registers."""
+    wide = view(batch, 0, (len(batch), batch.shape[1] // WIDTH))
+    for b in range(0, len(products), WIDTH):
+        for a in range(b, len(products), _STRIP):
+            upper = lower = (fill(0.0), fill(0.0), fill(0.0))
+            for t in range(len(batch)):
+                others = wide[t, at(b // WIDTH)]
+                upper, lower = _plus(upper, batch, t, a, others), _plus(lower, batch, t, a + 3, others)
+            sums = upper + lower
+            for k in range(min(_STRIP, len(products) - a)):
+                own, line = sums[k], products[a + k, b:]
+                for i in range(min(WIDTH, a + k + 1 - b)):
+                    line[i] += lane(own, i)
+
+
+@lanewise
+def _plus(sums: Lanes, batch: Singles, t: int, a: int, others: Lanes) -> Lanes:
+    x, y, z = batch[t, at(a)], batch[t, at(a + 1)], batch[t, at(a + 2)]
+    return sums[0] + x * others, sums[1] + y * others, sums[2] + z * others

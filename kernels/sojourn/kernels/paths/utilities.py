@@ -1,7 +1,7 @@
 """The latent utilities: the paper's steps 1 and 2."""
 
 from sojourn.kernels.chance import Stream, below
-from sojourn.kernels.jit import kernel, members
+from sojourn.kernels.jit import at, kernel, members
 from sojourn.kernels.lanes import (
     Lanes,
     fill,
@@ -67,12 +67,12 @@ def _set_lag_terms(precision: Singles, coefficients: Lanes, first: int, pull: La
             for c in range(lags):
                 value = fill(0.0)
                 for d in range(lags):
-                    value += precision[s, c, d] * coefficients[s, d, first + j]
+                    value += precision[s, c, d] * coefficients[s, d, at(first + j)]
                 pull[s, c, j] = value
             for k in range(j + 1):
                 value = fill(0.0)
                 for d in range(lags):
-                    value += coefficients[s, d, first + k] * pull[s, d, j]
+                    value += coefficients[s, d, at(first + k)] * pull[s, d, j]
                 stiffness[s, j, k] = stiffness[s, k, j] = value
 
 

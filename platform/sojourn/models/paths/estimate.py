@@ -32,7 +32,8 @@ from sojourn.schemas.paths import PathsJob
 
 WARMUP, WARM_WARMUP, DRAWS, DOUBLINGS = 400, 80, 400, 3
 SETTLING, WARM_SETTLING = 3, 50  # local steps before the first sweep
-SAMPLED_STEPS = 10_000  # which the report follows, if no customers are held out
+# About how many steps, of whole customers, are scored; are shown to XGBoost; and are followed if none are held out.
+SCORED_STEPS, TRAINING_STEPS, SAMPLED_STEPS = 100_000, 400_000, 10_000
 
 
 def estimate(job: PathsJob, data: Data) -> Result:
@@ -61,7 +62,7 @@ def estimate(job: PathsJob, data: Data) -> Result:
             model, dataset = Fitted.thinned(encoding, draws), posterior.to_posterior(encoding, draws)
             rows = [diagnostics.summarise("prediction", predictions, arrivals.terms), posterior.to_estimates(dataset)]
             estimates = pd.concat(rows, ignore_index=True)
-        holdout, scored = _scored(job, data, model, transitions, fitted, held_out, sizes["steps"])
+        holdout, scored = _scored(job, data, model, transitions, fitted, held_out, sizes)
 
     fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
     fit |= sizes | {"states": job.spec.states, "chains": schedule.chains, "warmup": chains.warmup}
@@ -96,7 +97,7 @@ def _check_split(job: PathsJob, fitted: dict[str, int], held_out: dict[str, int]
             f"holdout.fraction: it leaves {fitted['customers']:,} customers to fit and "
             f"{held_out['customers']:,} to score. Give more data, or set holdout.fraction = 0."
         )
-    return fitted | {"customers_held_out": held_out["customers"]}
+    return fitted | {"customers_held_out": held_out["customers"], "steps_held_out": held_out["steps"]}
 
 
 def _transitions(encoding: Encoding, visits: Visits) -> Floats:
@@ -135,18 +136,22 @@ def _scored(
     transitions: Floats,
     fitted: Shards[Visits],
     held_out: Shards[Visits],
-    steps: int,
+    sizes: dict[str, int],
 ) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The summary's `holdout`, and a file for the report, which makes do with fitted customers if it must."""
     if not job.holdout.fraction:
         with data.progress.task("Following a sample of the visits"):
-            _, detail = score(model, transitions, None, fitted.derive(partial(_sample, SAMPLED_STEPS / steps)))
+            _, detail = score(model, transitions, None, _some(fitted, SAMPLED_STEPS / sizes["steps"]))
         return {}, {"sample.json": json.dumps(detail).encode()}
     with data.progress.task("Training XGBoost, as a benchmark"):
-        trees = Trees.train(model.encoding, fitted, job.seed)
+        trees = Trees.train(model.encoding, _some(fitted, TRAINING_STEPS / sizes["steps"]), job.seed)
     with data.progress.task("Scoring the holdout"):
-        summary, detail = score(model, transitions, trees, held_out)
+        summary, detail = score(model, transitions, trees, _some(held_out, SCORED_STEPS / sizes["steps_held_out"]))
     return summary, {"holdout.json": json.dumps(detail).encode()}
+
+
+def _some(visits: Shards[Visits], share: float) -> Shards[Visits]:
+    return visits.derive(partial(_sample, share))
 
 
 def _sample(share: float, visits: Visits) -> Visits:
