@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 200_000
 FOLDS, MOST_ROUNDS, PATIENCE = 3, 300, 10
+PLENTY = 30_000  # rows, from which one fold judges well enough
 GRID = [
     {"max_depth": 2, "min_child_weight": 3},
     {"max_depth": 4, "min_child_weight": 5},
@@ -88,7 +89,8 @@ def _validate(examples: Examples, offset: bool, settings: dict[str, Any]) -> tup
     fold = examples.folds
     if fold.max(initial=0) < FOLDS - 1:
         return 0.0, 1
-    folds = [(np.flatnonzero(fold != one), np.flatnonzero(fold == one)) for one in range(FOLDS)]
+    judging = range(FOLDS if len(fold) < PLENTY else 1)
+    folds = [(np.flatnonzero(fold != one), np.flatnonzero(fold == one)) for one in judging]
     rows = _matrix(examples, offset)
     history = xgboost.cv(settings, rows, MOST_ROUNDS, folds=folds, early_stopping_rounds=PATIENCE, as_pandas=False)
     losses = next(values for name, values in history.items() if str(name).startswith("test") and "mean" in str(name))
