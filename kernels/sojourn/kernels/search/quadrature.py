@@ -174,11 +174,21 @@ def _include(series: Array, terms: Array, decay: Array, order: int, width: int, 
     size, term = (order + 1) * width, terms[0]
     for m in range(at(size)):
         out[m] = term * series[m]
+    step, grouped = width if top_down else -width, order // 4 * 4
+    for k in range(1, grouped, 4):  # four terms at a time, where all apply, since storing `out` is what takes longest
+        length, (a, b, c, d) = size - (k + 3) * width, terms[k : k + 4]
+        write = 0 if top_down else size - length
+        read = write + k * step
+        first, second, third, fourth = at(read), at(read + step), at(read + 2 * step), at(read + 3 * step)
+        for m in range(at(length)):
+            out[at(write) + m] += (
+                a * series[first + m] + b * series[second + m] + c * series[third + m] + d * series[fourth + m]
+            )
     for k in range(1, order + 1):
-        term = terms[k]
-        read, write = (at(k * width), at(0)) if top_down else (at(0), at(k * width))
-        for m in range(at(size - k * width)):
-            out[write + m] += term * series[read + m]
+        length = (-k % 4 if k <= grouped else order + 1 - k) * width
+        term, write = terms[k], size - k * width - length if top_down else k * width
+        for m in range(at(length)):
+            out[at(write) + m] += term * series[at(write + k * step) + m]
     for k in range(order + 1):
         write = at(k * width)
         for m in range(at(width)):
