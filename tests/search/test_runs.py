@@ -156,3 +156,11 @@ def test_drafted_jobs_pass_the_check(shared, tmp_path):
         assert not blanks
         assert expected in tomllib.loads(text)["spec"][key]
         assert check(load_task(tomllib.loads(text))).warnings == []
+
+
+def test_data_that_lack_those_who_searched_nothing_are_noticed(shared, tmp_path):
+    job = tmp_path / "job.toml"
+    job.write_text(draft_job("search", [str(shared / "data/hotel_search")], tmp_path)[0])
+    assert load_task(job).job.spec.at_least_one_search
+    assert not check(load_task(job)).warnings
+    assert "Every search has" in check(load_task(job, {"spec.at_least_one_search": False})).warnings[0]

@@ -1,6 +1,7 @@
 """Look at the first rows of files about which nothing is known yet."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
@@ -52,6 +53,7 @@ def preview(file: InputFile, path: str) -> Preview | None:
                 settings["date_order"] = f'"dmy" or "mdy": which is {example}?'
         else:
             profiles[header] = Profile("text", common)
+        profiles[header] = replace(profiles[header], cells=text.to_pylist())
     return Preview([path], format, profiles, settings)
 
 

@@ -19,6 +19,7 @@ class Profile:
     kind: Kind
     values: list[str]  # distinct, the commonest first
     least: float | None = None  # of numbers
+    cells: Sequence[str | None] = ()  # row by row
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def identifier(header: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"x_{name}"
 
 
-def line(key: str, value: str | Sequence[str], comment: str = "") -> str:
+def line(key: str, value: bool | str | Sequence[str], comment: str = "") -> str:
     name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
     text = f"{name} = {json.dumps(value, ensure_ascii=False)}"
     return f"{text:<38}  # {' '.join(comment.split())}" if comment else text

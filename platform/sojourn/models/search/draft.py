@@ -3,6 +3,9 @@
 import re
 from collections.abc import Sequence
 
+import pandas as pd
+
+from sojourn.models.search.rows import all_visit, count_visits
 from sojourn.schemas.drafts import BLANK, Preview, identifier, line, source_lines
 from sojourn.schemas.errors import InputError
 
@@ -72,12 +75,22 @@ def draft(previews: Sequence[Preview]) -> list[str]:
         )
     if "options" in tables:
         lines.append(line("weight", "estimate", "or a number in [0, 1)"))
-        lines.append("at_least_one_search = false             # true if the data hold only customers who searched")
+        lines.append(
+            line("at_least_one_search", _all_visit(tables["options"]), "true if the data hold only those who searched")
+        )
     if personal:
         lines.append(line("demographics", personal, "columns that describe a customer"))
     if instruments:
         lines.append(line("instruments", " + ".join(instruments), "what moves price but not utility"))
     return lines
+
+
+def _all_visit(options: Preview) -> bool:
+    market, search, searched = (options.find(*_GUESSES[name]) for name in ("market", "search", "searched"))
+    if not (search and searched):
+        return False
+    keys = [pd.Series(options.columns[key].cells) for key in (market, search) if key]
+    return all_visit(count_visits(keys, pd.Series(options.columns[searched].cells, dtype="str").str.match("(?i)[1ty]")))
 
 
 def _role(preview: Preview) -> str:

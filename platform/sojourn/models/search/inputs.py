@@ -81,7 +81,17 @@ def screen(job: SearchJob, files: Files, whole: bool) -> list[str]:
         if whole:
             raise
         return [f"Judging by the first rows only: {error}"]
+    may_visit_none = source != "markets" and job.spec.cost and not job.spec.at_least_one_search
+    if may_visit_none and rows.all_visit(files.total("options", _visits)):
+        return [
+            'Every search has a firm that is "searched". If those with none were left out of the data, the estimates '
+            "are biased: set spec.at_least_one_search = true."
+        ]
     return []
+
+
+def _visits(frame: pd.DataFrame) -> rows.Ints:
+    return rows.count_visits([frame[key] for key in ("market", "search") if key in frame], frame["searched"].eq(True))
 
 
 def _check_keys(job: SearchJob) -> None:

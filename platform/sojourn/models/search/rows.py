@@ -17,6 +17,7 @@ from sojourn.schemas.tables import FILE, LINE, place
 
 Mask = NDArray[np.bool_]
 Ints = NDArray[np.int64]
+MANY_SEARCHES = 100
 NUMBER = "_search"  # numbers a shard's searches, whose ids need be unique only within a market
 POSITION = "_product"  # an option's row in the shard's markets
 
@@ -92,6 +93,16 @@ def offsets_of(*keys: Any) -> Ints:
     """Where each run of rows that agree in all the keys begins, and where the last ends."""
     changes = np.logical_or.reduce([np.diff(pd.factorize(key)[0], prepend=-2) != 0 for key in keys])
     return np.append(np.flatnonzero(changes), len(keys[0])).astype(np.int64)
+
+
+def count_visits(keys: list[pd.Series], searched: pd.Series) -> Ints:
+    """How many searches visit no firm, and how many some. The first and the last may be cut off, and are left out."""
+    return np.bincount(searched.groupby(keys, sort=False).any().to_numpy(bool)[1:-1], minlength=2)
+
+
+def all_visit(counts: Ints) -> bool:
+    """Whether `count_visits` says that those who visit nobody were left out of the data."""
+    return bool(not counts[0] and counts[1] >= MANY_SEARCHES)
 
 
 def check_shares(markets: pd.DataFrame) -> int:
