@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -161,6 +162,18 @@ def test_init_drafts_a_job_and_check_shows_how_it_reads(log, tmp_path):
     rows = {" ".join(line.split()) for line in shown.splitlines()}
     assert {"Unit_price Unit price number $1,200.00 1200.0", "Product Click click 1", "Scroll other 1"} <= rows
     assert "exists" in str(run(app, ["init", "journey", log, "--out", path]).exception)
+
+
+def test_init_tells_the_tables_of_one_folder_apart(tmp_path):
+    (folder := tmp_path / "export 2026").mkdir()
+    (folder / "products.csv").write_text("product,brand\na,X\nb,Y\nc,X\n")
+    for day in (1, 2):
+        (folder / f"log-03-{day}.csv").write_text(f"customer,time,event,product\nu,2026-03-0{day},impression,a\n")
+    tables = tomllib.loads(draft_job("journey", [str(folder)], tmp_path)[0])["input"]
+    assert {name: table["path"] for name, table in tables.items()} == {
+        "events": "export 2026/log-03-*.csv",
+        "products": "export 2026/products.csv",
+    }
 
 
 def test_init_marks_what_it_cannot_know(tmp_path):

@@ -22,6 +22,7 @@ from sojourn.schemas.tables import FILE, LINE
 
 MOST_FILES = 8
 MOST_ROWS = 10_000  # of each file, give or take a block
+SHOWN_COLUMNS = 8  # of the first rows; more would not fit a terminal
 SAMPLE_UNREADABLE = 0.5  # the share that condemns a table when only a sample of it is seen
 
 
@@ -91,4 +92,4 @@ def _views(table: LandedTable, files: int, rows: pd.DataFrame) -> Iterator[tuple
         yield f"{name}: event names", pd.DataFrame(events, columns=["in the file", "read as", "rows"])
     if table.set_aside:
         yield f"{name}: set aside", pd.DataFrame(table.set_aside.most_common(), columns=["reason", "rows"])
-    yield f"{name}: first rows", rows.drop(columns=[FILE, LINE]).head(5)
+    yield f"{name}: first rows", rows.drop(columns=[FILE, LINE]).iloc[:5, :SHOWN_COLUMNS]

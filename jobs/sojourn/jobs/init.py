@@ -1,18 +1,22 @@
 """Draft a job file from the columns of the user's files."""
 
+import glob
 import os
+import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from sojourn.ingest.previews import preview
-from sojourn.ingest.sources import find_files
+from sojourn.ingest.sources import InputFile, find_files
 from sojourn.models import get_model
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.drafts import Preview, blanks, line
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.job import Source
+
+_MOST_KINDS = 12  # of file names in one folder, whose files are looked at
 
 
 def draft_job(model: str, paths: Sequence[str], folder: Path | None) -> tuple[str, list[str]]:
@@ -21,8 +25,7 @@ def draft_job(model: str, paths: Sequence[str], folder: Path | None) -> tuple[st
     if draft is None:
         raise InputError(f"The {model} model drafts no job. Start from the one that `sojourn simulate {model}` writes.")
     previews: list[Preview] = []
-    for path in paths:
-        seen = _preview(path, folder)
+    for seen in (seen for path in paths for seen in _previews(path, folder)):
         alike = next((number for number, earlier in enumerate(previews) if _alike(earlier, seen)), None)
         if alike is None:
             previews.append(seen)
@@ -46,15 +49,33 @@ def write_job(text: str, path: Path, overwrite: bool) -> None:
     path.write_text(text, encoding="utf-8")
 
 
-def _preview(path: str, folder: Path | None) -> Preview:
+def _previews(path: str, folder: Path | None) -> list[Preview]:
+    """One, unless the path holds several tables. Files whose names differ only in their digits are of one table."""
     place = path if "://" in path else str(Path(path).expanduser().resolve())
-    written = (
-        without_credentials(place) if "://" in path or folder is None else os.path.relpath(place, folder.resolve())
-    )
+    kinds: dict[str, list[InputFile]] = {}
     for file in find_files("events", Source(path=[place])):
-        if seen := preview(file, written):
-            return seen
-    raise InputError(f"{without_credentials(path)} is empty. Give a file with a header and some rows.")
+        kinds.setdefault(re.sub(r"\d+", "*", file.name), []).append(file)
+    found = []
+    for files in list(kinds.values())[:_MOST_KINDS]:
+        if seen := next(filter(None, (preview(file, _written(_pattern(files), folder)) for file in files)), None):
+            found.append(seen)
+    if not found:
+        raise InputError(f"{without_credentials(path)} is empty. Give a file with a header and some rows.")
+    if len(kinds) > _MOST_KINDS or all(_alike(found[0], seen) for seen in found[1:]):
+        return [replace(found[0], paths=[_written(place, folder)])]
+    return found
+
+
+def _pattern(files: Sequence[InputFile]) -> str:
+    """With a star for each number that differs between their names."""
+    if len(files) == 1:
+        return files[0].name
+    pieces = zip(*(re.split(r"(\d+)", file.name) for file in files), strict=True)
+    return "".join(glob.escape(piece[0]) if len(set(piece)) == 1 else "*" for piece in pieces)
+
+
+def _written(place: str, folder: Path | None) -> str:
+    return without_credentials(place) if "://" in place or folder is None else os.path.relpath(place, folder.resolve())
 
 
 def _alike(one: Preview, other: Preview) -> bool:

@@ -11,7 +11,7 @@ from rich.table import Table
 def show_table(frame: pd.DataFrame, title: str = "") -> None:
     """Print a table on standard output, leaving out columns that are empty."""
     frame = frame.loc[:, [bool((frame[name].notna() & frame[name].ne("")).any()) for name in frame]]
-    table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for name in frame:
         table.add_column(
             str(name), justify="right" if pd.api.types.is_numeric_dtype(frame[name]) else "left", overflow="fold"
@@ -21,6 +21,8 @@ def show_table(frame: pd.DataFrame, title: str = "") -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = 240
+    if title:
+        console.print(title, style="bold", soft_wrap=True)
     console.print(table)
 
 
