@@ -8,7 +8,7 @@ if TYPE_CHECKING:
 
 
 def micros(value: "timedelta | pd.Series") -> Any:
-    """A length of time, or a column of times, in whole microseconds."""
+    """A length of time, or a column of times, in whole microseconds. A missing time is the earliest of all."""
     if isinstance(value, timedelta):
         return value // timedelta(microseconds=1)
     return value.to_numpy("datetime64[us]").view("int64")

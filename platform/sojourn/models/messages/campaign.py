@@ -17,6 +17,7 @@ from sojourn.models.messages.memory import Timeline
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.messages import MessagesJob, MessagesSpec
 from sojourn.schemas.tables import place
+from sojourn.schemas.times import micros
 
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -88,11 +89,6 @@ def depths(spec: MessagesSpec, sends: pd.DataFrame) -> Integers:
     """A send that reached a stage passed those before it, whether or not that was recorded."""
     depth: Integers = (flags(spec.stages, sends) * np.arange(1, len(spec.stages) + 1)[:, None]).max(axis=0)
     return depth
-
-
-def micros(time: "pd.Series[Any]") -> Integers:
-    """A missing time is the earliest of all."""
-    return time.to_numpy("datetime64[us]").view(np.int64)
 
 
 def times(spec: MessagesSpec, sends: pd.DataFrame) -> tuple[Integers, Integers, Integers]:

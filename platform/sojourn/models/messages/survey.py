@@ -10,7 +10,7 @@ from sojourn.inference.compute import Floats, Shards
 from sojourn.inference.design import Design, Levels, as_array, find_levels
 from sojourn.inference.formulas import parse
 from sojourn.inference.moments import Moments, require_full_rank
-from sojourn.models.messages.campaign import Campaign, Integers, micros, placed
+from sojourn.models.messages.campaign import Campaign, Integers, placed
 from sojourn.models.messages.columns import Columns, component_design, joint_design, joint_formula
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.families import COUNTS, HistoryColumn
@@ -18,6 +18,7 @@ from sojourn.models.messages.inputs import HISTORY_KEYS, RESPONSE_KEYS, TABLES, 
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.messages import MessagesSpec
 from sojourn.schemas.tables import Kinds
+from sojourn.schemas.times import micros
 
 MOST_MESSAGES = 1000  # with residuals, since those join the dense corner of the linear system
 
