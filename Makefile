@@ -31,9 +31,12 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks
 
 bench-full: $(READY)
+	$(BIN)/uv pip install --quiet --python .venv --requirements benchmarks/requirements.txt
 	$(BIN)/python -m benchmarks --full
 
 # Pin again after a change to the dependencies in pyproject.toml.
 lock:
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
 		--all-extras --group dev pyproject.toml --output-file requirements.txt
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		--group peers --constraints requirements.txt --output-file benchmarks/requirements.txt

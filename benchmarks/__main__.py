@@ -4,17 +4,12 @@ import os
 import subprocess
 import sys
 
-QUICK = ["journey_sweep", "journey_forecasts", "reading", "messages", "search", "demand", "paths_scale"]
+QUICK = ["journey_sweep", "journey_forecasts", "reading", "messages", "search", "demand", "paths_scale", "startup"]
 LONG = [
-    "journey_mixing",
-    "nights",
-    "messages_recovery",
-    "messages_segments",
-    "search_table1",
-    "demand_recovery",
-    "paths_recovery",
-    "paths_joint",
-    "paths_bayesm",
+    *["millions", "growth", "cluster", "nights"],
+    *["journey_nuts", "journey_bayesm", "messages_nuts", "paths_bayesm", "search_cars"],
+    *["journey_mixing", "messages_recovery", "messages_coverage", "messages_segments", "search_table1"],
+    *["demand_recovery", "paths_recovery", "paths_joint"],
 ]
 
 if __name__ == "__main__":
