@@ -26,6 +26,7 @@ class InputFile:
     fs: Any = field(repr=False)
     path: str = field(repr=False)
     first_line: int = 1  # above 1 for a later part of a DataFrame
+    size: int = field(default=1, repr=False)  # in bytes, where the storage says
 
     def open(self) -> IO[bytes]:
         file: IO[bytes] = self.fs.open(self.path, "rb")
@@ -50,7 +51,7 @@ def find_files(table: str, source: Source) -> list[InputFile]:
             raise InputError(f"input.{table}.path: no file matches {shown}. Paths are relative to the job file.")
         for path, details in matches.items():
             name = _name(fs, path, shown)
-            found[name] = InputFile(name, _fingerprint(details), fs, path)
+            found[name] = InputFile(name, _fingerprint(details), fs, path, size=details.get("size") or 1)
     return [found[name] for name in sorted(found)]
 
 

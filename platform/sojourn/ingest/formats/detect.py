@@ -56,6 +56,10 @@ def flatten(chunk: Chunk, name: str, plan: Plan) -> Chunk:
     return replace(chunk, columns=columns)
 
 
+def compression_of(head: bytes) -> str | None:
+    return next((codec for start, codec in _COMPRESSIONS.items() if re.match(start, head)), None)
+
+
 def _stored(stream: IO[bytes], file: InputFile, plan: Plan) -> Iterator[Chunk]:
     if not stream.seekable():
         stream = io.BufferedReader(pa.PythonFile(stream, "r"))
@@ -69,11 +73,10 @@ def _stored(stream: IO[bytes], file: InputFile, plan: Plan) -> Iterator[Chunk]:
         if file.name.lower().endswith(".zip"):
             raise InputError(f'{file.name} is an archive. Unpack it, or give the path "zip://*::{file.name}".')
         return read_workbook(stream, file.name, plan)
-    for start, codec in _COMPRESSIONS.items():
-        if re.match(start, head):
-            stream = io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(stream, "r"), codec))
-            if _peek(stream).startswith((b"PAR1", b"PK\x03\x04")):
-                raise InputError(f"{file.name} is a compressed Parquet file or workbook. Decompress it first.")
+    if codec := compression_of(head):
+        stream = io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(stream, "r"), codec))
+        if _peek(stream).startswith((b"PAR1", b"PK\x03\x04")):
+            raise InputError(f"{file.name} is a compressed Parquet file or workbook. Decompress it first.")
     return _text(stream, file.name, plan)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sojourn.inference.model import Result
 from sojourn.models.demand import drawing
+from sojourn.models.demand.cautions import SMALL_SHARE
 from sojourn.models.demand.cells import label
 from sojourn.models.demand.estimate import CURVES, RESIDUALS
 from sojourn.models.demand.vectors import ALL
@@ -108,10 +109,12 @@ def _findings_of_one(job: DemandJob, group: Group) -> Iterator[str]:
     )
     if count > 1:
         parts = [
-            f"{group.row('elasticity', k)['estimate']:z.2f} ({group.row('share', k)['estimate']:.0%} of bookings)"
+            f"{share:.0%} of the bookings have an elasticity of {group.row('elasticity', k)['estimate']:z.2f}"
             for k in range(1, count + 1)
+            if (share := group.row("share", k)["estimate"]) >= SMALL_SHARE
         ]
-        yield f"Customers fall into {count} segments, with elasticities of {', '.join(parts[:-1])} and {parts[-1]}."
+        rest = "; the rest are too few to describe" * (len(parts) < count)
+        yield f"Customers fall into {count} segments: {'; '.join(parts)}{rest}."
     if job.spec.instrument:
         naive = group.row("elasticity_uncorrected")["estimate"]
         yield f"Without the instrument, the elasticity would be put at {naive:z.2f} in place of {row['estimate']:z.2f}."
@@ -246,10 +249,17 @@ def _curves(group: Group, curves: pd.DataFrame) -> Iterator[Section]:
         return
     own, drawn = curves[curves["group"] == group.name], []
     for name, (title, caption, unit, mark) in CURVE_CHARTS.items():
+        if name == "baseline" and _has_a_sliver(group):  # which would rule the curve at a price of zero
+            continue
         if len(rows := own[own["curve"].isin([name, "observed"] if name == "bookings" else [name])]):
             draw = partial(drawing.bands, rows, unit, mark)
             drawn.append(Chart(label(group.name, name), title, f"{caption} Bands are 95% intervals.", draw))
     yield Section(group.titled("Along each smooth term"), charts=drawn)
+
+
+def _has_a_sliver(group: Group) -> bool:
+    count = group.fit["segments"]
+    return count > 1 and any(group.row("share", k)["estimate"] < SMALL_SHARE for k in range(1, count + 1))
 
 
 def _dependence(group: Group, result: Result) -> Iterator[Section]:

@@ -45,9 +45,9 @@ def trust(holdout: dict[str, Any]) -> list[Section]:
         return []
     own, scorers = holdout["model"], {SCORERS[name]: holdout[name] for name in SCORERS if name in holdout}
     text = (
-        f"The latest {own['journeys']:,} finished journeys were kept out of the fit. After {STEPS[-1]} steps the model "
-        f"expects {own['predicted_rate']:.1%} of them to buy, and {own['observed_rate']:.1%} did. Lower log loss is "
-        "better. Brackets and bars are 95% intervals."
+        f"The latest finished journeys were kept out of the fit, and {own['journeys']:,} of them scored. "
+        f"After {STEPS[-1]} steps the model expects {own['predicted_rate']:.1%} to buy, and "
+        f"{own['observed_rate']:.1%} did. Lower log loss is better. Brackets and bars are 95% intervals."
     )
     pictures = [
         _by_step(scorers, "log_loss", "Will the journey end in a purchase?"),

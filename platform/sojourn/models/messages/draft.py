@@ -51,13 +51,17 @@ def draft(previews: Sequence[Preview]) -> list[str]:
     history = [name for name, profile in traits.items() if profile.kind == "number" and not _is_flag(profile)][
         :_MOST_HISTORY
     ]
-    components = " + ".join(_term(*item) for item in spare("messages").items())
+    parts = spare("messages")
+    components = " + ".join(_term(*item) for item in parts.items())
+    effects = sum(len(profile.values) - 1 if profile.kind == "text" else 1 for profile in parts.values())
+    too_few = effects and len(next(iter(messages.columns.values())).cells) <= effects + 1
     covariates = " + ".join(_term(name, profile) for name, profile in traits.items() if name not in history)
     return [
         *(text for table, names in columns.items() for text in source_lines(table, tables[table], names)),
         *["", "[spec]"],
         line("stages", list(map(identifier, stages)) if len(stages) > 1 else [BLANK], "flags of the sends, in order"),
         line("components", components or "1", "columns of the messages; drop any that follow from the others"),
+        *([line("message_residuals", False, "so few messages cannot tell them from components")] if too_few else []),
         line("covariates", covariates or "1", "columns of any table, known before the send"),
         f"segments = {DEFAULT_PATH if history else 1}  # a number, or the sizes to choose from",
         *["", "[spec.history]  # what customers are segmented on: normal, lognormal, poisson or com_poisson"],

@@ -106,8 +106,8 @@ def _cost_findings(fit: dict[str, Any], estimates: pd.DataFrame) -> Iterator[str
     money = fit["economics"].get("search_costs", {}) if _prices_work(fit) else {}
     clear = estimates[(estimates["parameter"] == "cost") & (estimates["lower"] * estimates["upper"] > 0)]
     for term in [term for term in clear["term"] if term in effects and term != "Intercept"][:MOST_NAMED]:
-        verb = "fall" if effects[term] < 0 else "rise"
-        text = f"As a firm's {term} grows, its sales {verb} at the rate of {100 * abs(effects[term]):.3g}% a unit"
+        verb, change = "lowers" if effects[term] < 0 else "raises", 100 * abs(np.expm1(effects[term]))
+        text = f"One more unit of {term} {verb} a firm's sales by about {cell(float(f'{change:.2g}'))}%"
         if term in money:
             text += f". A unit acts like a price {'rise' if money[term] > 0 else 'cut'} of {cell(abs(money[term]))}"
         yield f"{text}."
