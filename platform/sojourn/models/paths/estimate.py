@@ -31,6 +31,7 @@ from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import PathsJob
 
 WARMUP, WARM_WARMUP, DRAWS, DOUBLINGS = 400, 80, 400, 3
+MOST_DOUBLED = 800_000  # steps, times the factor by which the chains may grow
 SETTLING, WARM_SETTLING = 3, 50  # local steps before the first sweep
 # About how many steps, of whole customers, are scored; are shown to XGBoost; and are followed if none are held out.
 SCORED_STEPS, TRAINING_STEPS, SAMPLED_STEPS = 100_000, 400_000, 10_000
@@ -47,9 +48,7 @@ def estimate(job: PathsJob, data: Data) -> Result:
 
         earlier = earlier if earlier and earlier.encoding.spec.states == job.spec.states else None
         structure, arrivals = Structure.of(encoding, sizes["customers"]), Arrivals(encoding, fitted, sizes["customers"])
-        schedule = diagnostics.schedule(
-            job.fit, WARM_WARMUP if earlier else WARMUP, DRAWS, DOUBLINGS, arrivals.predictions
-        )
+        schedule = diagnostics.schedule(job.fit, *lengths(sizes["steps"], bool(earlier)), arrivals.predictions)
         start = partial(_start, encoding, structure, transitions, earlier)
         gibbs = sampler(structure, start, WARM_SETTLING if earlier else SETTLING, schedule.warmup)
         with fitted.derive(partial(pack, encoding)).kept() as shards:
@@ -69,8 +68,15 @@ def estimate(job: PathsJob, data: Data) -> Result:
     fit |= {"draws": order.shape[1], "thin": chains.thin}
     predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": arrivals.terms})
     tree = xr.DataTree.from_dict({"posterior": dataset, "predictions": predicted})
-    warnings = not_converged + _cautions(estimates, fit) + warnings + _ties(sizes)
+    warnings = (
+        not_converged + _disagreement(job, estimates, predictions) + _cautions(estimates, fit) + warnings + _ties(sizes)
+    )
     return Result(estimates, tree, fit, holdout, warnings, model.files() | scored)
+
+
+def lengths(steps: float, warm: bool) -> tuple[int, int, int]:
+    """Sweeps of warm-up, draws, and how often both may double. A large log would take hours for each doubling."""
+    return WARM_WARMUP if warm else WARMUP, DRAWS, int(np.clip(np.log2(MOST_DOUBLED / steps), 0, DOUBLINGS))
 
 
 def _part(job: PathsJob, held_out: bool, visits: Visits) -> Visits:
@@ -156,6 +162,19 @@ def _some(visits: Shards[Visits], share: float) -> Shards[Visits]:
 
 def _sample(share: float, visits: Visits) -> Visits:
     return visits.of_customers(lottery(visits.ids, 0, "sample") < share)
+
+
+def _disagreement(job: PathsJob, estimates: pd.DataFrame, predictions: Floats) -> list[str]:
+    """How much it matters that the chains differ, and what else helps."""
+    r_hat = estimates["r_hat"].head(predictions.shape[2]).fillna(0).to_numpy()
+    if len(predictions) < 2 or r_hat.max() <= diagnostics.R_HAT_LIMIT:
+        return []
+    means, term = predictions[..., r_hat.argmax()].mean(axis=1), estimates["term"].iloc[r_hat.argmax()]
+    remedy = "pool them, or set spec.lag = false" if job.spec.lag else "pool them"
+    return [
+        f'The chains differ most clearly on a first visit\'s "{term}", from {means.min():.3g} to {means.max():.3g}. '
+        f"Rare categories mix most slowly: if that is too wide, {remedy}."
+    ]
 
 
 def _cautions(estimates: pd.DataFrame, fit: dict[str, Any]) -> list[str]:
