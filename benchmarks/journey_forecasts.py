@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import sojourn
+from sojourn.kernels.demand.tails import draw_below
 from sojourn.kernels.journey.quadrature import Decisions, purchase_chances
-from sojourn.kernels.normal import draw_above, log_cdf
 from sojourn.schemas.events import JOURNEY, SESSION
 
 PRODUCTS, ERROR = 30, 1e-3
@@ -32,11 +32,11 @@ def algorithm_one(utility, considered, samples, rng):
             inside[count] = k
             count += rng.random() < considered[k]
         for k in inside[:count]:
-            top, log_chance = utility[k] + draw_above(-utility[k], rng), log_cdf(utility[k])
+            top, chance = utility[k] - draw_below(utility[k], rng), math.erfc(-utility[k] / math.sqrt(2)) / 2
             for j in inside[:count]:
-                log_chance += log_cdf(top - utility[j]) if j != k else 0.0
-            sums[0, k] += math.exp(log_chance)
-            sums[1, k] += math.exp(log_chance) ** 2
+                chance *= math.erfc((utility[j] - top) / math.sqrt(2)) / 2 if j != k else 1.0
+            sums[0, k] += chance
+            sums[1, k] += chance**2
     return sums
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.random import Generator
 
 from sojourn.kernels.demand.layout import Array
+from sojourn.kernels.demand.tails import draw_below
 from sojourn.kernels.jit import at, inline, kernel, members
-from sojourn.kernels.normal import draw_below
 
 
 class Vectors(NamedTuple):
