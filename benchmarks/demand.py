@@ -11,7 +11,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from benchmarks.demand_local import job_with, packed, shards_of, simulated, sweep
+from benchmarks.demand_local import job_with, packed, shards_of, simulated
+from benchmarks.local import sweep
 
 from sojourn.inference.compute import generator, pursue
 from sojourn.models.demand import bootstrap, copula, estimate, outcomes, search, vectors

@@ -10,8 +10,8 @@ from benchmarks.paths_joint import CUSTOMERS, random_script, small_structure
 from scipy import linalg, special, stats
 
 from sojourn.inference.compute import generator
+from sojourn.kernels import chance
 from sojourn.kernels.lanes import WIDTH, lanes
-from sojourn.kernels.paths import chance
 from sojourn.kernels.paths.customers import REACH, draw_deviations
 from sojourn.kernels.paths.jumps import draw_jumps
 from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE, MOVE, STAY, UNKNOWN, Steps

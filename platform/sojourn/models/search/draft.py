@@ -89,8 +89,9 @@ def _all_visit(options: Preview) -> bool:
     market, search, searched = (options.find(*_GUESSES[name]) for name in ("market", "search", "searched"))
     if not (search and searched):
         return False
-    keys = [pd.Series(options.columns[key].cells, dtype="str") for key in (market, search) if key]
-    return all_visit(count_visits(keys, pd.Series(options.columns[searched].cells, dtype="str").str.match("(?i)[1ty]")))
+    keys = [pd.Series([*options.columns[key].cells]) for key in (market, search) if key]
+    flags = [(cell or "").lower().startswith(("1", "t", "y")) for cell in options.columns[searched].cells]
+    return all_visit(count_visits(keys, pd.Series(flags)))
 
 
 def _role(preview: Preview) -> str:
