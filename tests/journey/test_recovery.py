@@ -21,8 +21,6 @@ def test_known_parameters_are_recovered(travel):
 
 
 def test_contexts_are_recovered(travel):
-    """A true context may be found as several alike ones, so each found one counts for the nearest true one."""
-
     def table(rows, value, parameter):
         return rows[rows["parameter"] == parameter].pivot(index="group", columns="term", values=value)
 
@@ -33,9 +31,10 @@ def test_contexts_are_recovered(travel):
     slopes = ["log(price)", "C(stops)[T.one stop]", "C(airline)[T.Brisa]", "C(airline)[T.Cirrus]"]
     ours, theirs = (np.hstack([query, tastes[slopes]]) for _, query, tastes in (found, true))
     distances = (((ours[:, None] - theirs) / theirs.std(axis=0)) ** 2).sum(axis=2)
-    weights = np.eye(4)[distances.argmin(axis=1)] * found[0].to_numpy()
-    np.testing.assert_allclose(weights.sum(axis=0), true[0].to_numpy().ravel(), atol=0.05)
-    np.testing.assert_allclose((weights / weights.sum(axis=0)).T @ found[2][slopes], true[2][slopes], atol=0.35)
+    nearest, shares = distances.argmin(axis=0), found[0].to_numpy().ravel()
+    assert set(nearest) == set(np.flatnonzero(shares > 0.05))
+    np.testing.assert_allclose(shares[nearest], true[0].to_numpy().ravel(), atol=0.05)
+    np.testing.assert_allclose(found[2][slopes].iloc[nearest], true[2][slopes], atol=0.35)
 
 
 def test_the_run_folder(travel):

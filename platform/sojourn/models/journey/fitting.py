@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from sojourn.inference import diagnostics
@@ -15,7 +15,7 @@ from sojourn.models.journey.pack import pack
 from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.samples import Sample
 from sojourn.models.journey.snapshot import Snapshot
-from sojourn.models.journey.state import Structure
+from sojourn.models.journey.state import Moves, Structure
 from sojourn.models.journey.tiles import deal
 
 # Sweeps of warm-up, draws, and how often both may double. Either way that comes to about 20,000 sweeps.
@@ -52,7 +52,7 @@ class Fitter:
     def _chains(
         self, name: str, logs: Shards[Log], encoding: Encoding, earlier: Snapshot | None, schedule: Schedule
     ) -> Iterator[Chains]:
-        structure = structure_of(encoding, schedule.warmup)
+        structure = replace(structure_of(encoding, schedule.warmup), moves=Moves(join_twins=not earlier))
         with logs.derive(partial(_packed, encoding, self.sample)).kept() as shards:
             with self.progress.task("Packing journeys"):
                 start = shards.total(partial(Start.of, structure))

@@ -7,7 +7,7 @@ from sojourn.inference.gaussian import draw_inverse_wishart_root, draw_normal, u
 from sojourn.kernels.journey.layout import Floats
 from sojourn.kernels.journey.sticks import draw_shares
 from sojourn.kernels.journey.sweeps import Sums
-from sojourn.models.journey import query
+from sojourn.models.journey import query, twins
 from sojourn.models.journey.filters import SLOPES
 from sojourn.models.journey.state import Mixture, Owed, Params, Population, Priors, Structure, nothing_owed
 
@@ -31,13 +31,16 @@ def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator
     if structure.contexts > 1:
         population = draw_spread(population, counts > 0, priors, rng)
         mixture = Mixture(*draw_shares(counts, mixture.order, mixture.strength, mixture.discount, rng), counts)
-    return params._replace(
+    params = params._replace(
         sweep=params.sweep + 1,
         population=population,
         mixture=mixture,
         query=query.draw_query(structure.query, sums.query, params.query, rng),
         owed=owed,
     )
+    if twins.is_due(structure, params.sweep):
+        return twins.joined(structure, params, gram.sum(axis=(0, 1))[:-1, :-1] / counts.sum())
+    return params
 
 
 def draw_preferences(population: Population, gram: Floats, score: Floats, priors: Priors, rng: Generator) -> Population:

@@ -94,6 +94,19 @@ def log_density(variables: list[QueryVariable], query: Query) -> Floats:
     return table
 
 
+def divergences(variables: list[QueryVariable], query: Query) -> Floats:
+    """Jeffreys' divergence between the queries of every two contexts. For normals it is the squared distance in sds."""
+    total = np.zeros((len(query.location),) * 2)
+    for (variable, span), sd in zip(spans(variables), query.sd, strict=True):
+        omega = query.location[:, span]
+        if variable.kind == "real":
+            natural, mean = omega / sd**2, omega
+        else:
+            natural, mean = (-omega, 1 / omega) if variable.kind == "positive" else (np.log(omega), omega)
+        total += ((natural[:, None] - natural) * (mean[:, None] - mean)).sum(axis=2)
+    return total
+
+
 def new_context_density(variables: list[QueryVariable], query: Query) -> Floats:
     """The same, of shape (1, 3, slots), with ω integrated over its prior. Positive values add `new_context_tail`."""
     table = np.zeros((1, 3, query.location.shape[1]))

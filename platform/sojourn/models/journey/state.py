@@ -27,6 +27,7 @@ class Moves:
     recentre: bool = True  # trade θ_c against μ_i, keeping each β
     newton_local: bool = True  # μ_i, with the losers' utilities integrated out
     newton_global: bool = True  # the same for θ, η, τ and Σ
+    join_twins: bool = True  # in warm-up
 
 
 @dataclass(frozen=True)
