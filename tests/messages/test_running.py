@@ -18,19 +18,20 @@ from sojourn.schemas.tables import NEW
 def test_two_workers_resume_what_one_began_with_identical_results(fit, monkeypatch):
     settings = {"spec.segments": [2, 3], "spec.decay.carry_over": [0.3, 0.6], "fit.checkpoint_every": "0s"}
     whole = fit(settings, "whole")
-    sweep, done = DaskChains._sweep, []
+    checkpoint, done = DaskChains._checkpoint, []
 
     def interrupted(chains):
         done.append(chains.sweeps)
         if len(done) == 12:
             raise KeyboardInterrupt
-        sweep(chains)
+        checkpoint(chains)
 
-    monkeypatch.setattr(DaskChains, "_sweep", interrupted)
+    monkeypatch.setattr(DaskChains, "_checkpoint", interrupted)
+    monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", 1e9)
     with pytest.raises(KeyboardInterrupt):
         fit(settings, "resumed", workers=1)
     resumed = fit(settings, "resumed")
-    assert done[12] > 0
+    assert done[10:13] == [11, 12, 12]
     pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
     assert resumed.posterior.equals(whole.posterior)
 

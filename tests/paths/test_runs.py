@@ -152,21 +152,21 @@ def test_questions_about_a_live_visit(fitted):
 
 
 def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, service_log):
-    expected, sweep, sweeps = briefly("two"), DaskChains._sweep, []
+    expected, checkpoint, sweeps = briefly("two"), DaskChains._checkpoint, []
 
     def interrupted(chains):
         sweeps.append(chains.sweeps)
         if len(sweeps) == 10:
             raise KeyboardInterrupt
-        sweep(chains)
+        checkpoint(chains)
 
-    monkeypatch.setattr(DaskChains, "_sweep", interrupted)
+    monkeypatch.setattr(DaskChains, "_checkpoint", interrupted)
     monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", 1e9)
     with pytest.raises(KeyboardInterrupt):
         briefly("one")
     with embedded(1, service_log) as alone:
         resumed = briefly("one", alone)
-    assert sweeps[10:] == list(range(9, 14))
+    assert sweeps[10:] == list(range(10, 15))
     assert resumed.posterior.identical(expected.posterior)
     pd.testing.assert_frame_equal(resumed.table("customers"), expected.table("customers"))
 
