@@ -65,12 +65,12 @@ def _constant(answer, *given):
     return answer, 0.0
 
 
-def timed_sweeps(client, load, count, chain, sweeps, answers=None):
+def timed_sweeps(client, load, count, chain, sweeps, answers=None, clock=time.monotonic):
     """A sweep's seconds, and the CPU seconds of its local steps. Given their `answers`, those do no work."""
     ends = []
 
     def update(step, params, sums, rng):
-        ends.append((time.monotonic(), sums[1]))
+        ends.append((clock(), sums[1]))
         return step.update(params, sums[0], rng)
 
     works = [partial(_with_seconds, step.local) for step in chain.steps]
@@ -166,8 +166,10 @@ class Relay:
     """Passes loopback connections on to a port, each way after `delay` seconds."""
 
     def __init__(self):
-        self.delay, self.bytes, self._loop = 0.0, 0, asyncio.new_event_loop()
-        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self.delay, self._loop = 0.0, asyncio.new_event_loop()
+        (thread := threading.Thread(target=self._loop.run_forever, daemon=True)).start()
+        own = time.pthread_getcpuclockid(thread.ident)
+        self.others_seconds = lambda: time.process_time() - time.clock_gettime(own)  # of this process's CPU time
 
     def to(self, port):
         listening = asyncio.start_server(partial(self._join, port), "127.0.0.1", 0)
@@ -179,7 +181,6 @@ class Relay:
 
     async def _pass(self, reader, writer):
         while data := await reader.read(2**20):
-            self.bytes += len(data)
             self._loop.call_later(self.delay, writer.write, data)
         self._loop.call_later(self.delay, writer.close)
 
@@ -193,7 +194,8 @@ def many_workers(path, log):
     latent = chain.start_latent(tiles, params := chain.start(rng), rng)
     for step in chain.steps:
         answers.append(step.local(tiles, latent, step.brief(params._replace(sweep=1)), rng))
-    chain = replace(chain, steps=[replace(step, update=partial(_at_cost, step.update)) for step in chain.steps])
+    steps = [replace(step, update=partial(_at_cost, step.update)) for step in chain.steps]
+    chain = replace(chain, steps=steps, start_latent=_nothing)
     print("Milliseconds that a sweep of 4 chains over 64 shards spends outside the local steps")
     with ExitStack() as stack:
         cluster = stack.enter_context(LocalCluster(0, host="127.0.0.1", dashboard_address="127.0.0.1:0"))
@@ -202,10 +204,10 @@ def many_workers(path, log):
             for _ in range(workers - len(client.nthreads())):
                 stack.callback(start_worker(cluster, relay, log).kill)
             client.wait_for_workers(workers, timeout=600)
-            found = []
-            for relay.delay in (0, 0.0005, 0.005):
-                seconds, _, _ = timed_sweeps(client, _nothing, 64, replace(chain, start_latent=_nothing), 10, answers)
-                found.append(f"{1e3 * seconds:.0f} at a ping of {2e3 * relay.delay:g} ms")
+            sweeps, relay.delay = partial(timed_sweeps, client, _nothing, 64, chain, 20, answers), 0
+            found = [f"{1e3 * sweeps(relay.others_seconds)[0]:.0f} of the coordinator's CPU"]
+            for relay.delay in (0, 0.0005, 0.005, 0.025):
+                found.append(f"{1e3 * sweeps()[0]:.0f} at a ping of {2e3 * relay.delay:g} ms")
             print(f"  {workers} workers: {', '.join(found)}", flush=True)
     print(f"  Each shard sends {CHAINS * len(pickle.dumps(answers)) / 1e3:.0f} kB a sweep, however many rows it has.")
 
