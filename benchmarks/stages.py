@@ -26,12 +26,21 @@ def measured(job, out, settings, client, spark=None, quiet=True):
     found = SimpleNamespace(seconds=watch.seconds, coordinator=Counter(), workers=Counter(), packed=0)
     own, workers = psutil.Process(), list(map(psutil.Process, client.run(lambda: psutil.Process().pid).values()))
 
+    def size(part):
+        return sum(map(size, part)) if isinstance(part, tuple | list) else getattr(part, "nbytes", 0)
+
+    def packed_bytes(dask_worker):
+        """The shards that chains run on, and their latent state. Workers cannot import this module."""
+        runs = dask_worker.extensions["sojourn"].slots.values()
+        held = [slot.get("chains") for slots in runs for slot in slots.values()]
+        return sum(size([one.shard, one.latents]) for one in held if one)
+
     def look():
         while not done.wait(0.5):
             found.coordinator |= {watch.stage: own.memory_info().rss}
             found.workers |= {watch.stage: sum(worker.memory_info().rss for worker in workers)}
             if watch.stage == "Sampling" and int(time.monotonic() - began) % 10 == 0:
-                found.packed = max(found.packed, sum(client.run(_packed_bytes).values()))
+                found.packed = max(found.packed, sum(client.run(packed_bytes).values()))
 
     threading.Thread(target=look, daemon=True).start()
     execute(
@@ -40,17 +49,6 @@ def measured(job, out, settings, client, spark=None, quiet=True):
     done.set()
     found.seconds[WHOLE], found.run = time.monotonic() - began, sojourn.load(out)
     return found
-
-
-def _packed_bytes(dask_worker):
-    """The shards that chains run on, and the chains' latent state."""
-
-    def size(part):
-        return sum(map(size, part)) if isinstance(part, tuple | list) else getattr(part, "nbytes", 0)
-
-    runs = dask_worker.extensions["sojourn"].slots.values()
-    held = [slot.get("chains") for slots in runs for slot in slots.values()]
-    return sum(size([one.shard, one.latents]) for one in held if one)
 
 
 def show_growth(small, large):
