@@ -198,7 +198,7 @@ def many_workers(path, log):
     chain = replace(chain, steps=steps, start_latent=_nothing)
     print("Milliseconds that a sweep of 4 chains over 64 shards spends outside the local steps")
     with ExitStack() as stack:
-        cluster = stack.enter_context(LocalCluster(0, host="127.0.0.1", dashboard_address="127.0.0.1:0"))
+        cluster = stack.enter_context(LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"))
         client, relay = stack.enter_context(Client(cluster, direct_to_workers=True)), Relay()
         for workers in (2, 4, 8, 16, 32):
             for _ in range(workers - len(client.nthreads())):

@@ -19,7 +19,7 @@ from sojourn.schemas.events import JOURNEY, ROW_HASH, SESSION
 from sojourn.store.files import locate
 
 JOURNEYS = 2_000_000
-SHORT = {"fit.chains": 1, "fit.warmup": 40, "fit.draws": 60}
+SHORT = {"fit.chains": 1, "fit.warmup": 50, "fit.draws": 100}
 SPARK = "Building sessions and journeys in Spark"
 
 # The rules of `ingest.sessions`, with the simulated job's timeout and gap.
@@ -62,7 +62,8 @@ def duckdb_seconds(work, scratch):
 
 
 def show_recovery(run, truth):
-    both = beside_truth(run.estimates, truth).query("parameter in ['rank', 'preference', 'customer_sd', 'filter']")
+    both = beside_truth(run.estimates, truth)
+    print(f"{run.summary['fit']['contexts']} contexts. ", end="")
     both = both.assign(
         error=(both["estimate"] - both["truth"]).abs(), held=both["truth"].between(both.lower, both.upper)
     )
