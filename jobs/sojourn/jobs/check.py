@@ -11,11 +11,13 @@ from upath import UPath
 from sojourn.ingest.audit import audit
 from sojourn.ingest.lookups import with_shared_kinds
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.sources import find_files
+from sojourn.ingest.sizes import expected_rows
+from sojourn.ingest.sources import InputFile, find_files
 from sojourn.ingest.splitting import split
 from sojourn.ingest.tables import LandedTable, here, land_table
 from sojourn.ingest.values.questions import UnsettledError
 from sojourn.ingest.values.text import fold
+from sojourn.jobs.expectation import Expectation
 from sojourn.jobs.loading import Task
 from sojourn.jobs.screening import LandedFiles, frames
 from sojourn.schemas.tables import FILE, LINE
@@ -30,6 +32,7 @@ SAMPLE_UNREADABLE = 0.5  # the share that condemns a table when only a sample of
 class Checked:
     views: list[tuple[str, pd.DataFrame]]  # tables to show, with their titles
     warnings: list[str]
+    expectation: Expectation | None = None
 
 
 def check(task: Task) -> Checked:
@@ -49,28 +52,29 @@ def check(task: Task) -> Checked:
         for name, table in tables.items():
             first = next(file for file in table.files if file.receipt.rows)
             rows = next(frames(first, table.kinds, lookups if table.plan.table.events else {}))
-            views += _views(table, samples[name][1], rows)
+            views += _views(table, len(samples[name][1]), rows)
         if task.model.explain:
             views += task.model.explain(task.job, LandedFiles(tables, lookups, here))
-    return Checked(views, warnings)
+        sizes = {name: expected_rows(*sample) for name, sample in samples.items()}
+    return Checked(views, warnings, Expectation.of(task, sizes))
 
 
-def _sample(plan: Plan, cache: UPath) -> tuple[LandedTable, int]:
-    """The start of some of a table's files, and how many files it has."""
+def _sample(plan: Plan, cache: UPath) -> tuple[LandedTable, list[InputFile]]:
+    """The start of some of a table's files, and all its files."""
     files = find_files(plan.name, plan.source)
     chosen = files if plan.joined_to else files[:: -(-len(files) // MOST_FILES)]
     try:
         table = land_table(plan, chosen, cache, here, None if plan.joined_to else MOST_ROWS)
     except UnsettledError:  # later rows may settle it
         table = land_table(plan, files, cache, here)
-    if not _is_whole(table, len(files)):
+    if not _is_whole(table, files):
         limit = max(plan.source.max_unreadable, SAMPLE_UNREADABLE)
         table = replace(table, plan=replace(plan, source=plan.source.model_copy(update={"max_unreadable": limit})))
-    return table, len(files)
+    return table, files
 
 
-def _is_whole(table: LandedTable, files: int) -> bool:
-    return len(table.files) == files and all(file.receipt.whole for file in table.files)
+def _is_whole(table: LandedTable, files: list[InputFile]) -> bool:
+    return len(table.files) == len(files) and all(file.receipt.whole for file in table.files)
 
 
 def _views(table: LandedTable, files: int, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:

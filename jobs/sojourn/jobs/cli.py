@@ -133,7 +133,7 @@ def check(job: JobFile, settings: Settings = None) -> None:
         show_table(view, title)
     for warning in checked.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    print(f"{job}: no fault found.")
+    print(f"{job}: no fault found. {checked.expectation or ''}".rstrip())
 
 
 @app.command()

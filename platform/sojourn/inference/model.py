@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from sojourn.inference.compute import Partition, Progress, Shards
+from sojourn.inference.cost import Cost, Rows, between
 from sojourn.report.parts import Content
 from sojourn.schemas.drafts import Preview
 from sojourn.schemas.job import Job
@@ -108,6 +109,7 @@ class Model(Generic[JobT]):
     demo_size: int | None = None  # for `sojourn demo`, where the size that `simulate` chooses would take long
     headline: tuple[str, ...] = ()  # the parameters to show in a terminal; by default, those that have no group
     explain: Callable[[JobT, Files], list[tuple[str, pd.DataFrame]]] | None = None  # titled tables for `sojourn check`
+    cost: Callable[[JobT, Rows], Cost] = lambda *_: Cost(between(0, 0), 0)  # for its expected time and memory
 
     def main_rows(self, estimates: pd.DataFrame) -> pd.DataFrame:
         """Those that a summary shows."""

@@ -81,6 +81,11 @@ def _patience() -> Any:
     return DefaultPolicy(max_retries=5)
 
 
+def driver_megabytes(rows: int) -> int:
+    """What an embedded Spark may take."""
+    return max(1024, min(2048 if rows < SMALL_ROWS else 16384, int(psutil.virtual_memory().total) // 2**20 // 3))
+
+
 def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool | float | int | None]:
     settings: dict[str, str | bool | float | int | None] = {
         "spark.ui.enabled": False,
@@ -91,11 +96,10 @@ def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool 
     }
     if embedded:
         small = rows < SMALL_ROWS
-        megabytes = psutil.virtual_memory().total // 2**20
         settings |= {
             "spark.driver.host": "127.0.0.1",
             "spark.driver.bindAddress": "127.0.0.1",
-            "spark.driver.memory": f"{max(1024, min(2048 if small else 16384, megabytes // 3))}m",
+            "spark.driver.memory": f"{driver_megabytes(rows)}m",
             "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
             if small
             else "-XX:+UseParallelGC",

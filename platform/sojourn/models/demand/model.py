@@ -1,6 +1,7 @@
 """The demand model, as the pipeline sees it."""
 
 from sojourn.inference.model import Model
+from sojourn.models.demand.cost import cost
 from sojourn.models.demand.draft import draft
 from sojourn.models.demand.encoding import screen
 from sojourn.models.demand.estimate import count, estimate
@@ -19,6 +20,7 @@ MODEL = Model(
     estimate=estimate,
     report=report,
     simulate=simulate,
+    cost=cost,
     draft=draft,
     predictor=predictor,
     outcomes=outcomes,

@@ -2,6 +2,7 @@
 
 from sojourn.inference.model import Model
 from sojourn.models.journey import inputs
+from sojourn.models.journey.cost import cost
 from sojourn.models.journey.counts import count
 from sojourn.models.journey.draft import draft
 from sojourn.models.journey.estimate import estimate
@@ -19,6 +20,7 @@ MODEL = Model(
     estimate=estimate,
     report=report,
     simulate=simulate,
+    cost=cost,
     draft=draft,
     predictor=predictor,
     losses=losses,

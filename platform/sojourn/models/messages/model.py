@@ -2,6 +2,7 @@
 
 from sojourn.inference.model import Model
 from sojourn.models.messages import inputs
+from sojourn.models.messages.cost import cost
 from sojourn.models.messages.counts import count
 from sojourn.models.messages.draft import draft
 from sojourn.models.messages.estimate import estimate
@@ -19,6 +20,7 @@ MODEL = Model(
     estimate=estimate,
     report=report,
     simulate=simulate,
+    cost=cost,
     draft=draft,
     predictor=predictor,
     demo_size=DEMO_CUSTOMERS,

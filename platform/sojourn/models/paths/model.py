@@ -3,6 +3,7 @@
 from sojourn.inference.model import Model
 from sojourn.models.paths import inputs
 from sojourn.models.paths.catches import explain
+from sojourn.models.paths.cost import cost
 from sojourn.models.paths.draft import draft
 from sojourn.models.paths.estimate import estimate
 from sojourn.models.paths.findings import report
@@ -19,6 +20,7 @@ MODEL = Model(
     estimate=estimate,
     report=report,
     simulate=simulate,
+    cost=cost,
     draft=draft,
     predictor=predictor,
     losses=losses,

@@ -1,6 +1,7 @@
 """The search model, as the pipeline sees it."""
 
 from sojourn.inference.model import Model
+from sojourn.models.search.cost import cost
 from sojourn.models.search.draft import draft
 from sojourn.models.search.estimate import count, estimate
 from sojourn.models.search.findings import report
@@ -10,4 +11,6 @@ from sojourn.models.search.simulate import simulate
 from sojourn.models.search.surprise import losses, outcomes
 from sojourn.schemas.search import SearchJob
 
-MODEL = Model(SearchJob, tables, screen, count, estimate, report, simulate, draft, predictor, outcomes, losses)
+MODEL = Model(
+    SearchJob, tables, screen, count, estimate, report, simulate, draft, predictor, outcomes, losses, cost=cost
+)

@@ -1,0 +1,57 @@
+"""The time and memory that a job is expected to take on this machine."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from dask.system import CPU_COUNT
+
+from sojourn.inference.cost import Rows
+from sojourn.ingest.spark import driver_megabytes
+from sojourn.ingest.splitting import shard_count
+from sojourn.jobs.loading import Task
+
+START_SECONDS, SPARK_START_SECONDS = 8, 20
+READING, SESSIONIZING = 5e-6, 10e-6  # one core's seconds for a row
+PROCESS_BYTES = 700e6  # with its libraries and kernels loaded
+PASSING_BYTES = 700  # for each row of the shard that a worker is packing
+
+
+@dataclass(frozen=True)
+class Expectation:
+    rows: float
+    cores: int
+    least_seconds: float
+    most_seconds: float
+    memory: float  # bytes, at the peak
+
+    @classmethod
+    def of(cls, task: Task, rows: Rows, cores: int = CPU_COUNT) -> Self:
+        cost, total = task.model.cost(task.job, rows), sum(rows.values())
+        tables = {name: task.plans[name].table for name in rows}
+        events = sum(rows[name] for name, table in tables.items() if table.events)
+        pieces = sum(rows[name] / one.rows_per_shard for name, one in tables.items() if one.events or one.split_by)
+        shards = shard_count(pieces, task.job.fit.max_shards)
+        busy = min(cores, shards)
+        before = START_SECONDS + SPARK_START_SECONDS * bool(events) + (READING * total + SESSIONIZING * events) / cores
+        least, most = before + cost.seconds * (2 if task.job.holdout.refit else 1) / busy
+        spark = driver_megabytes(int(events)) * 2**20 * bool(events)  # it ends before the fit
+        memory = PROCESS_BYTES * (1 + cores) + max(spark, cost.held + busy * PASSING_BYTES * total / shards)
+        return cls(total, cores, least, most, memory)
+
+    def __str__(self) -> str:
+        least, most = _duration(self.least_seconds), _duration(self.most_seconds)
+        return (
+            f"For about {_rounded(self.rows):,.0f} rows on {self.cores} core{'s' * (self.cores > 1)}, expect "
+            f"{most if least == most else f'{least} to {most}'}, and {_rounded(self.memory / 1e9):g} GB of memory."
+        )
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def _duration(seconds: float) -> str:
+    unit, name = next(
+        one for one in ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds")) if seconds >= 2 * one[0]
+    )
+    return f"{_rounded(round(seconds / unit)):g} {name}"

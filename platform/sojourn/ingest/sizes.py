@@ -1,0 +1,44 @@
+"""About how many rows a table has, from a sample of its files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from sojourn.ingest.formats.detect import compression_of
+from sojourn.ingest.landing import Landed
+from sojourn.ingest.sources import InputFile
+from sojourn.ingest.tables import LandedTable
+from sojourn.schemas.tables import LINE
+
+HEAD_BYTES = 2**19
+
+
+def expected_rows(sample: LandedTable, files: Sequence[InputFile]) -> float:
+    """Files that were not looked at are taken to have as many rows to a byte as those that were."""
+    by_name = {file.name: file for file in files}
+    rows = sum(_rows(landed, by_name[landed.source]) for landed in sample.files)
+    return rows * sum(file.size for file in files) / sum(by_name[landed.source].size for landed in sample.files)
+
+
+def _rows(landed: Landed, file: InputFile) -> float:
+    if landed.receipt.whole or not landed.receipt.rows:
+        return landed.receipt.rows
+    seen = max(pc.max(batch[LINE]).as_py() for batch in landed.batches())
+    return float(landed.receipt.rows * max(_lines(file) / seen, 1))
+
+
+def _lines(file: InputFile) -> float:
+    """A workbook's cannot be told."""
+    with file.open() as stream:
+        head = stream.read(HEAD_BYTES)
+        if head.startswith(b"PAR1"):
+            return float(pq.ParquetFile(stream).metadata.num_rows)
+    lines, codec = 0, compression_of(head)
+    text = pa.CompressedInputStream(pa.BufferReader(head), codec) if codec else pa.BufferReader(head)
+    with suppress(OSError):  # the head ends in the middle of the stream
+        while piece := text.read(2**16):
+            lines += piece.count(b"\n")
+    return lines * file.size / len(head)
