@@ -25,4 +25,5 @@ def between(least: float, most: float) -> Floats:
 def sweeps(fit: Fit, warmup: int, draws: int, doublings: int) -> Floats:
     """The fewest and the most over all chains, by the rule of `diagnostics.schedule`."""
     growth = between(1, 1 if fit.draws else 2**doublings)
-    return fit.chains * ((warmup * growth if fit.warmup is None else fit.warmup) + (fit.draws or draws) * growth)
+    each: Floats = (warmup * growth if fit.warmup is None else fit.warmup) + (fit.draws or draws) * growth
+    return each * fit.chains
