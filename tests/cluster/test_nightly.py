@@ -179,6 +179,20 @@ def test_other_models_are_compared_on_their_new_rows(model, tmp_path, client):
     assert nights[2] is None
 
 
+@pytest.mark.slow
+def test_a_holdout_by_time_does_not_count_against_the_night(shared, tmp_path, client, spark):
+    """The second night's fit lacks the last week, which is most of what the run in use has seen."""
+    days = sorted(map(str, (shared / "data/store").glob("*.csv.gz")))
+    settings = {"spec.contexts": 1, "spec.customer_effects": False, "nightly.window": "9d"}
+    for last in (-7, -6):
+        settings["input.events.path"] = days[last - 10 : last]
+        job = shared / "examples/store_journey.toml"
+        night = sojourn.nightly(job, tmp_path, settings=settings, client=client, spark=spark, quiet=True)
+        assert night.promoted, night.reason
+    assert "the days that the run in use has seen" in (tmp_path / "sojourn.log").read_text()
+    assert sojourn.load(tmp_path).summary["fit"]["fitted_until"].startswith("2021-01-13")
+
+
 def travel_nights(journeys):
     simulation = simulate(journeys, seed=5)
     events = next(simulation.parts)[1]

@@ -102,12 +102,12 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
                 progress.say(f"Warning: {warning}")
 
 
-def refitted(task: Task, data: Data, scored: Result) -> Result:
-    """Go on from a fit that had a holdout to one on all the data. The holdout's scores stay."""
-    data.progress.say("The holdout is scored. Going on with all the data.")
+def refitted(task: Task, data: Data, scored: Result, name: str = "refit", what: str = "all the data") -> Result:
+    """Go on from a fit that had a holdout to one with none. The holdout's scores stay."""
+    data.progress.say(f"The holdout is scored. Going on with {what}.")
     assert isinstance(data.shards, DaskShards)
     whole = task.job.model_copy(update={"holdout": task.job.holdout.model_copy(update={"fraction": 0.0})})
-    final = task.model.estimate(whole, replace(data, shards=data.shards.apart("refit"), previous=scored))
+    final = task.model.estimate(whole, replace(data, shards=data.shards.apart(name), previous=scored))
     return replace(final, holdout=scored.holdout, files=scored.files | final.files)
 
 

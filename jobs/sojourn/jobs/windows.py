@@ -1,4 +1,4 @@
-"""A rolling window: only the rows within some time of the newest one."""
+"""Rows by their time: a rolling window back from the newest one, or a log as it stood earlier."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -52,3 +52,10 @@ class Window:
 
     def dropped(self, rows: Partition) -> int:
         return sum(len(rows[name]) - len(kept) for name, kept in self.inside(rows).items())
+
+
+def until(end: int, rows: Partition) -> Partition:
+    return {
+        name: table[micros(table["time"]) <= end].reset_index(drop=True) if SESSION in table else table
+        for name, table in rows.items()
+    }

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from sojourn.engine.shards import DaskShards
+from sojourn.inference.compute import Partition, Shards
 from sojourn.inference.model import Result
 from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
 from sojourn.jobs.loading import JobLike, Task, load_task
@@ -20,6 +21,7 @@ from sojourn.jobs.progress import Reporter
 from sojourn.jobs.resources import Where, started
 from sojourn.jobs.runs import Run
 from sojourn.jobs.stages import Prepared, prepared
+from sojourn.jobs.windows import until
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.registry import Check, Night
 from sojourn.store.files import digest, locate, remove
@@ -123,18 +125,30 @@ class _Trial:
 
         result = task.model.estimate(task.job, data)
         checks.append(gate.convergence(result))
-        if self.current:
-            self._publish(result)
-            with data.progress.task("Comparing with the run in use"):
-                checks.append(gate.holdout(task, marked, self.current, Run(self.folder)))
-            self.folder.withdraw()
-        if self._goes_on and task.job.holdout.fraction and task.job.holdout.refit is not False:
+        refits = bool(task.job.holdout.fraction) and task.job.holdout.refit is not False
+        if self.current and self.before:
+            check, end = self._compared(result, marked), self.before.log_end
+            if check.passed is False and refits and end and "fitted_until" in result.fit:
+                # A holdout by time keeps the latest days from this fit, though the run in use has seen them.
+                known = replace(data, shards=data.shards.derive(partial(until, end)), span=(data.span[0], end))
+                result = refitted(task, known, result, "known", "the days that the run in use has seen")
+                check = self._compared(result, marked)
+            checks.append(check)
+        if self._goes_on and refits:
             result = refitted(task, data, result)
             checks.append(gate.convergence(result, "convergence on all the data"))
         if self._outcomes:
             data.shards.save(SEEN, partial(seen_table, tuple(self._outcomes)))
         self._publish(result)
         self.night.fitted, self.night.promoted = True, self._goes_on
+
+    def _compared(self, result: Result, marked: Shards[Partition]) -> Check:
+        assert self.current
+        self._publish(result)
+        with self.ready.data.progress.task("Comparing with the run in use"):
+            check = gate.holdout(self.task, marked, self.current, Run(self.folder))
+        self.folder.withdraw()
+        return check
 
     @property
     def _goes_on(self) -> bool:
