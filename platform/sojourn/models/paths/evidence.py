@@ -41,9 +41,11 @@ class Evidence:
             f"Its log loss is {abs(gain):.1%} {'lower' if gain > 0 else 'higher'}."
         ]
         if (auc := ours.get(key := f"conversion_auc_{HEADLINE_VIEWS}")) is not None:
+            trees = self.detail["metrics"].get("xgboost", {}).get(key)
             findings.append(
                 f"After {HEADLINE_VIEWS} views it ranks a visit that will convert above one that will not {auc:.0%} of "
-                f"the time (the AUC); the chain does so {theirs[key]:.0%} of the time."
+                f"the time (the AUC); the chain does so {theirs[key]:.0%} of the time"
+                + ("." if trees is None else f", and XGBoost {trees:.0%}.")
             )
         return findings
 
