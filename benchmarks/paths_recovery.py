@@ -1,4 +1,6 @@
-"""Whether long chains' intervals hold the simulated shop's parameters. Run: python -m benchmarks.paths_recovery"""
+"""Whether long chains' intervals hold the simulated shop's parameters. Arguments: [VISITORS WARMUP THIN]."""
+
+import sys
 
 import pandas as pd
 from benchmarks.paths_local import packed_shop, run_chains
@@ -7,15 +9,15 @@ from sojourn.jobs.simulate import beside_truth
 from sojourn.models.paths import posterior
 from sojourn.models.paths.simulate import simulate
 
-VISITORS, CHAINS, WARMUP, DRAWS, THIN = 800, 2, 2000, 1000, 10
+CHAINS, DRAWS = 2, 1000
 
 
-def main():
-    encoding, structure, shard = packed_shop(VISITORS)
-    draws = run_chains(structure, shard, CHAINS, WARMUP, DRAWS, THIN)
+def main(visitors=800, warmup=2000, thin=10):
+    encoding, structure, shard = packed_shop(visitors)
+    draws = run_chains(structure, shard, CHAINS, warmup, DRAWS, thin)
     draws = posterior.relabel(draws, posterior.state_order(encoding, draws["flows"], None))
     estimates = posterior.to_estimates(posterior.to_posterior(encoding, draws))
-    both = beside_truth(estimates, simulate(VISITORS, 0).truth).dropna(subset="r_hat")
+    both = beside_truth(estimates, simulate(visitors, 0).truth).dropna(subset="r_hat")
     both["held"] = both["truth"].between(both["lower"], both["upper"])
     groups = both.groupby("parameter", sort=False)
     print(
@@ -31,4 +33,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
