@@ -6,8 +6,8 @@ from typing import Self
 from dask.system import CPU_COUNT
 
 from sojourn.inference.cost import Rows
-from sojourn.ingest.spark import driver_megabytes
-from sojourn.ingest.splitting import shard_count
+from sojourn.ingest.java import driver_megabytes
+from sojourn.ingest.splitting import shards_for
 from sojourn.jobs.loading import Task
 
 START_SECONDS, SPARK_START_SECONDS = 8, 20
@@ -27,10 +27,9 @@ class Expectation:
     @classmethod
     def of(cls, task: Task, rows: Rows, cores: int = CPU_COUNT) -> Self:
         cost, total = task.model.cost(task.job, rows), sum(rows.values())
-        tables = {name: task.plans[name].table for name in rows}
-        events = sum(rows[name] for name, table in tables.items() if table.events)
-        pieces = sum(rows[name] / one.rows_per_shard for name, one in tables.items() if one.events or one.split_by)
-        shards = shard_count(pieces, task.job.fit.max_shards)
+        sizes = [(task.plans[name].table, count) for name, count in rows.items()]
+        events = sum(count for table, count in sizes if table.events)
+        shards = shards_for(sizes, task.job.fit.max_shards)
         busy = min(cores, shards)
         before = START_SECONDS + SPARK_START_SECONDS * bool(events) + (READING * total + SESSIONIZING * events) / cores
         least, most = before + cost.seconds * (2 if task.job.holdout.refit else 1) / busy

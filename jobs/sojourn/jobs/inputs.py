@@ -4,8 +4,8 @@ import pandas as pd
 from upath import UPath
 
 from sojourn.ingest.frames import frame_files
+from sojourn.ingest.java import SMALL_ROWS
 from sojourn.ingest.sources import InputFile, find_files
-from sojourn.ingest.spark import SMALL_ROWS
 from sojourn.ingest.spark_frames import spark_files, spark_table
 from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources

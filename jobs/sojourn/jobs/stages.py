@@ -23,7 +23,7 @@ from sojourn.ingest.audit import SET_ASIDE, audit
 from sojourn.ingest.lookups import Lookups, with_shared_kinds
 from sojourn.ingest.partitions import EventPartitions, State
 from sojourn.ingest.receipts import BOT
-from sojourn.ingest.splitting import SplitTable, shard_count, split
+from sojourn.ingest.splitting import SplitTable, shards_for, split
 from sojourn.ingest.tables import LandedTable, land_table
 from sojourn.jobs.inputs import Inputs, exported
 from sojourn.jobs.loading import Task
@@ -72,8 +72,8 @@ def prepared(
 
     log = next((table for table in tables.values() if table.plan.table.events), None)
     partitions = EventPartitions.plan(work / "events", job, log) if log and isinstance(job, EventJob) else None
-    pieces = [table.rows / table.plan.table.rows_per_shard for table in tables.values() if table.plan.table.split_by]
-    count = partitions.buckets if partitions else shard_count(sum(pieces), job.fit.max_shards if pieces else 1)
+    sizes = [(table.plan.table, table.rows) for table in tables.values()]
+    count = partitions.buckets if partitions else shards_for(sizes, job.fit.max_shards)
     cells = sum(table.rows * len(table.kinds) for table in tables.values())
     readiness.require_memory(resources.client, cells * _HELD_BYTES, cells / count * _PASSING_BYTES)
     plain = {name: split(table, count, work / "split", spread) for name, table in tables.items() if table is not log}

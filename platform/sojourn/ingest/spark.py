@@ -9,15 +9,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-import psutil
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
-from sojourn.ingest.java import java_environment
+from sojourn.ingest.java import SMALL_ROWS, driver_megabytes, java_environment
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import ClusterError
-
-SMALL_ROWS = 3_000_000  # below this, the JVM's optimising compiler costs more than it gives
 
 
 @contextmanager
@@ -79,11 +76,6 @@ def _patience() -> Any:
     from pyspark.sql.connect.client.retries import DefaultPolicy
 
     return DefaultPolicy(max_retries=5)
-
-
-def driver_megabytes(rows: int) -> int:
-    """What an embedded Spark may take."""
-    return max(1024, min(2048 if rows < SMALL_ROWS else 16384, int(psutil.virtual_memory().total) // 2**20 // 3))
 
 
 def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool | float | int | None]:

@@ -1,6 +1,6 @@
 """Plain tables to shards, with Arrow alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -19,10 +19,16 @@ from sojourn.ingest.values.hashes import value_hashes
 from sojourn.ingest.values.text import as_text
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import ROW_HASH
-from sojourn.schemas.tables import FILE, LINE, Kind
+from sojourn.schemas.tables import FILE, LINE, Kind, Table
 from sojourn.store.files import digest, read_json, remove, write_json, writing
 
 _SHARD = "_shard"
+
+
+def shards_for(sizes: Iterable[tuple[Table, float]], most: int) -> int:
+    """For tables with so many rows. One that every shard gets whole does not count."""
+    pieces = [rows / table.rows_per_shard for table, rows in sizes if table.events or table.split_by]
+    return shard_count(sum(pieces), most if pieces else 1)
 
 
 def shard_count(pieces: float, most: int) -> int:
