@@ -51,6 +51,10 @@ class Matched(Structure):
     def covariance_freedom(self):
         return self.case.freedom
 
+    @property
+    def usual_covariance(self):
+        return np.eye(self.categories)
+
 
 SCRIPT = """
 library(bayesm)

@@ -7,15 +7,20 @@ all of them still follow the model, so any statistic's change has mean 0. Run: p
 import numpy as np
 import pandas as pd
 from benchmarks import paths_plain as plain
+from benchmarks.local import sweep
 
 from sojourn.inference.compute import generator
 from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE
+from sojourn.kernels.paths.ranks import from_ranks, to_ranks
 from sojourn.models.paths import sampler
+from sojourn.models.paths.coordinates import Coordinates
+from sojourn.models.paths.hamiltonian import Tuning, at_rest
 from sojourn.models.paths.pack import links
 from sojourn.models.paths.state import Structure
 from sojourn.schemas.paths import PathsSpec
 
-CUSTOMERS, SLOTS = 48, 7
+CUSTOMERS, SLOTS, PILOTS = 48, 7, 6
+LONG_AGO = 10**12  # sweeps; the tuning has then stopped
 VARIANTS = {
     "two states, lags, heterogeneity": {},
     "three states": {"states": 3},
@@ -87,22 +92,40 @@ def statistics(structure, script, params, deviations, history):
     return found
 
 
+def replicate(structure, script, rng):
+    """Everything drawn from the model: its statistics, and the same as the sampler holds it between sweeps."""
+    params = plain.draw_params(structure, rng)
+    people = plain.draw_people(structure, params, CUSTOMERS, rng)
+    history = plain.play(structure, params, script, people, rng)
+    shard, latent = plain.for_sampler(script, people, history)
+    to_ranks(shard.tiles, structure.population(params), *latent[:3])
+    return statistics(structure, script, params, people.deviations, history), params, shard, latent
+
+
+def fixed_tuning(structure, script, gibbs, rng):
+    """From replicates of its own: a metric that followed the one being tested would bias the test."""
+    curvatures = []
+    for _ in range(PILOTS):
+        _, params, shard, latent = replicate(structure, script, rng)
+        curvatures.append(sweep(gibbs, [shard], [latent], at_rest(structure, params, rng), rng).tuning.curvature)
+    curvature = np.mean(curvatures, axis=0)
+    return Tuning(curvature, np.linalg.inv(np.linalg.cholesky(curvature)), 0.4, 0.7)
+
+
 def z_scores(structure, replicates, sweeps):
-    rng = generator(0)
-    script, changes = random_script(structure, rng), []
+    rng, gibbs = generator(0), sampler.sampler(structure, None, 0, 0)
+    script, changes, taken = random_script(structure, rng), [], []
+    tuning = fixed_tuning(structure, script, gibbs, rng)
     for _ in range(replicates):
-        params = plain.draw_params(structure, rng)
-        people = plain.draw_people(structure, params, CUSTOMERS, rng)
-        history = plain.play(structure, params, script, people, rng)
-        before = statistics(structure, script, params, people.deviations, history)
-        shard, latent = plain.for_sampler(script, people, history)
+        before, params, shard, latent = replicate(structure, script, rng)
+        chain = at_rest(structure, params._replace(sweeps=LONG_AGO), rng)._replace(tuning=tuning)
         for _ in range(sweeps):
-            params = sampler.global_step(
-                structure, params, sampler.local_step(structure, 0, shard, latent, params, rng), rng
-            )
-        sampler.rescale_utilities(latent, params)
-        after = statistics(structure, script, params, *plain.from_sampler(latent, SLOTS))
+            chain = sweep(gibbs, [shard], [latent], chain, rng)
+            taken.append(np.allclose(chain.flight.position, Coordinates(structure).position(chain.params)))
+        from_ranks(shard.tiles, structure.population(chain.params), *latent[:3])
+        after = statistics(structure, script, chain.params, *plain.from_sampler(latent, SLOTS))
         changes.append({name: after[name] - before[name] for name in before})
+    assert np.mean(taken) > 0.3, "too few Hamiltonian moves are taken for the test to cover them"
     changes = pd.DataFrame(changes)
     return (changes.mean() / changes.sem()).loc[changes.std() > 0]
 

@@ -6,7 +6,7 @@ Arrays have a row for each customer and a column for each slot. It runs the mode
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from sojourn.kernels.lanes import WIDTH
 from sojourn.kernels.paths.customers import REACH
@@ -54,7 +54,8 @@ def draw_params(structure, rng):
     while len(weights) < states:
         if is_stationary(structure, drawn := rng.normal(0, structure.prior_sd, (size, structure.columns))):
             weights.append(drawn)
-    covariance = stats.invwishart.rvs(structure.covariance_freedom, np.eye(size), states, rng).reshape(-1, size, size)
+    covariance = stats.invwishart.rvs(structure.covariance_freedom, structure.usual_covariance, states, rng)
+    covariance = covariance.reshape(-1, size, size)
     shares = rng.exponential(size=structure.possible.shape) * structure.possible
     return Params(
         weights=np.array(weights),
@@ -64,7 +65,6 @@ def draw_params(structure, rng):
         shares=shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300),
         concentration=rng.gamma(firmness, structure.possible.sum(axis=1) / firmness),
         flows=np.zeros((states, size, size + 1)),
-        sweeps=int(rng.integers(100)),
     )
 
 
@@ -98,7 +98,8 @@ def coefficients(structure, params, demographics, deviations):
 
 def regressors(structure, x, previous, landing, page):
     lags = [previous] if structure.spec.lag else []
-    pages = [landing, page[:, None] == np.arange(1, structure.categories)] if structure.spec.current_page else []
+    current = page[:, None] == np.arange(1, structure.categories)
+    pages = [landing, current, landing[:, None] * current] if structure.spec.current_page else []
     return np.column_stack([x, *lags, *pages])
 
 
@@ -171,6 +172,30 @@ def to_lanes(array, by_slot=False):
 def from_lanes(array, slots=None):
     tiled = array.reshape(-1, slots, *array.shape[1:]) if slots else array
     return np.moveaxis(tiled, -1, 1).reshape(len(tiled) * WIDTH, *tiled.shape[1:-1]).astype(float)
+
+
+def to_gaps(choice, size):
+    """The matrix that gives each rival's utility less the chosen one's. Exit stands in for the chosen one."""
+    utilities = np.eye(size + 1, size)
+    return np.array([utilities[size if c == choice else c] - utilities[choice] for c in range(size)])
+
+
+def from_ranks(structure, params, script, deviations, states, choice, ranks):
+    """The utilities, and each slot's log likelihood given the ranks."""
+    own, size = coefficients(structure, params, script.demographics, deviations), structure.categories
+    utilities, log_likelihood = ranks.copy(), np.zeros(states.shape)
+    for t in range(states.shape[1]):
+        rows = regressors(structure, script.x[:, t], utilities[:, t - 1], script.landing[:, t], script.page[:, t])
+        for i in np.flatnonzero(script.link[:, t] >= FRESH):
+            gaps, noise = to_gaps(choice[i, t], size), np.zeros(size)
+            mean = gaps @ own[i, states[i, t]] @ rows[i]
+            root = np.linalg.cholesky(gaps @ params.covariance[states[i, t]] @ gaps.T)
+            for c in range(size):
+                chance = special.ndtr(-(mean[c] + root[c] @ noise) / root[c, c])
+                noise[c] = special.ndtri(ranks[i, t, c] * chance)
+                log_likelihood[i, t] += np.log(chance)
+            utilities[i, t] = np.linalg.solve(gaps, mean + root @ noise)
+    return utilities, log_likelihood
 
 
 def for_sampler(script, people, history):

@@ -8,14 +8,15 @@ import copy
 import time
 
 import psutil
-from benchmarks.paths_local import packed_shop, start
+from benchmarks.local import sweep
+from benchmarks.paths_local import cold_sampler, packed_shop
 
-from sojourn.inference.compute import add_up, generator
+from sojourn.inference.compute import generator
 from sojourn.kernels.lanes import aligned
 from sojourn.kernels.paths.layout import FRESH
-from sojourn.models.paths import sampler
 
 PER_SHARD, CHAINS = 10_000, 4
+SETTLED = 5  # sweeps. The next is an ordinary one, which does not refresh the metric
 
 
 def duplicate(array):
@@ -27,15 +28,18 @@ def duplicate(array):
 def main():
     _, structure, shard = packed_shop(PER_SHARD)
     rng, views = generator(0), int((shard.tiles.link >= FRESH).sum())
-    params, latent = start(structure, shard, rng)
+    gibbs = cold_sampler(structure, shard)
+    chain = gibbs.start(rng)
+    latent = gibbs.start_latent(shard, chain, rng)
+    for _ in range(SETTLED):
+        chain = sweep(gibbs, [shard], [latent], chain, rng)
     held, before, costs = [], psutil.Process().memory_info().rss, []
     for shards in (1, 10, 100):
         while len(held) < shards:
             held.append((copy.deepcopy(shard), [latent._make(map(duplicate, latent)) for _ in range(CHAINS)]))
         sweeps, began = max(2, 20 // shards), time.process_time()
-        for sweep in range(sweeps):
-            sums = (sampler.local_step(structure, 0, one, own[sweep % CHAINS], params, rng) for one, own in held)
-            sampler.global_step(structure, params, add_up(sums), rng)
+        for number in range(sweeps):
+            sweep(gibbs, [one for one, _ in held], [own[number % CHAINS] for _, own in held], chain, rng)
         costs.append((time.process_time() - began) / sweeps)
         memory = (psutil.Process().memory_info().rss - before) / 2**30
         growth = f"; {costs[-1] / costs[-2]:.1f} times the sweep before" if len(costs) > 1 else ""

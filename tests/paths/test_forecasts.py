@@ -10,7 +10,7 @@ from tests.paths.logs import job_of, log_of, visits_of
 from sojourn.inference.compute import generator
 from sojourn.kernels.paths.layout import ENTRY, FRESH
 from sojourn.models.paths.encoding import fix_encoding
-from sojourn.models.paths.forecasting import WHOLE_VISIT, Asked, Forecaster
+from sojourn.models.paths.forecasting import Asked, Forecaster
 from sojourn.models.paths.pack import links, to_steps
 
 AHEAD, COUNT = 14, 80_000
@@ -55,7 +55,7 @@ def test_forecasts_given_an_earlier_visit_and_two_views(keys):
     assert kept.sum() > 1000 and (future[:, -1] == 2).mean() > 0.99
 
     draws = [Forecaster.of(encoding, params, key) for key in range(4)]
-    out = Asked(encoding, visits, np.array([0, 0, 0, WHOLE_VISIT])).answer(draws, 8192, 3)
+    out = Asked(encoding, visits, np.array([0, 0, 0, 1 + AHEAD])).answer(draws, 8192, 3)
     for name, outcomes in seen.items():
         error = 1.3 * outcomes.std(axis=0).ravel() / np.sqrt(kept.sum())  # the filter has some too
         assert (np.abs(getattr(out, name).ravel() - outcomes.mean(axis=0).ravel()) < 4 * error + 1e-3).all(), name

@@ -4,7 +4,7 @@ import pytest
 from benchmarks.paths_joint import VARIANTS, small_structure, z_scores
 
 from sojourn.kernels.paths.layout import FRESH, MOVE
-from sojourn.models.paths import sampler
+from sojourn.models.paths import probes, sampler
 
 REPLICATES = 250
 LIMIT = 4.0  # with some 150 statistics in all, a right sampler passes 99 times in 100
@@ -24,7 +24,7 @@ def utilities_without_their_lags(draw):
 
 def _no_lags(population):
     coefficients = population.coefficients.copy()
-    coefficients[..., 2:4] = 0
+    coefficients[..., 2:] = 0
     return coefficients
 
 
@@ -41,14 +41,19 @@ def rates_that_count_stays(draw):
     return lambda structure, params, sums, rng: draw(structure, params, sums._replace(exits=sums.exposure), rng)
 
 
+def leaps_that_ignore_the_choices(add_slopes):
+    return lambda *given: 0.0
+
+
 @pytest.mark.parametrize(
-    ("step", "fault"),
+    ("module", "step", "fault"),
     [
-        ("draw_utilities", utilities_without_their_lags),
-        ("draw_states", states_without_memory),
-        ("draw_switching", rates_that_count_stays),
+        (sampler, "draw_utilities", utilities_without_their_lags),
+        (sampler, "draw_states", states_without_memory),
+        (sampler, "draw_switching", rates_that_count_stays),
+        (probes, "add_slopes", leaps_that_ignore_the_choices),
     ],
 )
-def test_a_broken_conditional_is_caught(monkeypatch, step, fault):
-    monkeypatch.setattr(sampler, step, fault(getattr(sampler, step)))
+def test_a_broken_conditional_is_caught(monkeypatch, module, step, fault):
+    monkeypatch.setattr(module, step, fault(getattr(module, step)))
     assert z_scores(small_structure(), REPLICATES, 4).abs().max() > LIMIT

@@ -8,6 +8,7 @@ import pytest
 from benchmarks import paths_plain as plain
 from benchmarks.paths_joint import CUSTOMERS, random_script, small_structure
 from scipy import linalg, special, stats
+from tests.paths.cases import Case, assert_alike, copies
 
 from sojourn.inference.compute import generator
 from sojourn.kernels import chance
@@ -20,48 +21,6 @@ from sojourn.kernels.paths.states import draw_states, set_transitions
 from sojourn.kernels.paths.utilities import draw_utilities
 from sojourn.models.paths.pack import to_tiles
 from sojourn.models.paths.regression import is_stationary
-
-COPIES = 400 * WIDTH
-
-
-def copies(bundle, count=COPIES):
-    return type(bundle)(*(np.repeat(array[:1], count, axis=0) for array in bundle))
-
-
-def assert_alike(ours, theirs):
-    """Means and mean squares of two samples, within Monte Carlo error."""
-    for power in (1, 2):
-        a, b = (sample.reshape(len(sample), -1).astype(float) ** power for sample in (ours, theirs))
-        error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
-        assert (np.abs(a.mean(axis=0) - b.mean(axis=0)) <= 4.5 * error + 1e-9).all()
-
-
-class Case:
-    """One customer with moderate parameters, so that rejection sampling is feasible."""
-
-    def __init__(self, link, **keys):
-        self.structure, self.rng = small_structure(**keys), generator(1)
-        params = plain.draw_params(self.structure, self.rng)
-        params.weights[..., 0] *= 0.2
-        params.weights[..., self.structure.pages] *= 0.2
-        self.params = params._replace(covariance=(params.covariance + np.eye(2)) / 2, rate_shape=params.rate_shape + 2)
-        link = np.array([link])
-        x = np.stack([np.ones(link.shape), self.rng.normal(size=link.shape)], axis=-1)
-        self.script = plain.Script(link, np.ones_like(link), np.roll(link, 1) == ENTRY, x, np.full((1, 1), 0.5))
-        self.people = plain.draw_people(self.structure, self.params, 1, self.rng)
-        self.history = plain.play(self.structure, self.params, self.script, self.people, self.rng)
-        self.history.states[0] = np.arange(link.size) // 2 % self.structure.states
-        self.slots = link.size
-
-    def given(self):
-        shard, self.latent = plain.for_sampler(copies(self.script), copies(self.people), copies(self.history))
-        return shard.tiles, self.structure.population(self.params), *self.latent[:3]
-
-    def chains(self):
-        rates = plain.to_lanes(copies(self.people).rates)
-        moves = plain.to_lanes(np.concatenate([copies(self.people).rates, copies(self.people).start[:, None]], axis=1))
-        set_transitions(rates, moves)
-        return rates, moves
 
 
 @numba.njit
@@ -134,7 +93,7 @@ def test_deviations_against_the_dense_normal():
     params.weights[..., structure.loading(-1)] *= 5
     given, stream = case.given(), chance.new_stream(case.rng)
     for _ in range(60):
-        draw_deviations(*given, stream, 0, 1)
+        draw_deviations(*given, stream)
 
     shape = case.people.deviations.shape[1:]
     size, steps = int(np.prod(shape)), np.flatnonzero(case.script.link[0] >= FRESH)
@@ -151,27 +110,12 @@ def test_deviations_against_the_dense_normal():
 def test_states_against_enumeration():
     case = Case([ENTRY, FRESH, MOVE, STAY, ENTRY, MOVE, ENTRY, FRESH, IDLE], states=3)
     case.params.weights[1:] = 0.7 * case.params.weights[0] + 0.3 * case.params.weights[1:]  # so that none is ruled out
+    case.people.deviations[:] *= 0.3
+    case.people.rates[0], case.people.start[0] = 0.5 * (1 - np.eye(3)), [0.5, 0.3, 0.2]
     draw_states(*case.given(), chance.new_stream(case.rng), case.chains()[1])
-
-    link, rates = case.script.link[0], case.people.rates[0]
-    steps = np.flatnonzero(link >= FRESH)
     errors = plain.errors(case.structure, case.params, case.script, case.people.deviations, case.history)[0]
     density = np.array([stats.multivariate_normal.pdf(errors[:, s], cov=case.params.covariance[s]) for s in range(3)])
-    moves = {
-        FRESH: np.tile(case.people.start, (3, 1)),
-        MOVE: linalg.expm(rates - np.diag(rates.sum(axis=1))),
-        STAY: np.eye(3),
-    }
-    paths = np.array(list(itertools.product(range(3), repeat=len(steps))))
-    chances = np.prod(
-        [moves[link[t]][paths[:, n - 1], paths[:, n]] * density[paths[:, n], t] for n, t in enumerate(steps)], axis=0
-    )
-    drawn = plain.from_lanes(case.latent.states, case.slots)[:, steps] @ 3 ** np.arange(len(steps))[::-1]
-    counts, chances = np.bincount(drawn.astype(int), minlength=len(paths)), chances / chances.sum()
-    assert np.sort(chances)[-4] > 0.01
-    assert (
-        np.minimum(stats.binom.cdf(counts, COPIES, chances), stats.binom.sf(counts - 1, COPIES, chances)).min() > 1e-6
-    )
+    case.check_states(density[case.paths()[:, case.steps], case.steps].prod(axis=1))
 
 
 def test_jumps_against_rejection_sampling():

@@ -24,7 +24,8 @@ from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.tables import NEW
 
-BRIEF = {"fit.chains": 2, "fit.warmup": 6, "fit.draws": 8, "holdout.fraction": 0, "fit.checkpoint_every": "0s"}
+BRIEF = {"fit.chains": 2, "holdout.fraction": 0, "fit.checkpoint_every": "0s"}
+LENGTHS = {"fit.warmup": 6, "fit.draws": 8}
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,7 @@ def shop(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def fitted(shop, client, spark):
-    settings = {"fit.chains": 2, "fit.warmup": 700, "fit.draws": 500}
+    settings = {"fit.chains": 2, "fit.warmup": 200, "fit.draws": 200}
     return sojourn.run(shop / "job.toml", shop / "run", settings=settings, client=client, spark=spark, quiet=True)
 
 
@@ -54,11 +55,11 @@ def briefly(tmp_path_factory, client, spark):
     folder = tmp_path_factory.mktemp("stall")
     write_simulation(simulate(60, 0), UPath(folder), overwrite=False)
 
-    def run(name, client=client, **settings):
+    def run(name, client=client, lengths=LENGTHS, **settings):
         if (done := next(folder.glob("*/_work"), None)) and not (folder / name).exists():
             shutil.copytree(done, folder / name / "_work", ignore=shutil.ignore_patterns("checkpoints"))
         where = {"client": client, "spark": spark, "quiet": True}
-        return sojourn.run(folder / "job.toml", folder / name, settings=BRIEF | settings, **where)
+        return sojourn.run(folder / "job.toml", folder / name, settings=BRIEF | lengths | settings, **where)
 
     return run
 
@@ -76,6 +77,9 @@ def test_the_truth_is_recovered(shop, fitted):
     assert np.corrcoef(*by["utility"])[0, 1] > 0.85
     discount = both[both["group"].str.contains("catalogue|product") & (both["term"] == "discount")]
     np.testing.assert_allclose(discount["estimate"], discount["truth"], atol=0.5)
+    # This many choices show how much of one common category's lead over the other lasts, though not each lag.
+    lags = both.query("parameter == 'lag'")[["estimate", "truth"]].to_numpy().T.reshape(2, 2, 4, 4)[..., :2, :2]
+    np.testing.assert_allclose(*lags @ [1, -1] @ [0.5, -0.5], atol=0.25)
 
 
 def test_the_holdout_beats_the_chains_and_is_calibrated(fitted):
@@ -152,21 +156,25 @@ def test_questions_about_a_live_visit(fitted):
 
 
 def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, service_log):
-    expected, checkpoint, sweeps = briefly("two"), DaskChains._checkpoint, []
+    """The interruption falls in the second set of chains."""
+    monkeypatch.setattr("sojourn.models.paths.chains.lengths", lambda steps, warm: (2, 8, 1))
+    monkeypatch.setattr("sojourn.models.paths.chains.APART", 0)
+    expected, checkpoint, sweeps = briefly("two", lengths={}), DaskChains._checkpoint, []
 
     def interrupted(chains):
         sweeps.append(chains.sweeps)
-        if len(sweeps) == 10:
+        if len(sweeps) == 16:
             raise KeyboardInterrupt
         checkpoint(chains)
 
     monkeypatch.setattr(DaskChains, "_checkpoint", interrupted)
     monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", 1e9)
     with pytest.raises(KeyboardInterrupt):
-        briefly("one")
+        briefly("one", lengths={})
     with embedded(1, service_log) as alone:
-        resumed = briefly("one", alone)
-    assert sweeps[10:] == list(range(10, 15))
+        resumed = briefly("one", alone, lengths={})
+    assert sweeps[16:] == list(range(6, 11))
+    assert resumed.summary["fit"]["restarted"] and "started again" in " ".join(resumed.summary["warnings"])
     assert resumed.posterior.identical(expected.posterior)
     pd.testing.assert_frame_equal(resumed.table("customers"), expected.table("customers"))
 
@@ -205,7 +213,7 @@ def test_a_tiny_awkward_log(tmp_path, client, spark):
     log.assign(number=log.index).to_csv(tmp_path / "log.csv", index=False)
     source = {"path": str(tmp_path / "log.csv"), "max_unreadable": 0.5}
     job = {"model": "paths", "input": {"events": source}, "pages": PAGES, "spec": {"states": 3}}
-    run = sojourn.run(job, tmp_path / "run", settings=BRIEF, client=client, spark=spark, quiet=True)
+    run = sojourn.run(job, tmp_path / "run", settings=BRIEF | LENGTHS, client=client, spark=spark, quiet=True)
     data, warnings = run.summary["data"], " ".join(run.summary["warnings"])
     assert data["set_aside"] == {"duplicate": 0, "bad_url": 1}
     counts = {"views": 8, "views_elsewhere": 1, "tied_views": 1, "visits": 5, "visits_of_one_view": 3, "open_visits": 1}

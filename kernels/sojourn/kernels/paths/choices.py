@@ -10,10 +10,7 @@ from sojourn.kernels.paths.means import by_state
 def draw_given_choice(
     roots: Singles, choice: int, state: Lanes, mean: Lanes, noise: Lanes, utility: Lanes, stream: Lanes
 ) -> Lanes:
-    """The GHK simulator. The returned weight's expectation is the chance of the choice.
-
-    The choice is made when all rivals' utilities less its own are negative. Exit's takes the place of the choice's.
-    """
+    """The GHK simulator. The returned weight's expectation is the chance of the choice."""
     size, root, weight = len(mean), roots[choice], fill(1.0)
     own = mean[choice] if choice < size else fill(0.0)
     for c in range(size):

@@ -18,7 +18,7 @@ from sojourn.kernels.lanes import (
 )
 from sojourn.kernels.matrices import factor, solve_backward, solve_forward
 from sojourn.kernels.paths.layout import FRESH, Population, Singles, Tiles
-from sojourn.kernels.paths.means import expected_coefficients, mean_in, set_regressors
+from sojourn.kernels.paths.means import expected_coefficients, set_means, set_row
 
 # The lags' deviations η have a spectral norm below REACH·√categories, which lets the global step vouch for the
 # stationarity of every customer's Φ. A standard normal matrix passes about 9 times in 10.
@@ -40,38 +40,35 @@ def workspace(categories: int, varying: int) -> Workspace:
 
 @kernel
 def draw_deviations(
-    tiles: Tiles,
-    population: Population,
-    utilities: Singles,
-    states: Singles,
-    deviations: Singles,
-    seeds: Stream,
-    first: int,
-    stride: int,
+    tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles, seeds: Stream
 ) -> None:
-    """η given the utilities and the states, in every `stride`-th tile."""
+    """η given the utilities and the states."""
     link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
     demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
     count, categories, regressors = population.coefficients.shape
     varying, stream = own.shape[3], lanes(seeds)
-    expected, row = zeros((count, categories, regressors)), zeros((regressors,))
+    expected, row, mean = zeros((count, categories, regressors)), zeros((regressors + 1,)), zeros((categories,))
     evidence, work = zeros((count, varying + categories, varying)), workspace(categories, varying)
-    for tile in range(first, len(own), stride):
+    for tile in range(len(own)):
         expected_coefficients(population, demographics[tile], expected)
         clear(evidence)
         for t in members(tiles.slots, tile):
-            set_regressors(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
-            add_evidence(expected, where(link[t] >= FRESH, state[t], -1.0), row, utility[t], evidence)
+            set_row(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
+            set_means(population, expected, state[t], row, mean)
+            add_evidence(where(link[t] >= FRESH, state[t], -1.0), row, utility[t], mean, evidence)
         redraw(population, evidence, own[tile], work, stream)
 
 
 @lanewise
-def add_evidence(expected: Lanes, state: Lanes, row: Lanes, utility: Lanes, evidence: Lanes) -> None:
-    """For each state, `evidence` holds the lower triangle of the varying regressors' X'X, and below it r'X."""
+def add_evidence(state: Lanes, row: Lanes, utility: Lanes, expected: Lanes, evidence: Lanes) -> None:
+    """For each state, `evidence` holds the lower triangle of the varying regressors' X'X, and below it r'X.
+
+    The residual r is from the mean that is `expected` of a customer with no deviations.
+    """
     varying = evidence.shape[2]
     for s in range(len(evidence)):
-        for j in range(varying + len(utility)):
-            value = row[j] if j < varying else utility[j - varying] - mean_in(expected, s, j - varying, row)
+        for j in range(varying + len(utility) if any_of(state == s) else 0):
+            value = row[j] if j < varying else utility[j - varying] - expected[j - varying]
             value, line = where(state == s, value, 0.0), evidence[s, j]
             for k in range(min(j + 1, varying)):
                 line[k] += value * row[k]

@@ -1,8 +1,12 @@
 """The arrays of the paths model's kernels.
 
 A *step* is the choice made on one view: the next page's category, or exit. Exit has utility 0 and the number after
-the last category. A step's *regressors* are its covariates, of which the first is 1; then the last step's utilities,
-if there are lags; then, if the page is used, a flag for the visit's first view and one for each category but the first.
+the last category. A step's *regressors* are its covariates, of which the first is 1, and then the last step's utilities
+if there are lags. Its *place* is the category in view, plus the number of categories on a visit's first view. Its *row*
+holds the regressors and then the place.
+
+A choice is made when every *gap*, a rival's utility less the chosen one's, is negative. Exit's gap takes the choice's
+place.
 
 For sampling, customers with histories of like length share a *tile*, one in each lane. A *slot* holds a step of each.
 Codes are stored as floats, so that lanes can compare them.
@@ -57,6 +61,8 @@ class Population(NamedTuple):
     """
 
     coefficients: Singles  # (states, categories, regressors) the means of Γ and Φ
+    place_effects: Singles  # (categories, states · places) what Λ adds
+    place_flags: Singles  # (flags, places) the columns that Λ weighs
     demographic: Singles  # (states, categories, covariates, demographics) Π
     lags: int  # the number of categories, or 0
     blocks: Index  # offsets among the regressors: of the intercept, the other covariates and the lags
@@ -67,12 +73,13 @@ class Population(NamedTuple):
     root: Singles  # (states, categories, categories) the lower Cholesky factor of Σ
     precision: Singles  # (states, categories, categories) Σ⁻¹
     log_scale: Singles  # (states,) ½ log det Σ
+    gap_roots: Singles  # (categories, categories, states · choices) the Cholesky factors of the gaps' covariance
 
 
 class Outlook(NamedTuple):
     """What forecasting needs of one draw, beside its `Population`."""
 
-    roots: Singles  # (choices, states, categories, categories) Cholesky factors, of the utilities less a choice's own
+    roots: Singles  # (choices, states, categories, categories) `gap_roots`, in another order
     moves: Singles  # (any number, states + 1, states, WIDTH) customers' chains, drawn from their prior
     spread: Singles  # (covariates, any number) times standard normals, how those of coming views vary
     link: int  # from one page to the next

@@ -1,7 +1,7 @@
-"""Mean utilities: each customer's coefficients, a step's regressors, and their product."""
+"""Mean utilities: each customer's coefficients, a step's row, and what they make."""
 
 from sojourn.kernels.jit import at
-from sojourn.kernels.lanes import Lanes, fill, lanewise, routine, where
+from sojourn.kernels.lanes import Lanes, any_of, fill, gather, lanewise, routine, truncated, where
 from sojourn.kernels.paths.layout import Population
 
 
@@ -34,32 +34,31 @@ def own_coefficients(population: Population, demographics: Lanes, deviations: La
 
 
 @lanewise
-def set_regressors(lags: int, x: Lanes, previous: Lanes, landing: Lanes, page: Lanes, row: Lanes) -> None:
+def set_row(lags: int, x: Lanes, previous: Lanes, landing: Lanes, page: Lanes, row: Lanes) -> None:
     for k in range(len(x)):
         row[k] = x[k]
     for c in range(lags):
         row[len(x) + c] = previous[c]
-    first = len(x) + lags
-    for c in range(len(row) - first):
-        row[first + c] = where(page == c, 1.0, 0.0) if c else landing
+    row[len(x) + lags] = page + landing * len(previous)
 
 
 @lanewise
-def mean_in(coefficients: Lanes, s: int, c: int, row: Lanes) -> Lanes:
-    """Of category `c` in state `s`."""
-    own = coefficients[s, c]
-    even, odd = own[0] * row[0] if len(row) % 2 else fill(0.0), fill(0.0)  # two sums need not wait for each other
-    for j in range(len(row) % 2, len(row), 2):
-        even, odd = even + own[at(j)] * row[at(j)], odd + own[at(j + 1)] * row[at(j + 1)]
-    return even + odd
-
-
-@lanewise
-def set_means(coefficients: Lanes, state: Lanes, row: Lanes, out: Lanes) -> None:
+def set_means(population: Population, coefficients: Lanes, state: Lanes, row: Lanes, out: Lanes) -> None:
     """Of all categories, in each lane's own state."""
+    regressors = len(row) - 1
+    case = truncated(state * (2 * len(out)) + row[regressors])
+    for c in range(len(out)):
+        out[c] = gather(population.place_effects[c], case)
     for s in range(len(coefficients)):
-        for c in range(len(out)):
-            out[c] = where(state == s, mean_in(coefficients, s, c, row), out[c])
+        for c in range(len(out) if any_of(state == s) else 0):
+            own = coefficients[s, c]
+            even, odd = (
+                own[0] * row[0] if regressors % 2 else fill(0.0),
+                out[c],
+            )  # two sums need not wait for each other
+            for j in range(regressors % 2, regressors, 2):
+                even, odd = even + own[at(j)] * row[at(j)], odd + own[at(j + 1)] * row[at(j + 1)]
+            out[c] = where(state == s, even + odd, out[c])
 
 
 @lanewise

@@ -14,7 +14,7 @@ from sojourn.kernels.lanes import WIDTH, Lanes, clear, fill, lane, lanes, lanewi
 from sojourn.kernels.paths.choices import draw_entry, draw_given_choice
 from sojourn.kernels.paths.customers import add_evidence, draw_from_prior, redraw, workspace
 from sojourn.kernels.paths.layout import Forecasts, Index, Outlook, Population, Questions, Singles, Steps
-from sojourn.kernels.paths.means import expected_coefficients, own_coefficients, set_means, set_regressors
+from sojourn.kernels.paths.means import expected_coefficients, own_coefficients, set_means, set_row
 from sojourn.kernels.paths.rollouts import Origin, add_next_choice, roll_out, scratch
 from sojourn.kernels.paths.states import next_state
 
@@ -90,16 +90,17 @@ def forecast(
                 for k in range(len(work.x)):
                     work.x[k] = fill(steps.x[t, k])
                 landing, page = fill(steps.landing[t]), fill(steps.page[t])
-                set_regressors(population.lags, work.x, group.utility, landing, page, work.row)
+                set_row(population.lags, work.x, group.utility, landing, page, work.row)
                 own_coefficients(population, demographics, group.deviations, coefficients)
-                set_means(coefficients, state, work.row, mean)
+                set_means(population, coefficients, state, work.row, mean)
                 if answer >= 0:
                     origin = Origin(coefficients, group.moves, state, mean, weight[g])
                     add_next_choice(outlook, origin, answer, out, ahead, asking)
                     roll_out(population, outlook, questions, origin, answer, out, ahead, asking)
                 # An unknown choice ends the history. It uses up random numbers as a known one would.
                 weight[g] *= draw_given_choice(outlook.roots, choice, state, mean, work.noise, group.utility, stream)
-                add_evidence(expected, state, work.row, group.utility, group.evidence)
+                set_means(population, expected, state, work.row, mean)
+                add_evidence(state, work.row, group.utility, mean, group.evidence)
                 mass += total(weight[g])
             for g in range(groups):
                 weight[g] /= mass

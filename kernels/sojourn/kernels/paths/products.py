@@ -1,16 +1,29 @@
 """The sums that the global regression needs.
 
-Its columns are a step's regressors; the covariates times each demographic; for each block, η times the block's
-regressors, whose coefficient is A; and last the utilities.
+Its columns are a step's regressors; its place's flags; the covariates times each demographic; for each block, η times
+the block's regressors, whose coefficient is A; and last the utilities.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.kernels.jit import at, kernel, members
-from sojourn.kernels.lanes import WIDTH, Lanes, fill, lane, lanes, lanewise, routine, view, where, zeros
+from sojourn.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    fill,
+    gather,
+    lane,
+    lanes,
+    lanewise,
+    routine,
+    truncated,
+    view,
+    where,
+    zeros,
+)
 from sojourn.kernels.paths.layout import FRESH, Index, Population, Singles, Tiles
-from sojourn.kernels.paths.means import set_regressors
+from sojourn.kernels.paths.means import set_row
 
 _BATCH = 128  # steps summed in single precision before they join the total
 _STRIP = 6
@@ -24,13 +37,18 @@ def cross_products(
     link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
     demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
     count, categories, regressors = population.coefficients.shape
-    size = regressors + x.shape[1] * demographics.shape[1] + len(population.blocks) * categories
+    flags = population.place_flags
+    common = regressors + len(flags)
+    size = common + x.shape[1] * demographics.shape[1] + len(population.blocks) * categories
     products, row, held = np.zeros((count, size, size)), zeros((size,)), np.zeros(count, np.int64)
     batches = np.zeros((count, _BATCH, -(-(size + _STRIP) // WIDTH) * WIDTH), np.float32)
     for tile in range(len(own)):
         for t in members(tiles.slots, tile):
-            set_regressors(population.lags, x[t], utility[t - 1], landing[t], page[t], row[:regressors])
-            _expand(row, x.shape[1], demographics[tile], population.blocks, own[tile], state[t], row[regressors:])
+            set_row(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
+            place = truncated(row[regressors])
+            for j in range(len(flags)):
+                row[regressors + j] = gather(flags[j], place)
+            _expand(row, x.shape[1], demographics[tile], population.blocks, own[tile], state[t], row[common:])
             for c in range(categories):
                 row[size - categories + c] = utility[t, c]
             for i in range(WIDTH):

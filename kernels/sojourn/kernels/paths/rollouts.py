@@ -20,7 +20,7 @@ from sojourn.kernels.lanes import (
 )
 from sojourn.kernels.paths.choices import draw_given_choice
 from sojourn.kernels.paths.layout import Forecasts, Outlook, Population, Questions
-from sojourn.kernels.paths.means import by_state, set_means, set_regressors
+from sojourn.kernels.paths.means import by_state, set_means, set_row
 from sojourn.kernels.paths.states import next_state
 
 
@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
 @allocating
 def scratch(population: Population) -> Scratch:
     count, size, regressors = population.coefficients.shape
-    x, row = zeros((population.demographic.shape[2],)), zeros((regressors,))
+    x, row = zeros((population.demographic.shape[2],)), zeros((regressors + 1,))
     return Scratch(x, row, zeros((size,)), zeros((size,)), zeros((size,)), zeros((size,)), zeros((count,)))
 
 
@@ -93,9 +93,9 @@ def roll_out(
                 value = normal(stream)
                 for k in range(len(x)):
                     x[k] += outlook.spread[k, factor] * value
-            set_regressors(population.lags, x, utility, fill(0.0), page, row)
+            set_row(population.lags, x, utility, fill(0.0), page, row)
             state = next_state(moves, outlook.link, state, by_states, stream)
-            set_means(coefficients, state, row, mean)
+            set_means(population, coefficients, state, row, mean)
         before, page, best = page, fill(size), fill(0.0)
         for c in range(size):
             noise[c], value = normal(stream), mean[c]

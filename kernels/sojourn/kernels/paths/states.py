@@ -5,10 +5,11 @@ A customer's *moves* have shape (states + 1, states): exp(Q), and in the last ro
 
 from sojourn.kernels.chance import Stream, exp, pick
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.lanes import Lanes, fill, lanes, lanewise, maximum, where, zeros
+from sojourn.kernels.lanes import Lanes, fill, lanes, lanewise, maximum, routine, where, zeros
 from sojourn.kernels.paths.layout import FRESH, MOVE, Population, Singles, Tiles
-from sojourn.kernels.paths.means import mean_in, own_coefficients, set_regressors
+from sojourn.kernels.paths.means import own_coefficients, set_means, set_row
 
+LEAST = 1e-20  # of a state's chance
 _SQUARINGS = 18
 
 
@@ -48,12 +49,12 @@ def draw_states(
     seeds: Stream,
     moves: Singles,
 ) -> None:
-    """All of a customer's states at once, given the utilities. A slot that is no step keeps the state before it."""
+    """All of a customer's states at once, given the utilities."""
     link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
     demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
     count, categories, regressors = population.coefficients.shape
     stream, all_moves = lanes(seeds), lanes(moves)
-    coefficients, row = zeros((count, categories, regressors)), zeros((regressors,))
+    coefficients, row = zeros((count, categories, regressors)), zeros((regressors + 1,))
     error, weight = zeros((categories,)), zeros((count,))
     filtered = zeros((tiles.slots[min(1, len(own))] + 1, count))  # the first tile is the longest
     for tile in range(len(own)):
@@ -62,29 +63,43 @@ def draw_states(
         for s in range(count):
             filtered[0, s] = move[count, s]
         for t in members(tiles.slots, tile):
-            set_regressors(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
-            best, mass = fill(-1e30), fill(0.0)
+            set_row(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
+            best = fill(-1e30)
             for s in range(count):
+                set_means(population, coefficients, fill(s), row, error)
                 for c in range(categories):
-                    error[c] = utility[t, c] - mean_in(coefficients, s, c, row)
+                    error[c] -= utility[t, c]
                 weight[s] = where(link[t] >= FRESH, _log_density(population, s, error), 0.0)
                 best = maximum(best, weight[s])
             for s in range(count):
                 prior = fill(0.0)
                 for before in range(count):
-                    prior += filtered[t - first, before] * _chance(move, link[t], before, s)
+                    prior += filtered[t - first, before] * chance_of_move(move, link[t], before, s)
                 weight[s] = maximum(prior * exp(weight[s] - best), 1e-30)
-                mass += weight[s]
-            for s in range(count):
-                filtered[t - first + 1, s] = weight[s] / mass
-        state[end - 1] = pick(filtered[end - first], stream)
-        for t in range(end - 1, first, -1):
-            for before in range(count):
-                onward = fill(0.0)
-                for s in range(count):
-                    onward = where(state[t] == s, _chance(move, link[t], before, s), onward)
-                weight[before] = filtered[t - first, before] * onward
-            state[t - 1] = pick(weight, stream)
+            normalise(weight, filtered[t - first + 1])
+        sample_backwards(move, link[first:end], filtered, weight, stream, state[first:end])
+
+
+@lanewise
+def normalise(weight: Lanes, out: Lanes) -> None:
+    mass = fill(0.0)
+    for s in range(len(weight)):
+        mass += weight[s]
+    for s in range(len(weight)):
+        out[s] = maximum(weight[s] / mass, LEAST)
+
+
+@routine
+def sample_backwards(move: Lanes, link: Lanes, filtered: Lanes, weight: Lanes, stream: Lanes, out: Lanes) -> None:
+    """A slot that is no step keeps the state before it."""
+    out[len(link) - 1] = pick(filtered[len(link)], stream)
+    for n in range(len(link) - 1, 0, -1):
+        for before in range(len(weight)):
+            onward = fill(0.0)
+            for s in range(len(weight)):
+                onward = where(out[n] == s, chance_of_move(move, link[n], before, s), onward)
+            weight[before] = filtered[n, before] * onward
+        out[n - 1] = pick(weight, stream)
 
 
 @kernel
@@ -111,7 +126,7 @@ def next_state(move: Lanes, link: int, state: Lanes, weight: Lanes, stream: Lane
 
 
 @lanewise
-def _chance(move: Lanes, link: Lanes, before: int, after: int) -> Lanes:
+def chance_of_move(move: Lanes, link: Lanes, before: int, after: int) -> Lanes:
     kept = 1.0 if before == after else 0.0
     return where(link == FRESH, move[len(move) - 1, after], where(link == MOVE, move[before, after], kept))
 

@@ -15,7 +15,7 @@ from sojourn.kernels.lanes import (
     zeros,
 )
 from sojourn.kernels.paths.layout import FRESH, Population, Singles, Tiles
-from sojourn.kernels.paths.means import by_state, own_coefficients, set_means, set_regressors
+from sojourn.kernels.paths.means import by_state, own_coefficients, set_means, set_row
 
 
 @kernel
@@ -27,7 +27,7 @@ def draw_utilities(
     demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
     count, categories, regressors = population.coefficients.shape
     choice, stream, lags = lanes(tiles.choice), lanes(seeds), population.lags
-    coefficients, row = zeros((count, categories, regressors)), zeros((regressors,))
+    coefficients, row = zeros((count, categories, regressors)), zeros((regressors + 1,))
     pull, stiffness = zeros((count, categories, lags)), zeros((count, lags, lags))
     mean, slope, curvature = zeros((categories,)), zeros((categories,)), zeros((categories, categories))
     for tile in range(len(own)):
@@ -35,8 +35,8 @@ def draw_utilities(
         _set_lag_terms(population.precision, coefficients, x.shape[1], pull, stiffness)
         for t in members(tiles.slots, tile):
             is_step = link[t] >= FRESH
-            set_regressors(lags, x[t], utility[t - 1], landing[t], page[t], row)
-            set_means(coefficients, state[t], row, mean)
+            set_row(lags, x[t], utility[t - 1], landing[t], page[t], row)
+            set_means(population, coefficients, state[t], row, mean)
             for c in range(categories):
                 value = fill(0.0)
                 for d in range(categories):
@@ -45,8 +45,8 @@ def draw_utilities(
                     value += precision * (mean[d] - utility[t, d])
                 slope[c] = where(is_step, value, -utility[t, c])
             if lags and t + 1 < tiles.slots[tile + 1]:
-                set_regressors(lags, x[t + 1], utility[t], landing[t + 1], page[t + 1], row)
-                set_means(coefficients, state[t + 1], row, mean)
+                set_row(lags, x[t + 1], utility[t], landing[t + 1], page[t + 1], row)
+                set_means(population, coefficients, state[t + 1], row, mean)
                 for s in range(count):
                     follows = where((link[t + 1] >= FRESH) & (state[t + 1] == s), 1.0, 0.0)
                     for c in range(categories):

@@ -1,7 +1,8 @@
 """What a paths fit is expected to take."""
 
 from sojourn.inference.cost import Cost, Rows, between, sweeps
-from sojourn.models.paths.estimate import TRAINING_STEPS, lengths
+from sojourn.models.paths.chains import lengths
+from sojourn.models.paths.estimate import TRAINING_STEPS
 from sojourn.schemas.paths import PathsJob
 
 

@@ -94,7 +94,8 @@ class Encoding(BaseModel, frozen=True):
 
     @property
     def page_terms(self) -> list[str]:
-        return [LANDING, *(f"current[T.{name}]" for name in self.categories[1:])] if self.spec.current_page else []
+        current = [f"current[T.{name}]" for name in self.categories[1:]]
+        return [LANDING, *current, *(f"{LANDING}:{term}" for term in current)] if self.spec.current_page else []
 
     @property
     def blocks(self) -> list[str]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.random import Generator
 
 from sojourn.inference import diagnostics
 from sojourn.inference.compute import Floats, Shards
@@ -16,23 +15,18 @@ from sojourn.inference.model import Data, Result
 from sojourn.kernels.paths.layout import Index
 from sojourn.models.paths import posterior
 from sojourn.models.paths.arrivals import Arrivals
+from sojourn.models.paths.chains import COMPARED_STEPS, Sampling
 from sojourn.models.paths.encoding import Encoding, fix_encoding
-from sojourn.models.paths.forecasting import each_draw
 from sojourn.models.paths.outcomes import Outcomes
 from sojourn.models.paths.pack import pack
 from sojourn.models.paths.rivals import Trees
-from sojourn.models.paths.sampler import sampler
 from sojourn.models.paths.scoring import score
-from sojourn.models.paths.start import cold_start, warm_start
-from sojourn.models.paths.state import Latent, Params, Structure
+from sojourn.models.paths.state import Latent, Structure
 from sojourn.models.paths.stored import Fitted
 from sojourn.models.paths.visits import Visits
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import PathsJob
 
-WARMUP, WARM_WARMUP, DRAWS, DOUBLINGS = 400, 80, 400, 3
-MOST_DOUBLED = 800_000  # steps, times the factor by which the chains may grow
-SETTLING, WARM_SETTLING = 3, 50  # local steps before the first sweep
 # About how many steps, of whole customers, are scored; are shown to XGBoost; and are followed if none are held out.
 SCORED_STEPS, TRAINING_STEPS, SAMPLED_STEPS = 100_000, 400_000, 10_000
 
@@ -48,11 +42,10 @@ def estimate(job: PathsJob, data: Data) -> Result:
 
         earlier = earlier if earlier and earlier.encoding.spec.states == job.spec.states else None
         structure, arrivals = Structure.of(encoding, sizes["customers"]), Arrivals(encoding, fitted, sizes["customers"])
-        schedule = diagnostics.schedule(job.fit, *lengths(sizes["steps"], bool(earlier)), arrivals.predictions)
-        start = partial(_start, encoding, structure, transitions, earlier)
-        gibbs = sampler(structure, start, WARM_SETTLING if earlier else SETTLING, schedule.warmup)
         with fitted.derive(partial(pack, encoding)).kept() as shards:
-            chains = shards.sample("paths", gibbs, schedule)
+            compared = _some(fitted, COMPARED_STEPS / sizes["steps"])
+            sampling = Sampling(encoding, structure, shards, compared, arrivals.predictions, data.progress)
+            chains, restarted = sampling.run(job.fit, sizes["steps"], earlier)
             order = posterior.state_order(encoding, chains.draws["flows"], earlier)
             chains.save("customers", fitted, partial(_customer_table, encoding, order[:, -1]))
 
@@ -64,19 +57,14 @@ def estimate(job: PathsJob, data: Data) -> Result:
         holdout, scored = _scored(job, data, model, transitions, fitted, held_out, sizes)
 
     fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
-    fit |= sizes | {"states": job.spec.states, "chains": schedule.chains, "warmup": chains.warmup}
-    fit |= {"draws": order.shape[1], "thin": chains.thin}
+    fit |= sizes | {"states": job.spec.states, "chains": job.fit.chains, "warmup": chains.warmup}
+    fit |= {"draws": order.shape[1], "thin": chains.thin, "restarted": restarted}
     predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": arrivals.terms})
     tree = xr.DataTree.from_dict({"posterior": dataset, "predictions": predicted})
     warnings = (
         not_converged + _disagreement(job, estimates, predictions) + _cautions(estimates, fit) + warnings + _ties(sizes)
     )
     return Result(estimates, tree, fit, holdout, warnings, model.files() | scored)
-
-
-def lengths(steps: float, warm: bool) -> tuple[int, int, int]:
-    """Sweeps of warm-up, draws, and how often both may double. A large log would take hours for each doubling."""
-    return WARM_WARMUP if warm else WARMUP, DRAWS, int(np.clip(np.log2(MOST_DOUBLED / steps), 0, DOUBLINGS))
 
 
 def _part(job: PathsJob, held_out: bool, visits: Visits) -> Visits:
@@ -108,16 +96,6 @@ def _check_split(job: PathsJob, fitted: dict[str, int], held_out: dict[str, int]
 
 def _transitions(encoding: Encoding, visits: Visits) -> Floats:
     return Outcomes.of(encoding, visits).transitions(len(encoding.categories))
-
-
-def _start(
-    encoding: Encoding, structure: Structure, transitions: Floats, earlier: Fitted | None, rng: Generator
-) -> Params:
-    cold = cold_start(structure, transitions, rng)
-    if earlier is None:
-        return cold
-    draws = each_draw(earlier.draws)
-    return warm_start(encoding, cold, earlier.encoding, draws[rng.integers(len(draws))])
 
 
 def _customer_table(encoding: Encoding, order: Index, visits: Visits, latents: list[Latent]) -> pd.DataFrame:
@@ -170,15 +148,20 @@ def _disagreement(job: PathsJob, estimates: pd.DataFrame, predictions: Floats) -
     if len(predictions) < 2 or r_hat.max() <= diagnostics.R_HAT_LIMIT:
         return []
     means, term = predictions[..., r_hat.argmax()].mean(axis=1), estimates["term"].iloc[r_hat.argmax()]
-    remedy = "pool them, or set spec.lag = false" if job.spec.lag else "pool them"
+    remedy = "pool rare categories, or set spec.lag = false" if job.spec.lag else "pool rare categories"
     return [
         f'The chains differ most clearly on a first visit\'s "{term}", from {means.min():.3g} to {means.max():.3g}. '
-        f"Rare categories mix most slowly: if that is too wide, {remedy}."
+        f"If that is too wide, {remedy}."
     ]
 
 
 def _cautions(estimates: pd.DataFrame, fit: dict[str, Any]) -> list[str]:
     cautions = []
+    if fit["restarted"]:
+        cautions.append(
+            "The first chains settled on different predictions, so all were started again from the one that fitted "
+            "best. R-hat and the intervals describe that mode alone."
+        )
     unsettled = estimates[estimates["r_hat"] > diagnostics.R_HAT_LIMIT]
     if fit["converged"] and len(unsettled):
         cautions.append(

@@ -47,12 +47,9 @@ class Forecaster:
     @classmethod
     def of(cls, encoding: Encoding, params: Params, key: int) -> Self:
         structure, rng = Structure.of(encoding), generator(key)
-        states, size = structure.states, structure.categories
-        nothing = np.zeros((_CHAIN_TILES, states + 1, states, WIDTH), np.float32)
+        nothing = np.zeros((_CHAIN_TILES, structure.states + 1, structure.states, WIDTH), np.float32)
         moves = draw_own_chains(structure, params, nothing, nothing[:, 0], rng).moves
-        own = np.eye(size + 1, size)  # each choice's utility
-        gaps = (np.eye(size) * (1 - own[:, None]) - own[:, None])[:, None]
-        roots = np.linalg.cholesky(gaps @ params.covariance @ gaps.mT).astype(np.float32, order="C")
+        roots = structure.gap_roots(params.covariance).swapaxes(0, 1).astype(np.float32, order="C")
         outlook = Outlook(
             roots, moves, encoding.fleeting.spread(len(encoding.terms)), links(encoding.spec)[1], encoding.target
         )

@@ -57,10 +57,7 @@ def draw_weights(structure: Structure, weights: Floats, covariance: Floats, prod
         return proposed if is_stationary(structure, proposed) else weights
 
     weights = _slice_step(structure, conditional, weights, rng)
-    free = np.ones(size, bool)
-    free[structure.lags] = False
-    if structure.own_lags:
-        free[structure.loading(-1)] = False
+    free = ~structure.restricted
     rest = cross[:, free] - weights[:, ~free] @ gram[~free][:, free]
     given_lags = _Conditional.of(gram[free][:, free], rest, covariance, structure.prior_sd[free])
     weights[:, free] = given_lags.overrelaxed(weights[:, free], rng)
@@ -103,10 +100,10 @@ def draw_covariance(
     The prior is that of an inverse-Wishart matrix over its first entry. Without lags, nothing ties one view's scale to
     another's, so Σ is drawn free and all is then rescaled (Imai and van Dyk 2005), which mixes better.
     """
-    size, freedom = structure.categories, structure.covariance_freedom
+    size, freedom, usual = structure.categories, structure.covariance_freedom, structure.usual_covariance
     to_errors = np.hstack([-weights, np.eye(size)])
-    working_scale = rng.chisquare(freedom * size) / np.trace(np.linalg.inv(covariance))
-    scatter, root = to_errors @ products @ to_errors.T + working_scale * np.eye(size), np.eye(size)
+    working_scale = rng.chisquare(freedom * size) / np.trace(np.linalg.solve(covariance, usual))
+    scatter, root = to_errors @ products @ to_errors.T + working_scale * usual, np.eye(size)
     if not structure.spec.lag:
         root = draw_inverse_wishart_root(freedom + products[0, 0], scatter, rng)
         factor, squares = float(1 / root[0, 0]), ((weights / structure.prior_sd) ** 2).sum()

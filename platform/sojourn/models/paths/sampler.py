@@ -1,7 +1,8 @@
-"""One sweep of the Gibbs sampler: a local step on every shard, and a global step on their sums."""
+"""One sweep: Gibbs draws on every shard, Gibbs draws of the globals from their sums, and a Hamiltonian move."""
 
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,18 @@ from sojourn.kernels.chance import new_stream
 from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.customers import draw_deviations
 from sojourn.kernels.paths.jumps import draw_jumps
+from sojourn.kernels.paths.layout import FRESH, Population
 from sojourn.kernels.paths.products import cross_products
+from sojourn.kernels.paths.ranked_states import draw_ranked_states
+from sojourn.kernels.paths.ranks import from_ranks, to_ranks
 from sojourn.kernels.paths.states import add_occupancy, draw_states
 from sojourn.kernels.paths.utilities import draw_utilities
+from sojourn.models.paths import hamiltonian
+from sojourn.models.paths.hamiltonian import Chain
 from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.regression import draw_covariance, draw_weights
 from sojourn.models.paths.state import Latent, Params, Structure
 from sojourn.models.paths.switching import ChainSums, draw_own_chains, draw_switching, sum_chains, sum_common_chain
-
-# Customers' coefficients are dear to draw and mix far faster than the utilities, so tiles take turns.
-TURNS = 3
 
 
 class Sums(NamedTuple):
@@ -32,13 +35,18 @@ class Sums(NamedTuple):
 
 def sampler(
     structure: Structure, start: Callable[[Generator], Params], settling: int, warmup: int
-) -> Sampler[Shard, Latent, Params]:
+) -> Sampler[Shard, Latent, Chain]:
     """The latents first get `settling` local steps under the starting parameters."""
-    step = Step(partial(local_step, structure, warmup), partial(global_step, structure))
-    return Sampler(start, partial(start_latent, structure, settling), [step], record)
+    gibbs = Step(partial(local_step, structure, warmup), partial(_update, structure), attrgetter("params"))
+    steps = [gibbs, *hamiltonian.steps(structure)]
+    return Sampler(partial(_start, structure, start), partial(_start_latent, structure, settling), steps, _record)
 
 
-def start_latent(structure: Structure, settling: int, shard: Shard, params: Params, rng: Generator) -> Latent:
+def _start(structure: Structure, start: Callable[[Generator], Params], rng: Generator) -> Chain:
+    return hamiltonian.at_rest(structure, start(rng), rng)
+
+
+def _start_latent(structure: Structure, settling: int, shard: Shard, chain: Chain, rng: Generator) -> Latent:
     choice, tiles, states = shard.tiles.choice, len(shard.tiles.demographics), structure.states
     latent = Latent(
         utilities=aligned((len(choice), structure.categories, WIDTH), -1),
@@ -48,41 +56,45 @@ def start_latent(structure: Structure, settling: int, shard: Shard, params: Para
         time=aligned((tiles, states, WIDTH)),
         occupancy=aligned((tiles, states, WIDTH)),
     )
-    latent.utilities[choice[:, None] == np.arange(structure.categories)[:, None]] = 1
-    if params.flows.any():  # states cling to the utilities drawn in them, so a warm start deals them as they last were
-        reached = np.pad(params.flows.reshape(states, -1).cumsum(axis=0), [(0, 0), (0, 1)])[:, shard.cell]
-        latent.states[:] = (reached < rng.random(choice.shape) * reached[-1]).sum(axis=0)
-    for sweep in range(settling):
-        local_step(structure, settling, shard, latent, params._replace(sweeps=sweep), rng)
+    latent.utilities[choice[:, None] == np.arange(structure.categories)[:, None]] = 1  # as an entry needs
+    np.copyto(latent.utilities, 0.5, where=shard.tiles.link[:, None] >= FRESH)
+    population = structure.population(chain.params)
+    for _ in range(settling):
+        _draw_latents(structure, shard, latent, chain.params, population, rng)
+        to_ranks(shard.tiles, population, latent.utilities, latent.states, latent.deviations)
     return latent
 
 
 def local_step(structure: Structure, warmup: int, shard: Shard, latent: Latent, params: Params, rng: Generator) -> Sums:
-    """Redraw everything that belongs to this shard's customers."""
+    population = structure.population(params)
+    chains = _draw_latents(structure, shard, latent, params, population, rng)
+    if structure.states > 1 and params.sweeps >= warmup:
+        add_occupancy(shard.tiles, latent.states, latent.occupancy)
+    products = cross_products(shard.tiles, population, latent.utilities, latent.states, latent.deviations)
+    return Sums(products, count_flows(structure, shard, latent.states), chains)
+
+
+def _draw_latents(
+    structure: Structure, shard: Shard, latent: Latent, params: Params, population: Population, rng: Generator
+) -> ChainSums:
+    """Redraw everything that belongs to this shard's customers. It finds ranks, and leaves utilities."""
     tiles, stream = shard.tiles, new_stream(rng)
-    given = (tiles, structure.population(params), latent.utilities, latent.states, latent.deviations)
-    rescale_utilities(latent, params)
-    draw_utilities(*given, stream)  # U
-    if structure.spec.heterogeneity:
-        draw_deviations(*given, stream, params.sweeps % TURNS, TURNS)  # Γ_is and Φ_is
+    given = (tiles, population, latent.utilities, latent.states, latent.deviations)
     if structure.states > 1:
         own = draw_own_chains(structure, params, latent.counts, latent.time, rng)  # λ_is, P_i and ν_i
-        draw_states(*given, stream, own.moves)  # D at the steps
+        draw_ranked_states(*given, stream, own.moves)
+    else:
+        from_ranks(*given)
+    draw_utilities(*given, stream)  # U
+    if structure.spec.heterogeneity:
+        draw_deviations(*given, stream)  # Γ_is and Φ_is
+    if structure.states > 1:
+        draw_states(*given, stream, own.moves)  # D at the steps; this moves even where a long visit refuses proposals
         latent.counts[:] = latent.time[:] = 0
         draw_jumps(tiles, latent.states, own.rates, own.moves, latent.counts, latent.time, rng)  # D between them
     if structure.states > 1 and structure.spec.heterogeneity:
-        chains = sum_chains(params, own.paces, latent.counts, latent.time, rng)
-    else:
-        chains = sum_common_chain(latent.counts, latent.time)
-    if structure.states > 1 and params.sweeps >= warmup:
-        add_occupancy(tiles, latent.states, latent.occupancy)
-    return Sums(cross_products(*given), count_flows(structure, shard, latent.states), chains)
-
-
-def rescale_utilities(latent: Latent, params: Params) -> None:
-    """Finish the global step's change of scale, if it made one."""
-    if (params.rescale != 1).any():
-        latent.utilities[:] *= params.rescale.astype(np.float32)[latent.states.astype(np.int8)][:, None]
+        return sum_chains(params, own.paces, latent.counts, latent.time, rng)
+    return sum_common_chain(latent.counts, latent.time)
 
 
 def count_flows(structure: Structure, shard: Shard, states: Floats) -> Floats:
@@ -104,5 +116,9 @@ def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator
     return params._replace(weights=weights, covariance=covariance, flows=sums.flows, sweeps=params.sweeps + 1)
 
 
-def record(params: Params) -> dict[str, Any]:
-    return {name: value for name, value in params._asdict().items() if name not in ("sweeps", "rescale")}
+def _update(structure: Structure, chain: Chain, sums: Sums, rng: Generator) -> Chain:
+    return chain._replace(params=global_step(structure, chain.params, sums, rng))
+
+
+def _record(chain: Chain) -> dict[str, Any]:
+    return {name: value for name, value in chain.params._asdict().items() if name not in ("sweeps", "rescale")}

@@ -12,6 +12,7 @@ from sojourn.kernels.paths.layout import Index
 
 CATEGORIES = ["catalogue", "product", "cart", "order"]
 TERMS = ["Intercept", "log(depth)", "discount", "landing", *(f"current[T.{name}]" for name in CATEGORIES[1:])]
+IDLE_TERMS = [f"landing:{term}" for term in TERMS[4:]]  # of the model, which have no effect here
 
 # State 1 browses and state 2 deliberates. Each has a row for each category.
 UTILITY = np.array(
@@ -31,7 +32,7 @@ UTILITY = np.array(
     ]
 )
 MOBILE = np.array([[-0.3, -0.1, 0.0, 0.0], [0.0, -0.2, -0.3, -0.3]])  # on the intercepts
-LAG = np.array([np.diag([0.25, 0.1, 0.0, 0.0]), np.diag([0.1, 0.25, 0.1, 0.0])])
+LAG = np.array([np.diag([0.5, 0.3, 0.0, 0.0]), np.diag([0.3, 0.5, 0.1, 0.0])])
 LAG[1, 2, 1] = 0.15
 COVARIANCE = np.array([0.6 * np.eye(4) + 0.4, 0.7 * np.eye(4) + 0.3])
 CUSTOMER_SD = {"intercept": 0.3, "covariates": 0.1, "lags": 0.02}

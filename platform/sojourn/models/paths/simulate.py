@@ -1,6 +1,7 @@
 """A raw log of page views of the invented shop, the job that reads it, and the truth."""
 
 from collections.abc import Iterator
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ def _truth(rng: Generator) -> pd.DataFrame:
         rows += [("switch_rate", state, "", shop.SWITCH_RATE[s])]
         for c, category in enumerate(CATEGORIES):
             values = {
-                "utility": zip(shop.TERMS, shop.UTILITY[s, c], strict=True),
+                "utility": zip_longest(shop.TERMS + shop.IDLE_TERMS, shop.UTILITY[s, c], fillvalue=0.0),
                 "demographic": [("C(device)[T.mobile]", shop.MOBILE[s, c])],
                 "lag": zip(CATEGORIES, shop.LAG[s, c], strict=True),
                 "covariance": zip(CATEGORIES[: c + 1], shop.COVARIANCE[s, c], strict=False),

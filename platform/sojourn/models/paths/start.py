@@ -4,7 +4,9 @@ import numpy as np
 from numpy.random import Generator
 
 from sojourn.inference.compute import Floats
+from sojourn.kernels.paths.layout import FRESH
 from sojourn.models.paths.encoding import Encoding
+from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.regression import is_stationary
 from sojourn.models.paths.state import Params, Structure
 
@@ -13,26 +15,34 @@ _STATE_GAP = 0.6  # in the utility of staying on the site, between one state and
 _SCATTER = 0.2
 
 
-def cold_start(structure: Structure, transitions: Floats, rng: Generator) -> Params:
-    """`transitions` counts steps by page and choice. States differ in the length of visits, and chains by chance."""
+def count_choices(categories: int, shard: Shard) -> Floats:
+    """Steps by place and choice."""
+    tiles = shard.tiles
+    cells = ((tiles.page + categories * tiles.landing) * (categories + 1) + tiles.choice)[tiles.link >= FRESH]
+    return np.bincount(cells.astype(np.int64), minlength=2 * categories * (categories + 1)).reshape(2 * categories, -1)
+
+
+def cold_start(structure: Structure, choices: Floats, rng: Generator) -> Params:
+    """From `count_choices`. States differ in the length of visits, and chains by chance.
+
+    A chain's scatter is the same in all its states. States that were split at random would end in different modes.
+    """
     states, size = structure.states, structure.categories
-    overall = transitions.sum(axis=0) + 0.5
-    counts = transitions + overall / overall.sum() if structure.spec.current_page else overall[None]
-    utilities = _LOGIT_TO_PROBIT * np.log(counts[:, :-1] / counts[:, -1:]).T
-    weights = np.zeros((states, size, structure.columns))
-    weights[..., 0] = utilities[:, 0] + _STATE_GAP * (np.arange(states) - (states - 1) / 2)[:, None]
-    weights[..., 0] += _SCATTER * rng.standard_normal((states, size))
-    if structure.spec.current_page:
-        weights[..., structure.pages] = utilities - utilities[:, :1]
+    overall = choices.sum(axis=0) + 0.5
+    counts = choices + overall / overall.sum() if structure.spec.current_page else np.tile(overall, (2 * size, 1))
+    utilities = _LOGIT_TO_PROBIT * np.log(counts[:, :-1] / counts[:, -1:])
+    weights, columns = np.zeros((states, size, structure.columns)), np.r_[0, structure.pages]
+    weights[..., columns] = np.linalg.lstsq(np.insert(structure.place_flags, 0, 1, axis=0).T, utilities)[0].T
+    weights[..., 0] += _STATE_GAP * (np.arange(states) - (states - 1) / 2)[:, None] + rng.normal(0, _SCATTER, size)
     for block in range(len(structure.blocks) - 1):
-        columns = structure.loading(block)
-        weights[..., columns] = 0.5 * np.eye(size) * structure.prior_sd[columns]
+        loading = structure.loading(block)
+        weights[..., loading] = np.eye(size) * structure.prior_sd[loading] * size**0.5  # the prior's typical spread
     sizes = np.maximum(structure.possible.sum(axis=1), 1)
     return Params(
         weights=weights,
-        covariance=np.tile((np.eye(size) + 1) / 2, (states, 1, 1)),  # that of independent errors, less exit's
+        covariance=np.tile(structure.usual_covariance, (states, 1, 1)),
         rate_shape=np.ones(states),
-        rate_scale=rng.uniform(0.1, 0.3, states),
+        rate_scale=np.full(states, rng.uniform(0.1, 0.3)),
         shares=structure.possible / sizes[:, None],
         concentration=sizes,
         flows=np.zeros((states, size, size + 1)),
@@ -59,7 +69,7 @@ def warm_start(encoding: Encoding, cold: Params, earlier_encoding: Encoding, ear
         weights=weights,
         covariance=covariance / covariance[:, :1, :1],
         rate_shape=earlier.rate_shape if encoding.spec.heterogeneity else cold.rate_shape,
-        flows=carried("flows", cold.flows, encoding.choices, earlier_encoding.choices),
+        flows=cold.flows,
     )
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.layout import Index, Population, Singles
@@ -16,6 +17,7 @@ from sojourn.schemas.paths import PathsSpec
 PAGE_SD, COVARIATE_SD, DEMOGRAPHIC_SD, LAG_SD = 2.0, 1.0, 0.5, 0.3
 CUSTOMER_SD = {"weak": 1.0, "moderate": 0.1**0.5, "strong": 0.001**0.5}  # its root mean square; the paper's ratios
 LAG_SHARE = 0.1  # of that, for lags
+SPARE_FREEDOM = {"weak": 3, "moderate": 50, "strong": 500}  # of Σ's prior, beyond the number of categories
 RATE_PRIOR = (2.0, 4.0)  # shape and rate of the Gamma prior on θ, the scale of customers' switching rates
 
 
@@ -30,13 +32,13 @@ class Params(NamedTuple):
     concentration: Floats  # (states + 1,) times the shares, it gives τ and α
     flows: Floats  # (states, categories, categories + 1) the latest sweep's steps by state, page and choice
     sweeps: int = 0
-    rescale: Floats = np.ones(1)  # (states,) what the next local step must first multiply the utilities by
+    rescale: Floats = np.ones(1)  # (states,) what the next step must first multiply the utilities by
 
 
 class Latent(NamedTuple):
     """What belongs to a shard's customers. The last axis is the lane."""
 
-    utilities: Singles  # (slots, categories)
+    utilities: Singles  # (slots, categories) or, for most of a sweep and between sweeps, their ranks
     states: Singles  # (slots,)
     deviations: Singles  # (tiles, states, categories, varying) η
     counts: Singles  # (tiles, states + 1, states) the hidden chain's jumps, then its starts
@@ -68,7 +70,7 @@ class Structure:
 
     @property
     def pages(self) -> slice:
-        return slice(self.lags.stop, self.lags.stop + self.categories * self.spec.current_page)
+        return slice(self.lags.stop, self.lags.stop + (2 * self.categories - 1) * self.spec.current_page)
 
     @property
     def interactions(self) -> slice:
@@ -91,6 +93,22 @@ class Structure:
         return self.spec.lag and self.spec.heterogeneity
 
     @cached_property
+    def place_flags(self) -> Floats:
+        """The `pages` columns at each place: a first view's flag, each category's but the first, and their products."""
+        landing, page = np.divmod(np.arange(2 * self.categories), self.categories)
+        current = page == np.arange(1, self.categories)[:, None]
+        return np.vstack([landing, current, current * landing])[: self.pages.stop - self.pages.start].astype(float)
+
+    @cached_property
+    def restricted(self) -> NDArray[np.bool_]:
+        """The columns that stationarity restricts."""
+        restricted = np.zeros(self.columns, bool)
+        restricted[self.lags] = True
+        if self.own_lags:
+            restricted[self.loading(-1)] = True
+        return restricted
+
+    @cached_property
     def prior_sd(self) -> Floats:
         """Of each column's weights, which are independent normals about 0."""
         sd = np.full(self.columns, CUSTOMER_SD[self.spec.prior] / math.sqrt(self.categories))
@@ -102,7 +120,12 @@ class Structure:
 
     @property
     def covariance_freedom(self) -> int:
-        return self.categories + 3
+        return self.categories + SPARE_FREEDOM[self.spec.prior]
+
+    @property
+    def usual_covariance(self) -> Floats:
+        """The centre of Σ's prior: that of independent errors, less exit's."""
+        return (np.eye(self.categories) + 1) / 2
 
     @property
     def firmness(self) -> float:
@@ -123,13 +146,25 @@ class Structure:
         """Π, of shape (..., categories, covariates, demographics)."""
         return weights[..., self.interactions].reshape(*weights.shape[:-1], self.covariates, self.demographics)
 
+    @cached_property
+    def to_gaps(self) -> Floats:
+        """For each choice, the matrix that turns utilities into gaps."""
+        own = np.eye(self.categories + 1, self.categories)[:, None]
+        return np.eye(self.categories) * (1 - own) - own
+
+    def gap_roots(self, covariance: Floats) -> Floats:
+        """Of shape (states, choices, categories, categories)."""
+        return np.linalg.cholesky(self.to_gaps @ covariance[:, None] @ self.to_gaps.mT)
+
     def population(self, params: Params) -> Population:
         root, precision = np.linalg.cholesky(params.covariance), np.linalg.inv(params.covariance)
         loadings = self.loadings(params.weights)
         pulled = loadings.mT @ precision[:, None]
         strength, turn = np.linalg.eigh(pulled @ loadings)
         arrays = {
-            "coefficients": params.weights[..., : self.pages.stop],
+            "coefficients": params.weights[..., : self.lags.stop],
+            "place_effects": np.hstack([*params.weights[..., self.pages] @ self.place_flags]),
+            "place_flags": self.place_flags,
             "demographic": self.demographic(params.weights),
             "loadings": loadings,
             "turn": turn,
@@ -138,6 +173,7 @@ class Structure:
             "root": root,
             "precision": precision,
             "log_scale": np.log(np.diagonal(root, 0, 1, 2)).sum(axis=1),
+            "gap_roots": np.moveaxis(np.vstack([*self.gap_roots(params.covariance)]), 0, -1),
         }
         singles = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}
         return Population(lags=self.categories * self.spec.lag, blocks=self.blocks, **singles)

@@ -10,6 +10,7 @@ from sojourn.inference.compute import Draws
 from sojourn.inference.model import Result
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import DRAWS, spread_positions
+from sojourn.models.paths.state import Structure
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,12 @@ class Fitted:
     @classmethod
     def of(cls, result: Result) -> Self:
         with np.load(io.BytesIO(result.files["draws.npz"]), allow_pickle=False) as arrays:
-            return cls(Encoding.model_validate_json(result.files["encoding.json"]), dict(arrays))
+            encoding, draws = Encoding.model_validate_json(result.files["encoding.json"]), dict(arrays)
+        # A stored run may have no effects of the landing page, which is to say that they are 0.
+        structure, weights = Structure.of(encoding), draws["weights"]
+        lacking = structure.columns - weights.shape[-1]
+        padded = np.insert(weights, [structure.pages.stop - lacking] * lacking, 0, axis=-1) if lacking else weights
+        return cls(encoding, draws | {"weights": padded})
 
     def files(self) -> dict[str, bytes]:
         arrays = io.BytesIO()

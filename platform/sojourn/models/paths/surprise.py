@@ -1,24 +1,27 @@
-"""For the nightly gate: how badly a run predicts the held-out views that are new."""
+"""How badly choices are predicted from the views before them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
+from sojourn.inference.compute import Floats, Partition
 from sojourn.inference.holdout import is_held_out
 from sojourn.inference.metrics import SMALLEST_CHANCE
 from sojourn.inference.model import Stored
 from sojourn.kernels.paths.layout import UNKNOWN
-from sojourn.models.paths.forecasting import Asked, forecasters
+from sojourn.models.paths.encoding import Encoding
+from sojourn.models.paths.forecasting import PARTICLES, Asked, Forecaster, forecasters
 from sojourn.models.paths.outcomes import Outcomes
 from sojourn.models.paths.stored import Fitted
-from sojourn.models.paths.visits import Visits
+from sojourn.models.paths.visits import Flags, Visits
 from sojourn.schemas.paths import PathsJob
 from sojourn.schemas.tables import NEW
 from sojourn.schemas.times import micros
 
 
 def losses(job: PathsJob, run: Stored, rows: Partition) -> pd.DataFrame:
-    """The log loss of the choice made on each such view, given the customer's views up to it."""
+    """For the nightly gate: the log loss of the choice made on each held-out view that is new."""
     events, fit = rows["events"], Fitted.of(run.result)
     times = micros(events["time"])
     is_new = events[NEW].to_numpy(bool) & is_held_out(events["customer"], job.holdout.fraction, job.seed)
@@ -29,6 +32,13 @@ def losses(job: PathsJob, run: Stored, rows: Partition) -> pd.DataFrame:
     customer, outcomes = visits.ids[visits.owner], Outcomes.of(fit.encoding, visits)
     index = pd.MultiIndex.from_arrays([customer, visits.time, outcomes.depth], names=["customer", "time", "depth"])
     wanted = index.droplevel("depth").isin(new) & (outcomes.choice != UNKNOWN)
-    chances = Asked(fit.encoding, visits, wanted.astype(np.int64)).answer(forecasters(fit.encoding, fit.draws)).next
-    given = chances[np.arange(len(chances)), outcomes.choice[wanted]].astype(float)
-    return pd.DataFrame({"unit": customer[wanted], "loss": -np.log(given.clip(SMALLEST_CHANCE))}, index[wanted])
+    loss = choice_losses(fit.encoding, visits, wanted, forecasters(fit.encoding, fit.draws))
+    return pd.DataFrame({"unit": customer[wanted], "loss": loss}, index[wanted])
+
+
+def choice_losses(
+    encoding: Encoding, visits: Visits, wanted: Flags, draws: Sequence[Forecaster], particles: int = PARTICLES
+) -> Floats:
+    chances = Asked(encoding, visits, wanted.astype(np.int64)).answer(draws, particles).next
+    given = chances[np.arange(len(chances)), Outcomes.of(encoding, visits).choice[wanted]].astype(float)
+    return np.asarray(-np.log(given.clip(SMALLEST_CHANCE)))

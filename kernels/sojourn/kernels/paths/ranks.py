@@ -1,0 +1,142 @@
+"""Utilities as ranks, which stay true to the choices whatever the parameters are.
+
+Taken one after another, a step's gaps are truncated normals, and a *rank* is the quantile at which one lies. Given the
+ranks, the likelihood is the product of the truncations' chances, as in the GHK simulator. Utilities pin the parameters
+and the states down far more tightly than the choices do. Ranks do not, so a move that holds them still can go far.
+"""
+
+from typing import NamedTuple
+
+from sojourn.kernels.chance import FAR, cdf, quantile
+from sojourn.kernels.jit import kernel, members
+from sojourn.kernels.lanes import (
+    Lanes,
+    allocating,
+    any_of,
+    fill,
+    gather,
+    lanes,
+    lanewise,
+    maximum,
+    minimum,
+    routine,
+    truncated,
+    where,
+    zeros,
+)
+from sojourn.kernels.paths.layout import FRESH, Population, Singles, Tiles
+from sojourn.kernels.paths.means import own_coefficients, set_means, set_row
+
+BOUND, NOISE, CHANCE = range(3)  # the rows of a trace: for each gap, its standardised limit and value, and Φ(limit)
+_TOP = 1 - 2.0**-23
+_LEAST = 1e-15  # of a chance, so that the product of two is a normal number
+
+
+class Workspace(NamedTuple):
+    coefficients: Lanes  # the tile's customers' own
+    row: Lanes
+    mean: Lanes
+    root: Lanes
+    trace: Lanes
+
+
+@allocating
+def workspace(population: Population) -> Workspace:
+    count, size, regressors = population.coefficients.shape
+    own = zeros((count, size, regressors))
+    return Workspace(own, zeros((regressors + 1,)), zeros((size,)), zeros((size, size)), zeros((3, size)))
+
+
+@kernel
+def to_ranks(tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles) -> None:
+    """In place. An entry's utilities depend on no parameter, and stay as they are."""
+    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
+    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
+    choice, work = lanes(tiles.choice), workspace(population)
+    coefficients, row, mean, root, _ = work
+    for tile in range(len(own)):
+        own_coefficients(population, demographics[tile], own[tile], coefficients)
+        for t in range(tiles.slots[tile + 1] - 1, tiles.slots[tile] - 1, -1):
+            if any_of(link[t] >= FRESH):
+                set_row(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
+                set_means(population, coefficients, state[t], row, mean)
+                set_root(population.gap_roots, state[t], choice[t], root)
+                _rank(link[t], choice[t], work, utility[t])
+
+
+@routine
+def _rank(link: Lanes, choice: Lanes, work: Workspace, utility: Lanes) -> None:
+    mean, root, noise = work.mean, work.root, work.trace[NOISE]
+    chosen_mean, chosen = value_at(mean, choice), value_at(utility, choice)
+    for c in range(len(mean)):
+        gap = where(choice == c, 0.0, mean[c]) - chosen_mean
+        for d in range(c):
+            gap += root[c, d] * noise[d]
+        noise[c] = (where(choice == c, 0.0, utility[c]) - chosen - gap) / root[c, c]
+        utility[c] = where(link >= FRESH, minimum(cdf(noise[c]) / cdf(-gap / root[c, c]), _TOP), utility[c])
+
+
+@kernel
+def from_ranks(tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles) -> None:
+    """In place."""
+    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
+    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
+    choice, work = lanes(tiles.choice), workspace(population)
+    for tile in range(len(own)):
+        own_coefficients(population, demographics[tile], own[tile], work.coefficients)
+        for t in members(tiles.slots, tile):
+            set_row(population.lags, x[t], utility[t - 1], landing[t], page[t], work.row)
+            unrank(population, link[t], state[t], choice[t], utility[t], work, work.trace, utility[t])
+
+
+@routine
+def unrank(
+    population: Population,
+    link: Lanes,
+    state: Lanes,
+    choice: Lanes,
+    rank: Lanes,
+    work: Workspace,
+    trace: Lanes,
+    out: Lanes,
+) -> Lanes:
+    """The utilities of the step whose row is in `work`. Returns its likelihood, or 1 where it is none."""
+    is_step, likelihood, mean, root = link >= FRESH, fill(1.0), work.mean, work.root
+    if not any_of(is_step):
+        for c in range(len(out)):
+            out[c] = rank[c]
+        return likelihood
+    set_means(population, work.coefficients, state, work.row, mean)
+    set_root(population.gap_roots, state, choice, root)
+    chosen = value_at(mean, choice)
+    for c in range(len(mean)):
+        gap, scale = where(choice == c, 0.0, mean[c]) - chosen, -1.0 / root[c, c]
+        for d in range(c):
+            gap += root[c, d] * trace[NOISE, d]
+        bound = gap * scale
+        chance = cdf(bound)
+        noise = minimum(quantile(chance * where(is_step, rank[c], 0.5)), bound)
+        trace[BOUND, c], trace[NOISE, c], trace[CHANCE, c] = maximum(bound, -FAR), noise, chance
+        mean[c] = minimum(gap + root[c, c] * noise, 0.0)
+        likelihood = maximum(likelihood * maximum(chance, _LEAST), _LEAST)
+    chosen = -value_at(mean, choice)
+    for c in range(len(mean)):
+        out[c] = where(is_step, where(choice == c, 0.0, mean[c]) + chosen, rank[c])
+    return where(is_step, likelihood, 1.0)
+
+
+@lanewise
+def value_at(values: Lanes, position: Lanes) -> Lanes:
+    """`values[position]`, or 0 beyond the end, where exit is."""
+    value = fill(0.0)
+    for c in range(len(values)):
+        value = where(position == c, values[c], value)
+    return value
+
+
+@routine
+def set_root(roots: Singles, state: Lanes, choice: Lanes, root: Lanes) -> None:
+    case = truncated(state * (len(root) + 1) + choice)
+    for c in range(len(root)):
+        for d in range(c + 1):
+            root[c, d] = gather(roots[c, d], case)
