@@ -43,7 +43,7 @@ def test_chains_that_are_apart_start_again_from_the_best_unless_their_length_is_
     sampling = Sampling(
         encoding, structure, shards, Local([visits]), lambda d: d["weights"][..., 0, 0, :1], Stopwatch()
     )
-    assert sampling.run(Fit(chains=3, **keys), len(visits), None)[1] == restarts
+    assert (sampling.run(Fit(chains=3, **keys), len(visits), None)[1] is not None) == restarts
     assert len(shards.starts) == 1 + restarts
     if restarts:
         np.testing.assert_allclose(shards.starts[1], shards.draws["weights"][1, 0], atol=0.1)

@@ -43,13 +43,13 @@ class Sampling:
     predictions: Callable[[Draws], Floats]
     progress: Progress
 
-    def run(self, fit: Fit, steps: int, earlier: Fitted | None) -> tuple[Chains, bool]:
-        """The chains, and whether they are the second set. A fit that may not grow makes no second set."""
+    def run(self, fit: Fit, steps: int, earlier: Fitted | None) -> tuple[Chains, Floats | None]:
+        """The chains; and if they are a second set, what the first predicted. A fit that may not grow has one set."""
         schedule = diagnostics.schedule(fit, *lengths(steps, bool(earlier)), self.predictions)
         watching = replace(schedule, enough=lambda draws: schedule.enough(draws) or self._are_apart(draws))
         chains = self._sample("first", earlier, watching)
         if not (schedule.doublings and self._are_apart(chains.draws)):
-            return chains, False
+            return chains, None
         self.progress.say("The chains have settled apart, so all start again from the one that fits best.")
         with self.progress.task("Comparing the chains"):
             kept = spread_positions(chains.draws["weights"].shape[1], _COMPARED_DRAWS)
@@ -57,7 +57,8 @@ class Sampling:
             losses = self.compared.total(partial(_losses, self.encoding, few))
         best = losses.reshape(fit.chains, -1).sum(axis=1).argmin()
         leader = Fitted.thinned(self.encoding, {name: values[[best]] for name, values in chains.draws.items()})
-        return self._sample("second", leader, replace(schedule, doublings=schedule.doublings - 1)), True
+        abandoned = self.predictions(chains.draws)
+        return self._sample("second", leader, replace(schedule, doublings=schedule.doublings - 1)), abandoned
 
     def _sample(self, name: str, earlier: Fitted | None, schedule: Schedule) -> Chains:
         choices = self.shards.total(partial(count_choices, self.structure.categories))

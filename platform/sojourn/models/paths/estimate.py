@@ -13,7 +13,7 @@ from sojourn.inference.compute import Floats, Shards
 from sojourn.inference.holdout import is_held_out, lottery
 from sojourn.inference.model import Data, Result
 from sojourn.kernels.paths.layout import Index
-from sojourn.models.paths import posterior
+from sojourn.models.paths import cautions, posterior
 from sojourn.models.paths.arrivals import Arrivals
 from sojourn.models.paths.chains import COMPARED_STEPS, Sampling
 from sojourn.models.paths.encoding import Encoding, fix_encoding
@@ -45,7 +45,7 @@ def estimate(job: PathsJob, data: Data) -> Result:
         with fitted.derive(partial(pack, encoding)).kept() as shards:
             compared = _some(fitted, COMPARED_STEPS / sizes["steps"])
             sampling = Sampling(encoding, structure, shards, compared, arrivals.predictions, data.progress)
-            chains, restarted = sampling.run(job.fit, sizes["steps"], earlier)
+            chains, abandoned = sampling.run(job.fit, sizes["steps"], earlier)
             order = posterior.state_order(encoding, chains.draws["flows"], earlier)
             chains.save("customers", fitted, partial(_customer_table, encoding, order[:, -1]))
 
@@ -58,12 +58,17 @@ def estimate(job: PathsJob, data: Data) -> Result:
 
     fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
     fit |= sizes | {"states": job.spec.states, "chains": job.fit.chains, "warmup": chains.warmup}
-    fit |= {"draws": order.shape[1], "thin": chains.thin, "restarted": restarted}
+    fit |= {"draws": order.shape[1], "thin": chains.thin, "restarted": abandoned is not None}
     predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": arrivals.terms})
     tree = xr.DataTree.from_dict({"posterior": dataset, "predictions": predicted})
-    warnings = (
-        not_converged + _disagreement(job, estimates, predictions) + _cautions(estimates, fit) + warnings + _ties(sizes)
-    )
+    warnings = [
+        *not_converged,
+        *cautions.about_disagreement(job.spec, arrivals.terms, predictions),
+        *cautions.about_restart(arrivals.terms, abandoned),
+        *cautions.about_estimates(estimates, fit),
+        *warnings,
+        *cautions.about_ties(sizes),
+    ]
     return Result(estimates, tree, fit, holdout, warnings, model.files() | scored)
 
 
@@ -140,45 +145,3 @@ def _some(visits: Shards[Visits], share: float) -> Shards[Visits]:
 
 def _sample(share: float, visits: Visits) -> Visits:
     return visits.of_customers(lottery(visits.ids, 0, "sample") < share)
-
-
-def _disagreement(job: PathsJob, estimates: pd.DataFrame, predictions: Floats) -> list[str]:
-    """How much it matters that the chains differ, and what else helps."""
-    r_hat = estimates["r_hat"].head(predictions.shape[2]).fillna(0).to_numpy()
-    if len(predictions) < 2 or r_hat.max() <= diagnostics.R_HAT_LIMIT:
-        return []
-    means, term = predictions[..., r_hat.argmax()].mean(axis=1), estimates["term"].iloc[r_hat.argmax()]
-    remedy = "pool rare categories, or set spec.lag = false" if job.spec.lag else "pool rare categories"
-    return [
-        f'The chains differ most clearly on a first visit\'s "{term}", from {means.min():.3g} to {means.max():.3g}. '
-        f"If that is too wide, {remedy}."
-    ]
-
-
-def _cautions(estimates: pd.DataFrame, fit: dict[str, Any]) -> list[str]:
-    cautions = []
-    if fit["restarted"]:
-        cautions.append(
-            "The first chains settled on different predictions, so all were started again from the one that fitted "
-            "best. R-hat and the intervals describe that mode alone."
-        )
-    unsettled = estimates[estimates["r_hat"] > diagnostics.R_HAT_LIMIT]
-    if fit["converged"] and len(unsettled):
-        cautions.append(
-            f"The chains agree on what they predict, but R-hat is above {diagnostics.R_HAT_LIMIT} for "
-            f"{len(unsettled):,} of the {len(estimates):,} estimates, up to {unsettled['r_hat'].max():.2f}. Rely on "
-            "the predictions, and not on a single estimate whose R-hat is high or on its interval. A simpler spec, or "
-            "far more fit.draws, settles more of them."
-        )
-    if (estimates.query("parameter == 'state_share'")["estimate"] < 0.01).any():
-        cautions.append("A state has under 1% of the views. The data may not need it: lower spec.states.")
-    return cautions
-
-
-def _ties(sizes: dict[str, int]) -> list[str]:
-    if sizes["tied_views"] <= 0.01 * sizes["steps"]:
-        return []
-    return [
-        f"{sizes['tied_views']:,} views have the same time as the one before, so their order is arbitrary. "
-        "Give times with fractions of a second if the log has them."
-    ]

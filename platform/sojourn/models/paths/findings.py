@@ -89,6 +89,8 @@ def _chains(result: Result) -> Section:
         f"{fit['chains']} chains ran {fit['warmup']:,} sweeps of warm-up and {fit['draws'] * fit['thin']:,} more. "
         "They are judged by what they predict for new visitors, since many sets of coefficients predict alike."
     )
+    if fit.get("restarted"):
+        text += " They started from the best of an earlier set, which had settled apart."
     caption = "A colour for each chain. Chains that have converged overlap and show no trend."
     return Section(
         "The chains",
