@@ -109,7 +109,7 @@ def fixed_tuning(structure, script, gibbs, rng):
         _, params, shard, latent = replicate(structure, script, rng)
         curvatures.append(sweep(gibbs, [shard], [latent], at_rest(structure, params, rng), rng).tuning.curvature)
     curvature = np.mean(curvatures, axis=0)
-    return Tuning(curvature, np.linalg.inv(np.linalg.cholesky(curvature)), 0.4, 0.7)
+    return Tuning(curvature, np.linalg.inv(np.linalg.cholesky(curvature)), 0.25, 0.5)
 
 
 def z_scores(structure, replicates, sweeps):

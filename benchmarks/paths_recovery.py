@@ -12,7 +12,7 @@ from sojourn.models.paths.simulate import simulate
 CHAINS, DRAWS = 2, 1000
 
 
-def main(visitors=800, warmup=2000, thin=10):
+def main(visitors=800, warmup=500, thin=2):
     encoding, structure, shard = packed_shop(visitors)
     draws = run_chains(structure, shard, CHAINS, warmup, DRAWS, thin)
     draws = posterior.relabel(draws, posterior.state_order(encoding, draws["flows"], None))

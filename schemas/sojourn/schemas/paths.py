@@ -113,7 +113,7 @@ class PathsSpec(Section):
     current_page: bool = True
     """Whether utilities depend on the category being viewed, and on whether this is the visit's first view."""
     prior: Strength = "moderate"
-    """How strongly customers' coefficients and lag matrices are presumed to be alike."""
+    """How strongly customers' coefficients and lag matrices are presumed to be alike, and the errors independent."""
     switching_prior: Strength = "moderate"
     """How strongly the spread of customers' rates and starting chances is held at its default."""
 

@@ -1,7 +1,8 @@
 """A raw log of page views of the invented shop, the job that reads it, and the truth."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ def _truth(rng: Generator) -> pd.DataFrame:
         rows += [("state_share", state, "", (views["state"] == s).mean()), ("start", state, "", shop.START[s])]
         rows += [("switch_rate", state, "", shop.SWITCH_RATE[s])]
         for c, category in enumerate(CATEGORIES):
-            values = {
+            values: dict[str, Iterable[tuple[Any, Any]]] = {
                 "utility": zip_longest(shop.TERMS + shop.IDLE_TERMS, shop.UTILITY[s, c], fillvalue=0.0),
                 "demographic": [("C(device)[T.mobile]", shop.MOBILE[s, c])],
                 "lag": zip(CATEGORIES, shop.LAG[s, c], strict=True),
