@@ -57,11 +57,15 @@ class Coordinates:
         whitening, lower = np.linalg.solve(gap_roots, structure.to_gaps), np.tri(size, dtype=bool)
 
         def slopes(by_weights: Floats, by_gap_roots: Floats) -> Floats:
-            by_roots = np.zeros((*by_weights.shape[:-3], *gap_roots.shape))
-            by_roots[..., lower] = by_gap_roots.reshape(*by_roots.shape[:-2], -1)
-            inner = gap_roots.mT @ by_roots  # the chain rule through a Cholesky factor (Murray 2016)
-            twice_by_covariance = (whitening.mT @ np.where(lower, inner, inner.mT) @ whitening).sum(axis=-3)
-            return self._pick(twice_by_covariance @ root, by_weights)
+            leading = by_weights.shape[:-2]  # the last is the state
+            packed = by_gap_roots.reshape(math.prod(leading), size + 1, -1)
+            owner, choice = np.nonzero(packed.any(axis=2))  # one customer makes few of the choices
+            case, by_roots = (owner % structure.states, choice), np.zeros((len(owner), size, size))
+            by_roots[:, lower] = packed[owner, choice]
+            inner = gap_roots[case].mT @ by_roots  # the chain rule through a Cholesky factor (Murray 2016)
+            parts = whitening[case].mT @ np.where(lower, inner, inner.mT) @ whitening[case]
+            twice_by_covariance = (np.arange(len(packed))[:, None] == owner) @ parts.reshape(-1, size * size)
+            return self._pick(twice_by_covariance.reshape(*leading, size, size) @ root, by_weights)
 
         return slopes
 
