@@ -1,5 +1,8 @@
 """The moves that hold the ranks still, against the slow model."""
 
+from copy import deepcopy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from benchmarks import paths_plain as plain
@@ -7,12 +10,12 @@ from benchmarks.paths_joint import CUSTOMERS, SLOTS, random_script, small_struct
 from scipy import linalg, stats
 from tests.paths.cases import COPIES, Case, copies
 
-from sojourn.inference.compute import generator
+from sojourn.inference.compute import add_up, generator
 from sojourn.kernels.chance import new_stream
 from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE, MOVE, STAY
 from sojourn.kernels.paths.ranked_states import draw_ranked_states
 from sojourn.kernels.paths.ranks import from_ranks
-from sojourn.models.paths import coordinates
+from sojourn.models.paths import coordinates, hamiltonian
 from sojourn.models.paths.coordinates import Coordinates
 from sojourn.models.paths.probes import Brief, first_probe, probe
 
@@ -76,6 +79,18 @@ def test_the_metric_is_near_the_hessian():
     hessian = np.array([(case.slopes(case.moved(-d)) - case.slopes(case.moved(d)))[0] / 2e-3 for d in changes])
     ratios = linalg.eigvalsh((hessian + hessian.T) / 2 + prior, case.sums.curvature[0] + prior)
     assert np.quantile(ratios, 0.1) > 0.5 and np.quantile(ratios, 0.9) < 2
+
+
+def test_a_few_of_many_shards_measure_the_metric_for_all():
+    case, count = Ranked({}), 100
+    structure = replace(case.structure, customers=count * CUSTOMERS)
+    step, chain = hamiltonian.steps(structure)[0], hamiltonian.at_rest(structure, case.params, case.rng)
+    latent = plain.for_sampler(case.script, case.people, case.history)[1]
+    parts = [step.local(case.shard, deepcopy(latent), step.brief(chain), case.rng) for _ in range(count)]
+    assert 0 < sum(part.curvature is not None for part in parts) < count / 3
+    found = step.update(chain, add_up(parts), case.rng).tuning.curvature
+    expected = count * case.sums.curvature + case.space.prior_curvature(case.params.covariance)
+    assert np.median(found.diagonal(0, 1, 2) / expected.diagonal(0, 1, 2)) == pytest.approx(1, abs=0.2)
 
 
 def test_the_prior_is_that_of_an_inverse_wishart_over_its_first_entry():

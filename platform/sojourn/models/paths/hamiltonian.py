@@ -84,7 +84,8 @@ def _brief(space: Coordinates, chain: Chain) -> Population:
 def _take_off(space: Coordinates, chain: Chain, sums: Sums, rng: Generator) -> Chain:
     params, tuning, flight = chain
     if sums.curvature is not None:
-        curvature = sums.curvature + space.prior_curvature(params.covariance)
+        of_all = sums.curvature * (space.structure.customers / sums.measured)
+        curvature = of_all + space.prior_curvature(params.covariance)
         if tuning.curvature.any():
             curvature = _RENEWAL * curvature + (1 - _RENEWAL) * tuning.curvature
         whitening = np.tril(np.linalg.inv(np.linalg.cholesky(curvature)))

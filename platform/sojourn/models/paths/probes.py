@@ -20,6 +20,7 @@ from sojourn.models.paths.state import Latent, Structure
 # The curvature comes from the random slopes of groups of customers, each with about this many slots. A small log is
 # passed over several times, to have enough of them for each coordinate.
 _GROUP_SLOTS, _CUSTOMERS_PER_COORDINATE, _MOST_PASSES = 24, 40, 16
+_MEASURED_SHARDS = 16  # about how many send a curvature, which can take megabytes
 _NO_SIGNS = np.empty((0, WIDTH), np.uint32)
 
 
@@ -35,6 +36,7 @@ class Sums(NamedTuple):
     by_weights: Floats
     by_gap_roots: Floats
     curvature: Floats | None = None
+    measured: int = 0  # the customers behind the curvature
 
 
 def first_probe(space: Coordinates, shard: Shard, latent: Latent, brief: Brief, rng: Generator) -> Sums:
@@ -43,7 +45,10 @@ def first_probe(space: Coordinates, shard: Shard, latent: Latent, brief: Brief, 
         latent.utilities[:] *= brief.rescale.astype(np.float32)[latent.states.astype(np.int8)][:, None]
     to_ranks(shard.tiles, brief.population, latent.utilities, latent.states, latent.deviations)
     sums = probe(space.structure, shard, latent, brief.population, rng)
-    return sums._replace(curvature=_curvature(space, shard, latent, brief, rng)) if brief.wants_curvature else sums
+    chance = brief.wants_curvature * _MEASURED_SHARDS * len(shard.place) / space.structure.customers
+    if chance >= 1 or (chance and rng.random() < chance):
+        return sums._replace(curvature=_curvature(space, shard, latent, brief, rng), measured=len(shard.place))
+    return sums
 
 
 def probe(structure: Structure, shard: Shard, latent: Latent, population: Population, rng: Generator) -> Sums:
