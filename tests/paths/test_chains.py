@@ -11,7 +11,7 @@ from sojourn.inference.compute import generator
 from sojourn.models.paths.chains import Sampling
 from sojourn.models.paths.pack import pack
 from sojourn.models.paths.state import Structure
-from sojourn.schemas.job import Fit
+from sojourn.schemas.paths import PathsFit
 
 
 class Planted(Local):
@@ -33,17 +33,24 @@ class Planted(Local):
 
 
 @pytest.mark.parametrize(
-    ("shifts", "keys", "restarts"),
-    [([2, 0, -2], {}, True), ([0, 0, 0], {}, False), ([2, 0, -2], {"draws": 100}, False)],
+    ("shifts", "keys", "steps", "restarts"),
+    [
+        ([2, 0, -2], {}, 1000, True),
+        ([2, 0, -2], {}, 10**7, True),
+        ([0, 0, 0], {}, 1000, False),
+        ([2, 0, -2], {"draws": 100}, 1000, False),
+        ([2, 0, -2], {"draws": 100, "restart": True}, 1000, True),
+        ([2, 0, -2], {"restart": False}, 1000, False),
+    ],
 )
-def test_chains_that_are_apart_start_again_from_the_best_unless_their_length_is_set(shifts, keys, restarts):
+def test_chains_that_are_apart_start_again_from_the_best_if_the_job_allows(shifts, keys, steps, restarts):
     encoding, visits = shop_visits(40)
     structure = Structure.of(encoding, 40)
     shards = Planted(structure, pack(encoding, visits), shifts)
     sampling = Sampling(
         encoding, structure, shards, Local([visits]), lambda d: d["weights"][..., 0, 0, :1], Stopwatch()
     )
-    assert (sampling.run(Fit(chains=3, **keys), len(visits), None)[1] is not None) == restarts
+    assert (sampling.run(PathsFit(chains=3, **keys), steps, None)[1] is not None) == restarts
     assert len(shards.starts) == 1 + restarts
     if restarts:
         np.testing.assert_allclose(shards.starts[1], shards.draws["weights"][1, 0], atol=0.1)

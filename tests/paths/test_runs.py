@@ -157,7 +157,7 @@ def test_questions_about_a_live_visit(fitted):
 
 def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, service_log):
     """The interruption falls in the second set of chains."""
-    monkeypatch.setattr("sojourn.models.paths.chains.lengths", lambda steps, warm: (2, 8, 1))
+    monkeypatch.setattr("sojourn.models.paths.chains.lengths", lambda steps, warm, sets: (2, 8, 2 - sets))
     monkeypatch.setattr("sojourn.models.paths.chains.APART", 0)
     expected, checkpoint, sweeps = briefly("two", lengths={}), DaskChains._checkpoint, []
 
@@ -180,10 +180,10 @@ def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, ser
 
 
 def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, briefly, monkeypatch):
-    """The earlier fit has its states the other way round, and lacks a covariate."""
+    """The earlier fit has its states the other way round, lacks a covariate, and was restarted."""
     fit = Fitted.of(fitted.result)
     swapped = replace(fit, draws=relabel(fit.draws, np.broadcast_to([1, 0], fit.draws["rate_scale"].shape)))
-    previous = replace(fitted.result, files=swapped.files())
+    previous = replace(fitted.result, files=swapped.files(), fit={"restarted": True})
     warm = replace(paths.MODEL, estimate=lambda job, data: estimate(job, replace(data, previous=previous)))
     monkeypatch.setattr(paths, "MODEL", warm)
     later = briefly("later", **{"spec.covariates": "weekend + log(depth) + discount"})
@@ -191,6 +191,8 @@ def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, briefly, monkeypat
         run.posterior["posterior"]["utility"].sel(term="discount").mean(["chain", "draw"]) for run in (fitted, later)
     )
     assert np.corrcoef(after.sel(category=before["category"]).values.ravel(), before.values[::-1].ravel())[0, 1] > 0.9
+    assert later.summary["fit"]["restarted"]
+    assert any("go on from an earlier fit" in warning for warning in later.summary["warnings"])
 
 
 @pytest.mark.parametrize(

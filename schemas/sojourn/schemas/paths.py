@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from sojourn.schemas.errors import suggest
 from sojourn.schemas.events import EventJob
-from sojourn.schemas.job import Names, Section
+from sojourn.schemas.job import Fit, Names, Section
 
 EXIT = "exit"
 Strength = Literal["weak", "moderate", "strong"]
@@ -118,8 +118,20 @@ class PathsSpec(Section):
     """How strongly the spread of customers' rates and starting chances is held at its default."""
 
 
+class PathsFit(Fit):
+    """What becomes of chains that disagree."""
+
+    restart: bool | None = None
+    """Start chains that disagree again, from the one that fits best. Left out, it is true unless `draws` is set."""
+
+    @property
+    def may_restart(self) -> bool:
+        return self.chains > 1 and (self.draws is None if self.restart is None else self.restart)
+
+
 class PathsJob(EventJob):
     """A job for the paths model."""
 
     pages: Pages
     spec: PathsSpec = PathsSpec()
+    fit: PathsFit = PathsFit()

@@ -7,25 +7,31 @@ import pandas as pd
 
 from sojourn.inference import diagnostics
 from sojourn.inference.compute import Floats
-from sojourn.schemas.paths import PathsSpec
+from sojourn.schemas.paths import PathsJob
 
 
-def about_restart(terms: list[str], abandoned: Floats | None) -> list[str]:
-    """`abandoned` is what the first chains predicted, if they were started again."""
-    if abandoned is None:
-        return []
-    return [
-        f"The first chains settled apart, most clearly on {_widest(terms, abandoned)}. All were started again from the "
-        "one that fitted best, so R-hat and the intervals describe that mode alone."
-    ]
+def about_restart(terms: list[str], abandoned: Floats | None, inherited: bool) -> list[str]:
+    """`abandoned` is what the first chains predicted, if they gave way. It is `inherited` if an earlier fit's did."""
+    caveat = "If they had found different modes, R-hat and the intervals describe only that one's."
+    if abandoned is not None:
+        return [
+            f"The first chains disagreed, most clearly on {_widest(terms, abandoned)}. All were started again from "
+            f"the one that fitted best. {caveat}"
+        ]
+    if inherited:
+        return [f"These chains go on from an earlier fit, whose chains disagreed and gave way to the best. {caveat}"]
+    return []
 
 
-def about_disagreement(spec: PathsSpec, terms: list[str], predictions: Floats) -> list[str]:
+def about_disagreement(job: PathsJob, terms: list[str], predictions: Floats) -> list[str]:
     """How much it matters that the chains differ, and what else helps."""
     if len(predictions) < 2 or not (diagnostics.diagnose(predictions)[0] > diagnostics.R_HAT_LIMIT).any():
         return []
-    remedy = "pool rare categories, or set spec.lag = false" if spec.lag else "pool rare categories"
-    return [f"The chains differ most clearly on {_widest(terms, predictions)}. If that is too wide, {remedy}."]
+    remedies = ["pool rare categories", *["set spec.lag = false"] * job.spec.lag]
+    if not job.fit.may_restart:
+        remedies.append("set fit.restart = true, which keeps the chain that fits best")
+    widest = _widest(terms, predictions)
+    return [f"The chains differ most clearly on {widest}. If that is too wide, {', or '.join(remedies)}."]
 
 
 def _widest(terms: list[str], predictions: Floats) -> str:

@@ -1,4 +1,4 @@
-"""Run the chains; and if they settle in different modes, run them all again from the one that fits best."""
+"""Run the chains; and if they disagree, as they do in different modes, run all again from the one that fits best."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from sojourn.models.paths.state import Params, Structure
 from sojourn.models.paths.stored import Fitted
 from sojourn.models.paths.surprise import choice_losses
 from sojourn.models.paths.visits import Visits
-from sojourn.schemas.job import Fit
+from sojourn.schemas.paths import PathsFit
 
 WARMUP, WARM_WARMUP, DRAWS, DOUBLINGS = 300, 60, 300, 3
 MOST_DOUBLED = 800_000  # steps, times the factor by which the chains may grow
@@ -29,9 +29,9 @@ APART = 1.1  # the R-hat beyond which chains start again, in place of growing
 COMPARED_STEPS, _COMPARED_DRAWS, _PARTICLES = 30_000, 2, 128
 
 
-def lengths(steps: float, warm: bool) -> tuple[int, int, int]:
+def lengths(steps: float, warm: bool, sets: int = 1) -> tuple[int, int, int]:
     """Sweeps of warm-up, draws, and how often both may double. A large log would take hours for each doubling."""
-    return WARM_WARMUP if warm else WARMUP, DRAWS, int(np.clip(np.log2(MOST_DOUBLED / steps), 0, DOUBLINGS))
+    return WARM_WARMUP if warm else WARMUP, DRAWS, int(np.clip(np.log2(MOST_DOUBLED / steps / sets), 0, DOUBLINGS))
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,16 @@ class Sampling:
     predictions: Callable[[Draws], Floats]
     progress: Progress
 
-    def run(self, fit: Fit, steps: int, earlier: Fitted | None) -> tuple[Chains, Floats | None]:
-        """The chains; and if they are a second set, what the first predicted. A fit that may not grow has one set."""
-        schedule = diagnostics.schedule(fit, *lengths(steps, bool(earlier)), self.predictions)
-        watching = replace(schedule, enough=lambda draws: schedule.enough(draws) or self._are_apart(draws))
+    def run(self, fit: PathsFit, steps: int, earlier: Fitted | None) -> tuple[Chains, Floats | None]:
+        """The chains; and if they are a second set, what the first predicted."""
+        first, second = (diagnostics.schedule(fit, *lengths(steps, bool(earlier), n), self.predictions) for n in (1, 2))
+        if not fit.may_restart:
+            return self._sample("first", earlier, first), None
+        watching = replace(first, enough=lambda draws: first.enough(draws) or self._are_apart(draws))
         chains = self._sample("first", earlier, watching)
-        if not (schedule.doublings and self._are_apart(chains.draws)):
+        if not self._are_apart(chains.draws):
             return chains, None
-        self.progress.say("The chains have settled apart, so all start again from the one that fits best.")
+        self.progress.say("The chains disagree, so all start again from the one that fits best.")
         with self.progress.task("Comparing the chains"):
             kept = spread_positions(chains.draws["weights"].shape[1], _COMPARED_DRAWS)
             few = {name: values[:, kept] for name, values in chains.draws.items()}
@@ -58,7 +60,7 @@ class Sampling:
         best = losses.reshape(fit.chains, -1).sum(axis=1).argmin()
         leader = Fitted.thinned(self.encoding, {name: values[[best]] for name, values in chains.draws.items()})
         abandoned = self.predictions(chains.draws)
-        return self._sample("second", leader, replace(schedule, doublings=schedule.doublings - 1)), abandoned
+        return self._sample("second", leader, second), abandoned
 
     def _sample(self, name: str, earlier: Fitted | None, schedule: Schedule) -> Chains:
         choices = self.shards.total(partial(count_choices, self.structure.categories))
@@ -67,7 +69,7 @@ class Sampling:
         return self.shards.sample(name, gibbs, schedule)
 
     def _are_apart(self, draws: Draws) -> bool:
-        return len(draws["weights"]) > 1 and bool((diagnostics.diagnose(self.predictions(draws))[0] > APART).any())
+        return bool((diagnostics.diagnose(self.predictions(draws))[0] > APART).any())
 
 
 def _start(encoding: Encoding, structure: Structure, choices: Floats, earlier: Fitted | None, rng: Generator) -> Params:

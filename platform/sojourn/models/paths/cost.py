@@ -13,5 +13,6 @@ def cost(job: PathsJob, rows: Rows) -> Cost:
     categories = len({*job.pages.declared, job.pages.default}) if job.pages.rules else CATEGORIES_OF_A_COLUMN
     sweep = between(0.015, 0.04) + events * job.spec.states * categories**2 * between(10e-9, 30e-9)
     scoring = min(events, TRAINING_STEPS) * between(1e-4, 4e-4) if job.holdout.fraction else 5
-    seconds = sweeps(job.fit, *lengths(events / 2, warm=False)) * sweep + 5e-6 * events + scoring
+    first, second = (sweeps(job.fit, *lengths(events / 2, False, sets)) for sets in (1, 2))
+    seconds = (first + between(0, job.fit.may_restart) * second) * sweep + 5e-6 * events + scoring
     return Cost(seconds, events * (200 + 50 * job.fit.chains))

@@ -58,13 +58,14 @@ def estimate(job: PathsJob, data: Data) -> Result:
 
     fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
     fit |= sizes | {"states": job.spec.states, "chains": job.fit.chains, "warmup": chains.warmup}
-    fit |= {"draws": order.shape[1], "thin": chains.thin, "restarted": abandoned is not None}
+    inherited = bool(earlier and data.previous and data.previous.fit.get("restarted"))
+    fit |= {"draws": order.shape[1], "thin": chains.thin, "restarted": inherited or abandoned is not None}
     predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": arrivals.terms})
     tree = xr.DataTree.from_dict({"posterior": dataset, "predictions": predicted})
     warnings = [
         *not_converged,
-        *cautions.about_disagreement(job.spec, arrivals.terms, predictions),
-        *cautions.about_restart(arrivals.terms, abandoned),
+        *cautions.about_disagreement(job, arrivals.terms, predictions),
+        *cautions.about_restart(arrivals.terms, abandoned, inherited),
         *cautions.about_estimates(estimates, fit),
         *warnings,
         *cautions.about_ties(sizes),

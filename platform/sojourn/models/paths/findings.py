@@ -90,7 +90,7 @@ def _chains(result: Result) -> Section:
         "They are judged by what they predict for new visitors, since many sets of coefficients predict alike."
     )
     if fit.get("restarted"):
-        text += " They started from the best of an earlier set, which had settled apart."
+        text += " They descend from the best of an earlier set of chains, which disagreed."
     caption = "A colour for each chain. Chains that have converged overlap and show no trend."
     return Section(
         "The chains",
