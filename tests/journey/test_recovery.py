@@ -92,6 +92,7 @@ def test_expedia_matches_maximum_likelihood(shared, tmp_path, client, spark):
     assert not within_one_se(run, expected | {"prop_location_score1": (0.009, 0.018), "promotion_flag": (0.115, 0.057)})
 
 
+@pytest.mark.slow
 def test_the_store_has_its_counts_and_matches_maximum_likelihood(shared, tmp_path, client, spark):
     settings = ONE_CONTEXT | {"fit.chains": 1, "fit.draws": 150}
     run = sojourn.run(shared / "examples/store_journey.toml", tmp_path, settings=settings, client=client, spark=spark)
