@@ -45,8 +45,8 @@ def first_probe(space: Coordinates, shard: Shard, latent: Latent, brief: Brief, 
         latent.utilities[:] *= brief.rescale.astype(np.float32)[latent.states.astype(np.int8)][:, None]
     to_ranks(shard.tiles, brief.population, latent.utilities, latent.states, latent.deviations)
     sums = probe(space.structure, shard, latent, brief.population, rng)
-    chance = brief.wants_curvature * _MEASURED_SHARDS * len(shard.place) / space.structure.customers
-    if chance >= 1 or (chance and rng.random() < chance):
+    chance = _MEASURED_SHARDS * len(shard.place) / space.structure.customers
+    if brief.wants_curvature and (chance >= 1 or rng.random() < chance):
         return sums._replace(curvature=_curvature(space, shard, latent, brief, rng), measured=len(shard.place))
     return sums
 
