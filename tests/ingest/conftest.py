@@ -17,7 +17,7 @@ from sojourn.jobs.screening import frames
 from sojourn.jobs.stages import prepared
 from sojourn.schemas.events import EventJob
 from sojourn.schemas.job import Source
-from sojourn.schemas.tables import Column, Table
+from sojourn.schemas.tables import LINE, Column, Table
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def read(tmp_path):
         assert table.rows_read == len(rows) + table.set_aside.total()
         return SimpleNamespace(
             rows=rows[list(table.kinds)],
-            lines=rows["_line"].tolist(),
+            lines=rows[LINE].tolist(),
             table=table,
             set_aside=dict(table.set_aside),
             listed=pd.read_csv(listing) if listing.exists() else None,

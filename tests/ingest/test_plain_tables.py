@@ -5,7 +5,7 @@ import pytest
 
 from sojourn.jobs.resources import Resources
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.tables import Column, Table, place
+from sojourn.schemas.tables import FILE, LINE, Column, Table, place
 
 TABLES = {
     "customers": Table({"customer": Column("text"), "age": Column("auto")}, split_by="customer", unique=("customer",)),
@@ -62,7 +62,7 @@ def test_row_order_and_file_splits_do_not_change_a_shard(prepare, tmp_path):
     one, other = (prepare(TABLES, f"work{n}", input=write(tmp_path / str(n), n, n)) for n in (1, 3))
     for left, right in zip(one.shards, other.shards, strict=True):
         for name in left:
-            pd.testing.assert_frame_equal(*(shard[name].drop(columns=["_file", "_line"]) for shard in (left, right)))
+            pd.testing.assert_frame_equal(*(shard[name].drop(columns=[FILE, LINE]) for shard in (left, right)))
 
 
 def test_equal_rows_are_kept_unless_the_model_says_otherwise(prepare):

@@ -19,7 +19,7 @@ from sojourn.schemas.drafts import BLANK, blanks
 from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.events import EVENTS, LOOKUPS, EventJob
 from sojourn.schemas.job import Job, Source
-from sojourn.schemas.tables import Kinds, Table
+from sojourn.schemas.tables import RESERVED, Kinds, Table
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -132,6 +132,10 @@ def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Any]) -
 def _check_source(name: str, source: Source, table: Table) -> None:
     if not table.events and (source.format != "events" or source.login):
         raise InputError(f"input.{name} is not an event log. Remove its `format` and `login`.")
+    for column in table.columns:
+        if column.startswith(RESERVED):
+            remedy = f'Use another name, and give "{column}" for it under input.{name}.columns'
+            raise InputError(f'names that begin with "{RESERVED}" are kept for Sojourn\'s own columns. {remedy}.')
     meanings: dict[str, str] = {}
     for event, theirs in source.events.items():
         if event not in EVENTS:

@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as sql
 from upath import UPath
 
+from sojourn.ingest.names import escaped
 from sojourn.ingest.sessions import named
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY
 from sojourn.store.files import writing
@@ -20,6 +21,7 @@ def list_unexplained(attributes: Sequence[str], folder: UPath, bucket: UPath) ->
     A bucket has whole journeys, so this needs no second shuffle of the events.
     """
     files = pq.ParquetDataset(bucket.path, bucket.fs, partitioning=None, coerce_int96_timestamp_unit="us")
+    attributes = [escaped(name) for name in attributes]
     keys = [name for name in ("customer", JOURNEY, JOURNEY_KEY, "product") if name in files.schema.names]
     events = files.read(list(dict.fromkeys([*keys, "time", "event", *attributes])), use_threads=False)
     lacking = pc.scalar(False)
@@ -44,7 +46,9 @@ def catalogue(rows: DataFrame, wanted: DataFrame, attributes: Sequence[str]) -> 
 
     in_order = Window.partitionBy("product").orderBy("time", *map(named, attributes))
     so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
-    known = sql.struct(*(sql.last(named(name), ignorenulls=True).over(so_far).alias(name) for name in attributes))
+    known = sql.struct(
+        *(sql.last(named(name), ignorenulls=True).over(so_far).alias(escaped(name)) for name in attributes)
+    )
     states = sightings.withColumns({"_known": known, "_number": sql.row_number().over(in_order)})
     changed = ~sql.col("_known").eqNullSafe(sql.lag("_known").over(in_order))
     changes = states.withColumn("_changed", changed).where("_changed")

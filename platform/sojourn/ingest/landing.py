@@ -1,6 +1,5 @@
 """Land each input file as typed Parquet, and keep it as a cache."""
 
-import importlib.metadata
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -13,17 +12,18 @@ from upath import UPath
 
 from sojourn.ingest.formats.chunks import Fault
 from sojourn.ingest.formats.detect import chunks
+from sojourn.ingest.names import with_escaped_names, with_own_names
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.reader import Reader
 from sojourn.ingest.receipts import Receipt
 from sojourn.ingest.sources import InputFile
 from sojourn.schemas.events import LOGIN, ROW_HASH
+from sojourn.schemas.run import READING_RULES
 from sojourn.schemas.tables import LINE
 from sojourn.store.files import digest, write_bytes, writing
 
 BATCH_ROWS = 2**17
 _RECEIPT = TypeAdapter(Receipt)
-_VERSION = importlib.metadata.version("sojourn")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Order:
 def land(plan: Plan, folder: UPath, order: Order) -> Landed:
     """Land one file, unless that has been done."""
     file, how = order.file, plan.source.model_dump(exclude={"path", "table", "max_unreadable"})
-    name = digest(_VERSION, how, plan.table, plan.timezone, plan.bots, order)
+    name = digest(READING_RULES, how, plan.table, plan.timezone, plan.bots, order)
     landed, note = Landed(file.name, folder / f"{name}.parquet", Receipt()), folder / f"{name}.json"
     if note.exists():
         cached = replace(landed, receipt=_RECEIPT.validate_json(note.read_bytes()))
@@ -73,7 +73,7 @@ def land(plan: Plan, folder: UPath, order: Order) -> Landed:
                 receipt.whole = False
                 break
             rows, faults = reader.read(chunk)
-            keep(rows)
+            keep(with_escaped_names(rows))
             if faults:
                 set_aside(pa.table(list(map(list, zip(*faults, strict=True))), Fault._fields))
             if plan.table.events:
@@ -101,7 +101,7 @@ def appender(stack: ExitStack, path: UPath) -> Callable[[pa.Table], None]:
 def read_batches(path: UPath) -> Iterator[pa.Table]:
     with path.open("rb") as file:
         for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(BATCH_ROWS, use_threads=False):
-            yield pa.Table.from_batches([batch])
+            yield with_own_names(pa.Table.from_batches([batch]))
 
 
 def _count_visitors(rows: pa.Table, receipt: Receipt) -> None:

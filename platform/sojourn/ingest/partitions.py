@@ -12,6 +12,7 @@ from pyspark.sql import functions as sql
 from upath import UPath
 
 from sojourn.ingest.catalogue import catalogue, list_unexplained
+from sojourn.ingest.names import escaped, unescaped, with_own_names
 from sojourn.ingest.receipts import stored_names
 from sojourn.ingest.sessions import BUCKET, named, sessionize, with_bucket
 from sojourn.ingest.spark_paths import SparkPaths, spark_paths
@@ -140,7 +141,8 @@ def _rules(job: EventJob, log: LandedTable) -> str:
 
 def _read(spark: SparkSession, paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
     landed = spark.read.parquet(*(paths.to_read(log.files[0].path.with_name(f"{stem}.parquet")) for stem in stems))
-    columns = [named(stored).alias(name) for name, stored in stored_names(log.kinds, landed.columns).items()]
+    names = stored_names(log.kinds, [unescaped(name) for name in landed.columns])
+    columns = [named(stored).alias(escaped(name)) for name, stored in names.items()]
     return landed.select(*columns, ROW_HASH, *([LOGIN] if _stitches(log) else []))
 
 
@@ -171,4 +173,4 @@ def _stored(folder: UPath, empty: bool = False) -> pa.Table:
     times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
     for name in times:
         table = table.set_column(table.schema.get_field_index(name), name, table[name].cast(ARROW_TYPES["time"]))
-    return table.replace_schema_metadata()
+    return with_own_names(table).replace_schema_metadata()

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sojourn.ingest.formats.chunks import Fault
 from sojourn.ingest.values.questions import Example, Question
-from sojourn.schemas.tables import Kind
+from sojourn.schemas.tables import RESERVED, Kind
 
 BOT = "bot"
 
@@ -47,7 +47,7 @@ class Receipt:
 
 def as_number(name: str) -> str:
     """An `auto` column lands twice, as text and under this name as numbers, since other files may decide its kind."""
-    return f"_number_{name}"
+    return f"{RESERVED}number_{name}"
 
 
 def stored_names(kinds: Mapping[str, Kind], landed: list[str]) -> dict[str, str]:

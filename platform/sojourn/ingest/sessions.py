@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sql
 
+from sojourn.ingest.names import escaped
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
 from sojourn.schemas.times import micros
 
-BUCKET = "bucket"
+BUCKET = "_bucket"
 _MICROS = "_micros"
 
 
 def named(name: str) -> Column:
-    """The column called exactly `name`, dots and all."""
-    return sql.col("`" + name.replace("`", "``") + "`")
+    """One of the user's columns."""
+    return sql.col(escaped(name))
 
 
 def sessionize(rows: DataFrame, job: EventJob, buckets: int) -> DataFrame:

@@ -19,10 +19,10 @@ from sojourn.ingest.values.hashes import value_hashes
 from sojourn.ingest.values.text import as_text
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import ROW_HASH
-from sojourn.schemas.tables import FILE, LINE, Kind, Table
+from sojourn.schemas.tables import FILE, LINE, RESERVED, Kind, Table
 from sojourn.store.files import digest, read_json, remove, write_json, writing
 
-_SHARD = "_shard"
+_SHARD = f"{RESERVED}shard"
 
 
 def shards_for(sizes: Iterable[tuple[Table, float]], most: int) -> int:

@@ -5,6 +5,7 @@ from datetime import timedelta
 from pydantic import Field
 
 from sojourn.schemas.job import Duration, Job, Names, Section
+from sojourn.schemas.tables import RESERVED
 
 # Events of one moment are taken in this order.
 EVENTS = ("search", "filter", "impression", "click", "purchase", "view", "other")
@@ -14,11 +15,11 @@ OUTSIDE_JOURNEYS = ("view", "other")
 LOOKUPS = {"products": "product", "customers": "customer"}
 
 # Columns that reading and sessionizing add.
-LOGIN = "_login"  # gone once visits are stitched
-ROW_HASH = "_row"  # of every column of the input row; also breaks ties in time
-SESSION = "_session"  # when the row's session began, in microseconds
-JOURNEY = "_journey"  # when the row's journey began, in microseconds; null outside journeys
-JOURNEY_KEY = "_key"  # hash of the journey's key columns
+LOGIN = f"{RESERVED}login"  # gone once visits are stitched
+ROW_HASH = f"{RESERVED}row"  # of every column of the input row; also breaks ties in time
+SESSION = f"{RESERVED}session"  # when the row's session began, in microseconds
+JOURNEY = f"{RESERVED}journey"  # when the row's journey began, in microseconds; null outside journeys
+JOURNEY_KEY = f"{RESERVED}key"  # hash of the journey's key columns
 
 
 class Sessions(Section):

@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from sojourn.schemas.tables import Kinds
 
 FORMAT = 1
+# Raise this with any change to what a file is read as. Caches and results made under other rules are not reused.
+READING_RULES = 2
 ESTIMATE_COLUMNS = ["parameter", "group", "term", "estimate", "se", "lower", "upper", "r_hat", "ess"]
 
 Status = Literal["running", "failed", "etl", "complete"]

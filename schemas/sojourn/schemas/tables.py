@@ -21,10 +21,12 @@ ARROW_TYPES: dict[Kind, pa.DataType] = {
     "event": pa.string(),
 }
 
+RESERVED = "_sojourn_"  # begins the name of every column that Sojourn adds to the user's
+
 # Where a row came from. Rows of plain tables keep both in their shards; events lose them in Spark.
-FILE = "_file"
-LINE = "_line"
-NEW = "_new"  # in a nightly comparison, whether the run in use has not seen the row
+FILE = f"{RESERVED}file"
+LINE = f"{RESERVED}line"
+NEW = f"{RESERVED}new"  # in a nightly comparison, whether the run in use has not seen the row
 
 
 @dataclass(frozen=True)
