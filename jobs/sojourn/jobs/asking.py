@@ -4,7 +4,6 @@ import inspect
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,9 @@ from sojourn.ingest.splitting import split
 from sojourn.ingest.tables import here, land_table
 from sojourn.jobs.loading import Task, plans_of, with_origins
 from sojourn.schemas.errors import InputError, quoted, suggest
-from sojourn.schemas.events import JOURNEY, LOOKUPS, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
-from sojourn.schemas.tables import FILE, LINE, Kinds
+from sojourn.schemas.events import JOURNEY, LOOKUPS, ORDER, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
+from sojourn.schemas.run import Conventions, Manifest
+from sojourn.schemas.tables import FILE, LINE
 from sojourn.schemas.times import micros
 
 
@@ -54,7 +54,7 @@ def question_of(predictor: Predictor, name: str, options: Mapping[str, Any]) -> 
     return answer
 
 
-def asking_task(fitted: Task, kinds: Kinds, predictor: Predictor, inputs: Mapping[str, Any]) -> Task:
+def asking_task(fitted: Task, manifest: Manifest, predictor: Predictor, inputs: Mapping[str, Any]) -> Task:
     """How to read what a question needs. A table that is not among `inputs` is the one that the job names."""
     is_log = any(table.events for table in predictor.tables.values())
     known = [*predictor.tables, *(LOOKUPS if is_log else ())]
@@ -62,7 +62,11 @@ def asking_task(fitted: Task, kinds: Kinds, predictor: Predictor, inputs: Mappin
         raise InputError(f'this run reads no table "{name}" to predict. {suggest(name, known)}')
     job, frames = with_origins(fitted.job, inputs)
     job = job.model_copy(update={"input": {name: source for name, source in job.input.items() if name in known}})
-    return replace(fitted, job=job, plans=plans_of(job, predictor.tables, frames), frames=frames).with_kinds(kinds)
+    plans = {
+        name: replace(plan, fitted=manifest.conventions.get(name, Conventions()))
+        for name, plan in plans_of(job, predictor.tables, frames).items()
+    }
+    return replace(fitted, job=job, plans=plans, frames=frames).with_kinds(manifest.kinds)
 
 
 def is_live(task: Task) -> bool:
@@ -100,29 +104,39 @@ def _cut(events: pd.DataFrame, job: EventJob) -> pd.DataFrame:
     """One customer's sessions and journeys, by the rules of `ingest.sessions`, for which Spark would take seconds."""
     if events.empty:
         raise InputError('inputs["events"] has no rows. Give the events so far.')
-    times = micros(events["time"])
-    order = np.lexsort([events[ROW_HASH].to_numpy(), times])
-    events, times = events.take(order), times[order]
+    times, nothing = micros(events["time"]), np.zeros(len(events), bool)
+    order = events[ORDER].to_numpy(float) if ORDER in events else np.full(len(events), np.nan)
+    rows = np.lexsort([events[ROW_HASH].to_numpy(), order, times])
+    events, times, order = events.take(rows), times[rows], order[rows]
     if "event" in events:
         names = events["event"].to_numpy(object)
         inside, buys = ~np.isin(names, OUTSIDE_JOURNEYS), names == "purchase"
     else:
-        inside = np.ones(len(times), bool)
-        buys = events["purchased"].eq(True).to_numpy(bool) if "purchased" in events else ~inside
+        inside = ~nothing
+        buys = events["purchased"].eq(True).to_numpy(bool) if "purchased" in events else nothing
+
+    rows = np.flatnonzero(inside)
+    is_ordered = ORDER in events and "event" in events
+    rows = rows[np.lexsort([buys[rows], order[rows], times[rows]])] if is_ordered else rows
+    waited = np.diff(times[rows], prepend=times[rows[:1]])
+    if is_ordered:
+        just_bought = np.append(False, buys[rows])[:-1]
+        ends = just_bought & ((waited > 0) | (~buys[rows] & ~np.isnan(order[rows])))
+    else:
+        ends = (waited > 0) & np.isin(times[rows] - waited, times[buys])
     journey = np.zeros(len(times), np.int64)
-    journey[inside] = _beginnings(times[inside], job.journeys.gap, times[buys])
+    journey[rows] = _beginnings(times[rows], ends | (waited > micros(job.journeys.gap)))
     cuts: dict[str, Any] = {
-        SESSION: _beginnings(times, job.sessions.timeout, times[:0]),
+        SESSION: _beginnings(times, np.diff(times, prepend=times[:1]) > micros(job.sessions.timeout)),
         JOURNEY: pd.arrays.IntegerArray(journey, ~inside),
     }
     return events.drop(columns=LINE).assign(**cuts).reset_index(drop=True)
 
 
-def _beginnings(times: NDArray[np.int64], pause: timedelta, ends: NDArray[np.int64]) -> NDArray[np.int64]:
-    """For each time, when its stretch began. A longer pause ends a stretch, and so does each of the moments `ends`."""
-    waited = np.diff(times, prepend=times[:1])
-    begins = (waited > micros(pause)) | ((waited > 0) & np.isin(times - waited, ends))
-    return np.maximum.accumulate(np.where(begins, times, times[:1]))
+def _beginnings(times: NDArray[np.int64], begins: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """For each time, when its stretch began. Stretches that begin at one time are told apart by a microsecond each."""
+    number = np.cumsum(begins)
+    return np.maximum.accumulate(np.where(begins, times - number, times[:1])) + number
 
 
 def _plain_rows(plan: Plan, frame: pd.DataFrame | None) -> pd.DataFrame:

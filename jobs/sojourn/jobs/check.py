@@ -1,31 +1,37 @@
-"""Check a job against the first rows of its input, with no cluster, and show how they were understood."""
+"""Check a job against its input or a sample of it, with no cluster, and show how the rows were understood."""
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import pandas as pd
 from upath import UPath
 
-from sojourn.ingest.audit import audit
+from sojourn.inference.model import BY_A_SAMPLE
+from sojourn.ingest.audit import UnreadableError, audit
+from sojourn.ingest.bots import all_bots, overactive_warning
 from sojourn.ingest.lookups import with_shared_kinds
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sizes import expected_rows
-from sojourn.ingest.sources import InputFile, find_files
+from sojourn.ingest.sources import InputFile, find_files, spaced
 from sojourn.ingest.splitting import split
 from sojourn.ingest.tables import LandedTable, here, land_table
 from sojourn.ingest.values.questions import UnsettledError
 from sojourn.ingest.values.text import fold
+from sojourn.jobs import rehearsal
 from sojourn.jobs.expectation import Expectation
 from sojourn.jobs.loading import Task
 from sojourn.jobs.screening import LandedFiles, frames
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import EventJob
 from sojourn.schemas.tables import FILE, LINE
 
 MOST_FILES = 8
 MOST_ROWS = 10_000  # of each file, give or take a block
 SHOWN_COLUMNS = 8  # of the first rows; more would not fit a terminal
-SAMPLE_UNREADABLE = 0.5  # the share that condemns a table when only a sample of it is seen
+SMALL_BYTES, SMALL_FILES = 4 * 2**20, 500
+QUICK_BYTES = 100 * 2**20
 
 
 @dataclass(frozen=True)
@@ -33,44 +39,81 @@ class Checked:
     views: list[tuple[str, pd.DataFrame]]  # tables to show, with their titles
     warnings: list[str]
     expectation: Expectation | None = None
+    whole: bool = False  # every row was read
+
+    @property
+    def verdict(self) -> str:
+        rows = "" if self.whole or not self.views else " in a sample of the rows"
+        if count := len(self.warnings):
+            return f"nothing{rows} would stop the run, but {count} warning{'s' * (count > 1)} may bear on its result."
+        return f"no fault found{rows}."
 
 
 def check(task: Task) -> Checked:
-    """A fault raises `InputError`."""
+    """What would stop a run raises `InputError`.
+
+    Small inputs are read whole. Of larger ones a sample is read, and then all, if it leaves a doubt and that is quick.
+    """
     if unseen := [plan.source.table for plan in task.plans.values() if plan.source.table]:
         return Checked([], [f"Only the job's keys were checked, since reading {unseen[0]} takes Spark."])
+    files = {name: find_files(name, plan.source) for name, plan in task.plans.items()}
+    size, count = sum(file.size for own in files.values() for file in own), sum(map(len, files.values()))
+    if size <= SMALL_BYTES and count <= SMALL_FILES:
+        return _checked(task, files, None)
+    try:
+        checked = _checked(task, files, MOST_ROWS)
+    except UnsettledError:  # later rows may settle it
+        return _checked(task, files, None)
+    except UnreadableError as error:
+        if size <= QUICK_BYTES:
+            return _checked(task, files, None)
+        raise InputError(f"{error} That is judged by a sample; the run stops if the other rows are like it.") from None
+    in_doubt = any(warning.startswith(BY_A_SAMPLE) for warning in checked.warnings)
+    return _checked(task, files, None) if in_doubt and size <= QUICK_BYTES else checked
+
+
+def _checked(task: Task, files: Mapping[str, list[InputFile]], most_rows: int | None) -> Checked:
     with tempfile.TemporaryDirectory(prefix="sojourn-check-") as scratch:
         work = UPath(scratch)
-        samples = {name: _sample(plan, work / name) for name, plan in task.plans.items()}
-        tables = with_shared_kinds({name: table for name, (table, _) in samples.items()})
+        tables = with_shared_kinds(
+            {name: _sample(plan, files[name], work / name, most_rows) for name, plan in task.plans.items()}
+        )
+        whole = all(_is_whole(table, files[name]) for name, table in tables.items())
         warnings = audit(tables, None)
         plain = {name: split(table, 1, work, here) for name, table in tables.items() if not table.plan.table.events}
         lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
-        whole = all(_is_whole(*sample) for sample in samples.values())
         warnings += task.model.screen(task.job, LandedFiles(tables, lookups, here), whole)
+        if whole and sum(table.rows for table in tables.values()) <= rehearsal.MOST_ROWS:
+            warnings = list(dict.fromkeys([*warnings, *rehearsal.rehearse(task, tables, plain)]))
         views: list[tuple[str, pd.DataFrame]] = []
         for name, table in tables.items():
+            if table.plan.table.events and isinstance(task.job, EventJob):
+                warnings += _overactive(task.job, table)
             first = next(file for file in table.files if file.receipt.rows)
             rows = next(frames(first, table.kinds, lookups if table.plan.table.events else {}))
-            views += _views(table, len(samples[name][1]), rows)
+            views += _views(table, len(files[name]), rows)
         if task.model.explain:
             views += task.model.explain(task.job, LandedFiles(tables, lookups, here))
-        sizes = {name: expected_rows(*sample) for name, sample in samples.items()}
-    return Checked(views, warnings, Expectation.of(task, sizes))
+        sizes = {name: expected_rows(table, files[name]) for name, table in tables.items()}
+    return Checked(views, warnings, Expectation.of(task, sizes), whole)
 
 
-def _sample(plan: Plan, cache: UPath) -> tuple[LandedTable, list[InputFile]]:
-    """The start of some of a table's files, and all its files."""
-    files = find_files(plan.name, plan.source)
-    chosen = files if plan.joined_to else files[:: -(-len(files) // MOST_FILES)]
-    try:
-        table = land_table(plan, chosen, cache, here, None if plan.joined_to else MOST_ROWS)
-    except UnsettledError:  # later rows may settle it
-        table = land_table(plan, files, cache, here)
-    if not _is_whole(table, files):
-        limit = max(plan.source.max_unreadable, SAMPLE_UNREADABLE)
-        table = replace(table, plan=replace(plan, source=plan.source.model_copy(update={"max_unreadable": limit})))
-    return table, files
+def _sample(plan: Plan, files: list[InputFile], cache: UPath, most_rows: int | None) -> LandedTable:
+    if most_rows is None or plan.joined_to:
+        return land_table(plan, files, cache, here)
+    chosen = spaced(files, MOST_FILES)
+    return land_table(plan, chosen, cache, here, most_rows, sampled=len(chosen) < len(files))
+
+
+def _overactive(job: EventJob, log: LandedTable) -> list[str]:
+    """What Spark would find of `bots.max_events`."""
+    if sum(receipt.busiest for receipt in log.receipts) <= job.bots.max_events:
+        return []
+    customers = pd.concat([rows["customer"].to_pandas() for file in log.files for rows in file.batches()])
+    counts = customers.value_counts()
+    if (bots := counts[counts > job.bots.max_events]).sum() == log.rows:
+        raise all_bots(job)
+    return [overactive_warning(int(bots.sum()), bots.index.tolist())] if len(bots) else []
 
 
 def _is_whole(table: LandedTable, files: list[InputFile]) -> bool:

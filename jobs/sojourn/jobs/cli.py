@@ -124,7 +124,7 @@ def init(
 
 @app.command()
 def check(job: JobFile, settings: Settings = None) -> None:
-    """Check a job and the first rows of its input, in seconds and with no cluster."""
+    """Check a job and its input, or a sample of a large one, in seconds and with no cluster."""
     from sojourn.jobs.check import check as check_task
     from sojourn.jobs.terminal import show_table
 
@@ -133,7 +133,7 @@ def check(job: JobFile, settings: Settings = None) -> None:
         show_table(view, title)
     for warning in checked.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    print(f"{job}: no fault found. {checked.expectation or ''}".rstrip())
+    print(f"{job}: {checked.verdict} {checked.expectation or ''}".rstrip())
 
 
 @app.command()

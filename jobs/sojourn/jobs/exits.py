@@ -2,6 +2,8 @@
 
 import signal
 import sys
+import tempfile
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
@@ -29,3 +31,19 @@ def exiting_clearly() -> Iterator[None]:
         _fail(error, FAILED)
     except OSError as error:
         _fail(f"{error}. Mend that and run the same command again; finished work is kept.", FAILED)
+    except MemoryError:
+        _fail("there is not enough memory. Use fewer workers or a larger machine; finished work is kept.", FAILED)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:300]}"
+        _fail(f"Sojourn met a fault that it did not foresee ({cause}). {_kept(error)}", FAILED)
+
+
+def _kept(error: Exception) -> str:
+    """Write the traceback to a file, and say where."""
+    details = without_credentials("".join(traceback.format_exception(error)))
+    try:
+        with tempfile.NamedTemporaryFile("w", prefix="sojourn-fault-", suffix=".txt", delete=False) as file:
+            file.write(details)
+    except OSError:
+        return f"Please report it, with these details:\n{details}"
+    return f"Please report it, with the details in {file.name}."

@@ -6,17 +6,20 @@ import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 
 from sojourn.ingest.previews import preview
-from sojourn.ingest.sources import InputFile, find_files
+from sojourn.ingest.sources import InputFile, find_files, spaced
 from sojourn.models import get_model
 from sojourn.schemas.credentials import without_credentials
-from sojourn.schemas.drafts import Preview, blanks, line
+from sojourn.schemas.drafts import Preview, blanks, line, squeezed
 from sojourn.schemas.errors import InputError
+from sojourn.schemas.event_drafts import guess_column, renamings
 from sojourn.schemas.job import Source
 
 _MOST_KINDS = 12  # of file names in one folder, whose files are looked at
+_MOST_FILES = 6  # of one kind
 
 
 def draft_job(model: str, paths: Sequence[str], folder: Path | None) -> tuple[str, list[str]]:
@@ -30,9 +33,7 @@ def draft_job(model: str, paths: Sequence[str], folder: Path | None) -> tuple[st
         if alike is None:
             previews.append(seen)
         else:
-            earlier = previews[alike]
-            settings = {key: why for key, why in earlier.settings.items() if key in seen.settings}
-            previews[alike] = replace(earlier, paths=earlier.paths + seen.paths, settings=settings)
+            previews[alike] = replace(_merged(previews[alike], seen), paths=previews[alike].paths + seen.paths)
     head = [
         "# Drafted from the first rows of the input. `sojourn check` shows how they are understood.",
         line("model", model),
@@ -57,12 +58,14 @@ def _previews(path: str, folder: Path | None) -> list[Preview]:
         kinds.setdefault(re.sub(r"\d+", "*", file.name), []).append(file)
     found = []
     for files in list(kinds.values())[:_MOST_KINDS]:
-        if seen := next(filter(None, (preview(file, _written(_pattern(files), folder)) for file in files)), None):
-            found.append(seen)
+        pattern = _written(_pattern(files), folder)
+        if seen := next(filter(None, (preview(file, pattern) for file in files)), None):
+            later = (preview(file, pattern) for file in spaced(files, _MOST_FILES)[1:])
+            found.append(reduce(_merged, filter(None, later), seen))
     if not found:
         raise InputError(f"{without_credentials(path)} is empty. Give a file with a header and some rows.")
     if len(kinds) > _MOST_KINDS or all(_alike(found[0], seen) for seen in found[1:]):
-        return [replace(found[0], paths=[_written(place, folder)])]
+        return [replace(reduce(_merged, found), paths=[_written(place, folder)])]
     return found
 
 
@@ -79,4 +82,24 @@ def _written(place: str, folder: Path | None) -> str:
 
 
 def _alike(one: Preview, other: Preview) -> bool:
-    return len(one.columns.keys() & other.columns.keys()) > 0.6 * len(one.columns.keys() | other.columns.keys())
+    """Whether they are of one table. Only logs are allowed renamed columns, since other tables share their keys."""
+    are_logs = all(guess_column(seen, "time") for seen in (one, other)) and len(one.columns) == len(other.columns)
+    renamed = renamings(one, other) if are_logs else {}
+    renamed = renamed if len(renamed) < len(one.columns) / 2 else {}
+    first, second = {squeezed(renamed.get(name, name)) for name in one.columns}, set(map(squeezed, other.columns))
+    return len(first & second) > 0.6 * len(first | second)
+
+
+def _merged(earlier: Preview, later: Preview) -> Preview:
+    """The earlier files' columns, with the names and the values that later files add to them."""
+    renamed, columns = dict(earlier.renamed), dict(earlier.columns)
+    for old, new in renamings(earlier, later).items():
+        renamed[old] = list(dict.fromkeys([*renamed.get(old, []), new, *later.renamed.get(new, [])]))
+    for header, profile in earlier.columns.items():
+        if (same := later.find(header, *renamed.get(header, []))) is not None:
+            values = list(dict.fromkeys([*profile.values, *later.columns[same].values]))
+            columns[header] = replace(profile, values=values)
+    if earlier.format != "events":  # its parameters vary with the events
+        columns = later.columns | columns
+    settings = {key: why for key, why in earlier.settings.items() if key in later.settings}
+    return replace(earlier, columns=columns, settings=settings, renamed=renamed)

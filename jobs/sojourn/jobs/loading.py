@@ -11,7 +11,7 @@ import pandas as pd
 
 from sojourn.inference.model import Model
 from sojourn.ingest.lookups import lookup_table
-from sojourn.ingest.plan import USER_AGENT, Plan
+from sojourn.ingest.plan import AUXILIARY, USER_AGENT, Plan
 from sojourn.ingest.values.text import fold
 from sojourn.models import NAMES, get_model
 from sojourn.schemas import jobfile
@@ -132,6 +132,10 @@ def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Any]) -
 def _check_source(name: str, source: Source, table: Table) -> None:
     if not table.events and (source.format != "events" or source.login):
         raise InputError(f"input.{name} is not an event log. Remove its `format` and `login`.")
+    if source.until and not table.events:
+        raise InputError(f"input.{name} is not an event log. Remove its `until`.")
+    for ours in set(source.constants or ()) - {*table.columns, *AUXILIARY}:
+        raise InputError(f'unknown key "input.{name}.constants.{ours}". {suggest(ours, table.columns)}')
     for column in table.columns:
         if column.startswith(RESERVED):
             remedy = f'Use another name, and give "{column}" for it under input.{name}.columns'
@@ -146,7 +150,7 @@ def _check_source(name: str, source: Source, table: Table) -> None:
     # A name that the job does not use is harmless, unless it is a slip for one that it does.
     known = {*table.columns, USER_AGENT}
     unmapped = known - set(source.columns) - {column for column, wanted in table.columns.items() if wanted.asked_by}
-    for ours in sorted(set(source.columns) - known):
+    for ours in sorted(set(source.columns) - known - set(AUXILIARY)):
         if near := difflib.get_close_matches(ours.lower(), unmapped, n=1, cutoff=0.75):
             raise InputError(f'unknown key "input.{name}.columns.{ours}". Did you mean "{near[0]}"?')
 

@@ -19,7 +19,7 @@ from sojourn.jobs.stages import Prepared, prepared
 from sojourn.report.page import render
 from sojourn.report.parts import Section
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.run import Manifest, Status, Summary
+from sojourn.schemas.run import READING_RULES, Manifest, Status, Summary
 from sojourn.store.files import locate, remove, write_bytes, write_json
 from sojourn.store.folder import LOG, RunFolder
 from sojourn.store.results import csv_bytes, write_posterior
@@ -79,14 +79,18 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
     with folder.claimed(task.keys, overwrite):
         earlier = folder.manifest()
         if earlier and earlier.status == "complete" and not overwrite:
-            if earlier.inputs == fingerprints(inputs) and all((folder.path / name).exists() for name in earlier.files):
+            same_data, same_rules = earlier.inputs == fingerprints(inputs), earlier.reading_rules == READING_RULES
+            if same_data and same_rules and all((folder.path / name).exists() for name in earlier.files):
                 progress.say(f"{folder.path} already holds the result of this job on this data.")
                 return
             if goal == "etl":
+                what = "read under older rules" if same_data and not same_rules else "on other data"
                 raise InputError(
-                    f"{folder.path} holds a finished run on other data, which `etl` alone would discard. "
+                    f"{folder.path} holds a finished run {what}, which `etl` alone would discard. "
                     "Use `sojourn run`, choose another --out, or pass --overwrite."
                 )
+            if same_data and not same_rules:
+                progress.say("The rules of reading have changed since this run was made, so its input is read again.")
         with (
             started(where, folder.path / LOG, progress) as resources,
             prepared(task, inputs, folder.work, resources) as ready,
@@ -124,13 +128,16 @@ def publish(
             _stage(task, result, summary, folder, trust)
     write_json(folder.staging / "summary.json", summary.model_dump(mode="json"))
     manifest = _manifest(task, ready.inputs, "complete" if result else "etl")
-    folder.publish(manifest.model_copy(update={"kinds": ready.data.kinds}))
+    conventions = {name: table.conventions for name, table in ready.tables.items()}
+    folder.publish(manifest.model_copy(update={"kinds": ready.data.kinds, "conventions": conventions}))
     return summary
 
 
 def _manifest(task: Task, inputs: Inputs, status: Status) -> Manifest:
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES} | {"python": platform.python_version()}
-    return Manifest(status=status, job=task.keys, inputs=fingerprints(inputs), versions=versions)
+    return Manifest(
+        status=status, job=task.keys, inputs=fingerprints(inputs), reading_rules=READING_RULES, versions=versions
+    )
 
 
 def _stage(task: Task, result: Result, summary: Summary, folder: RunFolder, trust: Sequence[Section]) -> None:

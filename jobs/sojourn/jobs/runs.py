@@ -53,7 +53,7 @@ class Run:
             raise InputError(f'{folder.path} has the status "{manifest.status}". Finish it with `sojourn run`.')
         if missing := [name for name in manifest.files if not (folder.path / name).exists()]:
             raise InputError(f"{folder.path} has lost {missing[0]}. Restore it, or run the job again.")
-        self._files, self._kinds = manifest.files, manifest.kinds
+        self._files, self._manifest = manifest.files, manifest
         self._joined: dict[str, pd.DataFrame] = {}
         self._indexed: dict[tuple[str, str], tuple[pd.DataFrame, pd.Index]] = {}
         self.path: UPath = folder.path
@@ -177,7 +177,7 @@ class Run:
         inputs = (
             data if isinstance(data, Mapping) else {} if data is None else {next(iter(self.predictor.tables)): data}
         )
-        return asking.asking_task(self._task, self._kinds, self.predictor, inputs)
+        return asking.asking_task(self._task, self._manifest, self.predictor, inputs)
 
     @cached_property
     def _task(self) -> Task:

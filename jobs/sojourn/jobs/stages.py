@@ -20,9 +20,11 @@ from sojourn.engine.shards import DaskShards
 from sojourn.inference.compute import Partition
 from sojourn.inference.model import Counts, Data
 from sojourn.ingest.audit import SET_ASIDE, audit
+from sojourn.ingest.bots import overactive_warning
+from sojourn.ingest.formats.chunks import BOT
 from sojourn.ingest.lookups import Lookups, with_shared_kinds
 from sojourn.ingest.partitions import EventPartitions, State
-from sojourn.ingest.receipts import BOT
+from sojourn.ingest.receipts import DUPLICATE
 from sojourn.ingest.splitting import SplitTable, shards_for, split
 from sojourn.ingest.tables import LandedTable, land_table
 from sojourn.jobs.inputs import Inputs, exported
@@ -30,7 +32,6 @@ from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources
 from sojourn.jobs.screening import LandedFiles
 from sojourn.jobs.windows import OUTSIDE, Window
-from sojourn.schemas.errors import quoted
 from sojourn.schemas.events import SESSION, EventJob
 from sojourn.schemas.run import DataSummary
 from sojourn.store.files import digest, keep_only, remove
@@ -100,6 +101,7 @@ def prepared(
             shards, first, outside = DaskShards.read(venue, stored.load), min(times), {}
             if window:
                 recent = Window.of(window, tables, shards)
+                warnings += recent.warnings
                 first, outside = max(first, recent.start), {OUTSIDE: shards.total(recent.dropped)}
                 shards = shards.derive(recent.inside)
             data = Data(shards, progress, (first, max(times)), kinds)
@@ -170,7 +172,7 @@ def _prune(work: UPath, tables: Mapping[str, LandedTable], plain: Mapping[str, S
 
 def _event_warnings(state: State, unmatched: Mapping[str, int]) -> Iterator[str]:
     if ids := sorted({one for listed in state.overactive.values() for one in listed}):
-        yield f"{state.overactive_rows:,} rows are set aside as bots: {quoted(ids, 5)} had more than bots.max_events."
+        yield overactive_warning(state.overactive_rows, ids)
     for key, count in unmatched.items():
         if count:
             yield f"{count:,} events have a {key} that input.{key}s lacks, and get no values from it."
@@ -183,7 +185,7 @@ def _summary(
     each_table: dict[str, dict[str, Any]] = {}
     read, set_aside = 0, Counter(own.set_aside)
     for name, table in tables.items():
-        aside = table.set_aside + Counter({"duplicate": table.rows - bots[name] - distinct[name], BOT: bots[name]})
+        aside = table.set_aside + Counter({DUPLICATE: table.rows - bots[name] - distinct[name], BOT: bots[name]})
         each_table[name] = {"rows_read": table.rows_read, "rows_used": distinct[name], "set_aside": dict(aside)}
         if not table.plan.joined_to:
             read, set_aside = read + table.rows_read, set_aside + aside
@@ -191,7 +193,7 @@ def _summary(
     return DataSummary(
         rows_read=read,
         rows_used=used - sum(own.set_aside.values()),
-        set_aside={"duplicate": 0} | dict(sorted((+set_aside).items())),
+        set_aside={DUPLICATE: 0} | dict(sorted((+set_aside).items())),
         **own.counts,
         **({"tables": each_table} if len(tables) > 1 else {}),
     )

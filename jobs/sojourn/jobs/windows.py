@@ -3,22 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 
 import numpy as np
 
 from sojourn.inference.compute import Partition, Shards
+from sojourn.ingest.decisions import rows_by_day
+from sojourn.ingest.strays import DAY, Period, date_of
 from sojourn.ingest.tables import LandedTable
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import JOURNEY, SESSION
 from sojourn.schemas.times import micros
 
 OUTSIDE = "outside_window"
+_NEVER = 2**62
 
 
 @dataclass(frozen=True)
 class Window:
     clocks: dict[str, str]  # table -> its column of times
     start: int = 0  # microseconds
+    warnings: tuple[str, ...] = ()
 
     @staticmethod
     def of(length: timedelta, tables: Mapping[str, LandedTable], shards: Shards[Partition]) -> "Window":
@@ -32,12 +37,21 @@ class Window:
             raise InputError(
                 "nightly.window needs a column of times, and this job reads none. Name the wanted files in `path`."
             )
-        return Window(clocks, max(shards.map(Window(clocks).newest)) - micros(length))
+        limits, warnings = dict.fromkeys(clocks, _NEVER), []
+        for name, column in clocks.items():  # a log has lost its stray times already
+            if not tables[name].plan.table.events and (days := rows_by_day(tables[name].receipts, column)):
+                last = Period.of(days).last
+                limits[name] = (last + 1) * DAY
+                if late := sum(rows for day, rows in days.items() if day > last):
+                    warnings.append(
+                        f'In {late:,} of the rows of {name}, "{column}" is far later than in all others. '
+                        f"The window is counted back from {date_of(last)}."
+                    )
+        return Window(clocks, max(shards.map(partial(Window(clocks).newest, limits))) - micros(length), tuple(warnings))
 
-    def newest(self, rows: Partition) -> int:
-        return max(
-            int(micros(rows[name][column]).max(initial=np.iinfo(np.int64).min)) for name, column in self.clocks.items()
-        )
+    def newest(self, limits: Mapping[str, int], rows: Partition) -> int:
+        times = {name: micros(rows[name][column]) for name, column in self.clocks.items()}
+        return max(int(own[own < limits[name]].max(initial=-_NEVER)) for name, own in times.items())
 
     def inside(self, rows: Partition) -> Partition:
         """Sessions and journeys stay whole: each is kept if it began in the window. A row with no time is kept."""

@@ -63,7 +63,8 @@ def _storage_fault(token: UPath, files: Sequence[Any]) -> str | None:
         write_bytes(token / uuid.uuid4().hex, b"")
         for file in files:
             doing = f"read {file.name}"
-            file.open().close()
+            with file.open():
+                pass
     except Exception:  # storage libraries raise many types, whose text may quote a key
         return doing
     return None

@@ -16,6 +16,7 @@ from sojourn.schemas.tables import Kinds, Table
 
 JobT = TypeVar("JobT", bound=Job)
 R = TypeVar("R")
+BY_A_SAMPLE = "Judging by the first rows only:"  # begins a warning of what would be an error in all the rows
 
 
 class Files(Protocol):
@@ -110,6 +111,8 @@ class Model(Generic[JobT]):
     headline: tuple[str, ...] = ()  # the parameters to show in a terminal; by default, those that have no group
     explain: Callable[[JobT, Files], list[tuple[str, pd.DataFrame]]] | None = None  # titled tables for `sojourn check`
     cost: Callable[[JobT, Rows], Cost] = lambda *_: Cost(between(0, 0), 0)  # for its expected time and memory
+    # For `sojourn check`: raise and warn as `estimate` would before its long work. A log is not yet cut into sessions.
+    rehearse: Callable[[JobT, Data], list[str]] = lambda *_: []
 
     def main_rows(self, estimates: pd.DataFrame) -> pd.DataFrame:
         """Those that a summary shows."""

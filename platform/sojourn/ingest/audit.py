@@ -5,19 +5,36 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from upath import UPath
 
-from sojourn.ingest.receipts import BOT
+from sojourn.ingest.currencies import currency_warnings
+from sojourn.ingest.decisions import census_of, rows_by_day
+from sojourn.ingest.formats.chunks import ANONYMOUS, BOT, CONSENT_DENIED
+from sojourn.ingest.people import merging_warnings
+from sojourn.ingest.plan import AUXILIARY, USER_AGENT
+from sojourn.ingest.strays import AFTER_UNTIL, STRAY_TIME, date_of
 from sojourn.ingest.tables import LandedTable
-from sojourn.schemas.errors import InputError
+from sojourn.ingest.values.text import loose
+from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.events import LOGIN
 from sojourn.store.files import remove, writing
 from sojourn.store.results import csv_bytes
 
 SET_ASIDE = "set_aside.csv"
+_EMPTY_IDS = ' If visitors with no id are to be expected, add "" to input.{}.placeholders.'
+_WHY_EMPTY = {
+    BOT: ("all rows are those of bots", "Set bots.by_user_agent = false"),
+    ANONYMOUS: ("no row has a person's id", "Check input.{}.columns.customer"),
+    CONSENT_DENIED: ("consent was denied for all rows", "Check input.{}.path"),
+    AFTER_UNTIL: ("all rows are too late", "Check input.{}.until"),
+}
+
+
+class UnreadableError(InputError):
+    """More rows cannot be used than the job allows."""
 
 
 def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]:
     """Warnings, or an `InputError`. Unreadable rows are first written to `listing`, so that either can point there."""
-    if listing is not None and any(_unreadable(table) for table in tables.values()):
+    if listing is not None and any(one.first_faults for table in tables.values() for one in table.receipts):
         _list_faults(tables.values(), listing)
     elif listing is not None:
         remove(listing)
@@ -26,6 +43,7 @@ def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]
         warnings += _judge_rows(table, listing)
         added = {name for other in tables.values() if other.plan.joined_to == table.plan.name for name in other.kinds}
         warnings += _judge_columns(table, added)
+        warnings += [*_judge_people(table), *_judge_times(table), *_judge_currencies(table)]
         notes = [
             (topic, f"{file.source}, {note}") for file in table.files for topic, note in file.receipt.notes.items()
         ]
@@ -33,28 +51,75 @@ def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]
     return warnings
 
 
-def _unreadable(table: LandedTable) -> Counter[str]:
-    return Counter({reason: count for reason, count in table.set_aside.items() if reason != BOT})
-
-
 def _judge_rows(table: LandedTable, listing: UPath | None) -> Iterator[str]:
     name, limit = table.plan.name, table.plan.source.max_unreadable
-    if unreadable := _unreadable(table):
+    if unreadable := table.unreadable:
         reason, share = unreadable.most_common(1)[0][0], unreadable.total() / table.rows_read
-        file = next(file for file in table.files if reason in file.receipt.first_faults)
-        fault = file.receipt.first_faults[reason]
-        example = f"{file.source}, line {fault.line}: {fault.detail}."
+        example = _first_fault(table, reason)
         count = f"{unreadable.total():,} of {table.rows_read:,} rows of {name} ({share:.2%})"
         if share > limit:
-            raise InputError(
+            raise UnreadableError(
                 f"{example} In all, {count} cannot be used{f'; {listing} lists them' if listing else ''}. "
-                f"Mend them, or raise input.{name}.max_unreadable from {limit:g}."
+                f"That is above input.{name}.max_unreadable = {limit:g}, so the run stops. Mend them, or raise it."
+                + (_EMPTY_IDS.format(name) if reason == "no_customer" else "")
             )
         yield f"{count} cannot be used and are set aside{f' in {SET_ASIDE}' if listing else ''}. {example}"
     if not table.rows:
-        why = "all rows are those of bots" if table.rows_read and not unreadable else "no usable row is"
-        remedy = "Set bots.by_user_agent = false" if "bots" in why else f"Check input.{name}.path"
-        raise InputError(f"input.{name} is empty: {why} in {table.where}. {remedy}.")
+        commonest = max(table.set_aside, key=table.set_aside.__getitem__, default="")
+        why, remedy = _WHY_EMPTY.get(commonest, ("no usable row is", "Check input.{}.path"))
+        raise InputError(f"input.{name} is empty: {why} in {table.where}. {remedy.format(name)}.")
+
+
+def _first_fault(table: LandedTable, reason: str) -> str:
+    file = next(file for file in table.files if reason in file.receipt.first_faults)
+    fault = file.receipt.first_faults[reason]
+    return f"{file.source}, line {fault.line}: {fault.detail}."
+
+
+def _judge_people(table: LandedTable) -> Iterator[str]:
+    plan, aside = table.plan, table.set_aside
+    for role, ids in table.conventions.placeholders.items():
+        if not plan.fitted:
+            yield (
+                f"The {role} {quoted(ids)} is taken for a placeholder, since it does not behave like one person's. "
+                f"If it is somebody's id, add it to input.{plan.name}.real_ids."
+            )
+    if (lost := aside[ANONYMOUS] + aside[CONSENT_DENIED]) > table.rows_read / 10:
+        yield (
+            f"{lost:,} of {table.rows_read:,} rows of {plan.name} are anonymous or lack consent, and are set aside. "
+            "The results describe the other visitors only."
+        )
+    if not plan.fitted and not plan.joined_to:
+        yield from merging_warnings(plan, census_of(table.receipts), table.rows)
+
+
+def _judge_times(table: LandedTable) -> Iterator[str]:
+    if (period := table.period) is None:
+        return
+    key = f"input.{table.plan.name}.until"
+    if count := table.set_aside[STRAY_TIME]:
+        days = rows_by_day(table.receipts)
+        yield (
+            f"{count:,} {'row lies' if count == 1 else 'rows lie'} far outside the log's days, {date_of(min(days))} to "
+            f"{date_of(max(days))}, and {'is' if count == 1 else 'are'} set aside. {_first_fault(table, STRAY_TIME)} "
+            f"To keep such rows, set {key} to the log's last day."
+        )
+    if period.doubtful is not None:
+        late = {day: rows for day, rows in rows_by_day(table.receipts).items() if day > period.doubtful}
+        yield (
+            f"The log pauses from {date_of(period.doubtful)} to {date_of(min(late))}, and then has only "
+            f"{sum(late.values()):,} of its rows. They move its end, so that all earlier visits and journeys count as "
+            f"finished. Set {key} to the log's last day."
+        )
+
+
+def _judge_currencies(table: LandedTable) -> Iterator[str]:
+    counts: dict[str, Counter[str]] = {}
+    for receipt in table.receipts:
+        for name, rows in receipt.currencies.items():
+            if table.kinds.get(name) == "number":
+                counts.setdefault(name, Counter()).update(rows)
+    return currency_warnings(table.plan, counts, table.conventions.in_usd)
 
 
 def _judge_columns(table: LandedTable, added: set[str]) -> Iterator[str]:
@@ -68,6 +133,10 @@ def _judge_columns(table: LandedTable, added: set[str]) -> Iterator[str]:
         if needed and 0 < len(lacking) < len(files) and name != LOGIN:
             more = f" and {len(lacking) - 1:,} more files" if len(lacking) > 1 else ""
             yield f'Column "{plan.headers(name)[0]}" is not in {lacking[0]}{more}, and counts as empty there.'
+    for name in plan.source.columns.keys() & set(AUXILIARY) - {USER_AGENT}:
+        stated = {loose(header) for header in plan.auxiliary_headers(name)}
+        if stated and stated.isdisjoint(map(loose, headers)) and not plan.fitted:
+            raise plan.lacks(name, table.where, headers)
     if plan.joined_to and len(table.kinds) == 1:
         yield f"input.{plan.name} has no column that the job uses, so joining it changes nothing."
 

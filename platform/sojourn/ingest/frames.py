@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from upath import UPath
 
+from sojourn.ingest.decisions import Decisions
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.formats.detect import flatten
 from sojourn.ingest.plan import Plan
@@ -16,14 +18,16 @@ from sojourn.ingest.reader import Reader
 from sojourn.ingest.receipts import in_kinds
 from sojourn.ingest.sources import InputFile
 from sojourn.ingest.tables import corrections, kinds_of
-from sojourn.ingest.values.arrays import plain
+from sojourn.ingest.values.arrays import mask, plain
 from sojourn.ingest.values.hashes import row_hashes
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.events import LOGIN, ROW_HASH
-from sojourn.schemas.tables import LINE
+from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH
+from sojourn.schemas.run import Conventions
+from sojourn.schemas.tables import LINE, RESERVED
 from sojourn.store.files import digest, writing
 
 ROWS_PER_PART = 500_000
+_GAPS = f"{RESERVED}gaps"
 
 
 def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
@@ -34,7 +38,8 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     name = _name(plan.name)
     plan = replace(plan, bots=False) if plan.bots else plan
     chunk = flatten(Chunk(_columns(frame), np.arange(1, len(frame) + 1), "a DataFrame"), name, plan)
-    reader = Reader(plan, name)
+    decisions = Decisions(conventions=plan.fitted or Conventions())
+    reader = Reader(plan, name, decisions)
     rows, faults = reader.read(chunk)
     receipts = [(name, reader.receipt)]
     kinds = kinds_of(plan, receipts)
@@ -42,17 +47,32 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
         if not wanted.optional and column not in kinds:
             raise plan.lacks(column, name, reader.receipt.headers)
     if answers := corrections(plan, receipts, kinds):
-        rows, faults = Reader(plan, name, answers[0]).read(chunk)
+        rows, faults = Reader(plan, name, replace(decisions, answers=answers[0])).read(chunk)
     if faults:
         raise InputError(f"{name}, row {faults[0].line}: {faults[0].detail}. Mend the row or leave it out.")
+    if not len(rows) and reader.receipt.set_aside:
+        reasons = " or ".join(reader.receipt.set_aside)
+        raise InputError(f"All rows of {name} are set aside as {reasons}. Give them a customer's id.")
     if plan.table.events or plan.table.distinct:
         firsts = np.unique(rows[ROW_HASH].to_numpy(), return_index=True)[1]
         rows = rows.take(np.sort(firsts)) if len(firsts) < len(rows) else rows
     logins = rows[LOGIN].drop_null().unique() if LOGIN in rows.column_names else []
     if len(logins) == 1 and len(rows["customer"].unique()) == 1:  # one visitor, who logged in on the way
         rows = rows.drop_columns("customer").append_column("customer", pa.repeat(logins[0], len(rows)))
-    typed: pd.DataFrame = in_kinds(rows, kinds, ROW_HASH, LINE).to_pandas(use_threads=False)
+    added = [one for one in (ORDER, IDENTITY) if plan.table.events and rows[one].null_count < len(rows)]
+    rows = in_kinds(rows, kinds, ROW_HASH, LINE, *added)
+    typed: pd.DataFrame = (_first_copies(rows) if IDENTITY in added else rows).to_pandas(use_threads=False)
     return typed
+
+
+def _first_copies(rows: pa.Table) -> pa.Table:
+    """By the rule of `ingest.sessions`."""
+    gaps = np.sum([mask(plain(values).is_null()) for values in rows.columns], axis=0)
+    keys = [(name, "ascending") for name in ("time", ORDER) if name in rows.column_names]
+    order = pc.sort_indices(rows.append_column(_GAPS, [gaps]), [*keys, (_GAPS, "ascending"), (ROW_HASH, "ascending")])
+    copies = rows.select(["customer", IDENTITY]).take(order).to_pandas(types_mapper=pd.ArrowDtype)
+    kept = (~copies.duplicated() | copies[IDENTITY].isna()).to_numpy(bool)
+    return rows.take(np.sort(order.to_numpy()[kept])).drop_columns(IDENTITY)
 
 
 def frame_files(table: str, frame: pd.DataFrame, folder: UPath) -> list[InputFile]:

@@ -1,23 +1,28 @@
 """Land each input file as typed Parquet, and keep it as a cache."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 from upath import UPath
 
+from sojourn.ingest.census import Census
+from sojourn.ingest.decisions import Decisions
 from sojourn.ingest.formats.chunks import Fault
 from sojourn.ingest.formats.detect import chunks
 from sojourn.ingest.names import with_escaped_names, with_own_names
+from sojourn.ingest.people import ROLES
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.reader import Reader
 from sojourn.ingest.receipts import Receipt
 from sojourn.ingest.sources import InputFile
-from sojourn.schemas.events import LOGIN, ROW_HASH
+from sojourn.ingest.strays import count_days
+from sojourn.ingest.values.arrays import plain
+from sojourn.schemas.events import IDENTITY, ORDER, ROW_HASH
 from sojourn.schemas.run import READING_RULES
 from sojourn.schemas.tables import LINE
 from sojourn.store.files import digest, write_bytes, writing
@@ -51,20 +56,20 @@ class Order:
     """A file to land."""
 
     file: InputFile
-    answers: Mapping[str, str]  # by column, for values that can be read in two ways
+    decisions: Decisions
     most_rows: int | None = None  # for a sample
 
 
 def land(plan: Plan, folder: UPath, order: Order) -> Landed:
     """Land one file, unless that has been done."""
-    file, how = order.file, plan.source.model_dump(exclude={"path", "table", "max_unreadable"})
-    name = digest(READING_RULES, how, plan.table, plan.timezone, plan.bots, order)
+    file, how = order.file, plan.source.model_dump(mode="json", exclude={"path", "table", "max_unreadable"})
+    name = digest(READING_RULES, how, plan.table, plan.timezone, plan.bots, bool(plan.fitted), order)
     landed, note = Landed(file.name, folder / f"{name}.parquet", Receipt()), folder / f"{name}.json"
     if note.exists():
         cached = replace(landed, receipt=_RECEIPT.validate_json(note.read_bytes()))
         if not cached.receipt.rows or cached.path.exists():
             return cached
-    reader = Reader(plan, file.name, order.answers, examples=True)
+    reader = Reader(plan, file.name, order.decisions, with_examples=True)
     receipt = reader.receipt
     with ExitStack() as stack:
         keep, set_aside = (appender(stack, path) for path in (landed.path, landed.faults_path))
@@ -73,14 +78,32 @@ def land(plan: Plan, folder: UPath, order: Order) -> Landed:
                 receipt.whole = False
                 break
             rows, faults = reader.read(chunk)
+            _tally(plan, receipt, rows)
             keep(with_escaped_names(rows))
             if faults:
                 set_aside(pa.table(list(map(list, zip(*faults, strict=True))), Fault._fields))
-            if plan.table.events:
-                _count_visitors(rows, receipt)
         reader.require_columns()
     write_bytes(note, _RECEIPT.dump_json(receipt))
     return replace(landed, receipt=receipt)
+
+
+def _tally(plan: Plan, receipt: Receipt, rows: pa.Table) -> None:
+    """Add the counts of days and ids, by which files are judged together."""
+    for name, column in plan.columns.items():
+        if column.kind == "time":
+            receipt.days.setdefault(name, Counter()).update(count_days(plain(rows[name])))
+    ids = {role: plain(rows[name]) for name, role in ROLES.items() if name in rows.column_names}
+    ids = {role: values for role, values in ids.items() if pa.types.is_string(values.type)}
+    busiest = 0
+    for role, values in ids.items():
+        census = Census.of(values, ids.get("login" if role == "customer" else "customer"))
+        receipt.people[role] = Census.merged([receipt.people.get(role, Census()), census])
+        busiest = max([busiest, *census.rows.values()])
+    if plan.table.events:
+        receipt.busiest += busiest
+        receipt.logins += len(rows) - ids["login"].null_count if "login" in ids else 0
+        receipt.ordered += len(rows) - rows[ORDER].null_count
+        receipt.identified += len(rows) - rows[IDENTITY].null_count
 
 
 def appender(stack: ExitStack, path: UPath) -> Callable[[pa.Table], None]:
@@ -89,7 +112,7 @@ def appender(stack: ExitStack, path: UPath) -> Callable[[pa.Table], None]:
 
     def append(rows: pa.Table) -> None:
         if len(rows) and not writers:
-            repetitive = [name for name in rows.column_names if name not in ("time", ROW_HASH, LINE)]
+            repetitive = [name for name in rows.column_names if name not in ("time", ROW_HASH, IDENTITY, LINE)]
             writer = pq.ParquetWriter(stack.enter_context(writing(path)), rows.schema, use_dictionary=repetitive)
             writers.append(stack.enter_context(writer))
         if len(rows):
@@ -102,9 +125,3 @@ def read_batches(path: UPath) -> Iterator[pa.Table]:
     with path.open("rb") as file:
         for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(BATCH_ROWS, use_threads=False):
             yield with_own_names(pa.Table.from_batches([batch]))
-
-
-def _count_visitors(rows: pa.Table, receipt: Receipt) -> None:
-    ids = [rows[name].drop_null() for name in ("customer", LOGIN) if name in rows.column_names]
-    receipt.busiest += max(pc.max(pc.value_counts(values).field("counts")).as_py() or 0 for values in ids)
-    receipt.logins += sum(len(values) for values in ids[1:])

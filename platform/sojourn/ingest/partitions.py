@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from upath import UPath
 
+from sojourn.ingest.bots import MOST_OVERACTIVE, all_bots
 from sojourn.ingest.catalogue import catalogue, list_unexplained
 from sojourn.ingest.names import escaped, unescaped, with_own_names
 from sojourn.ingest.receipts import stored_names
@@ -19,14 +20,13 @@ from sojourn.ingest.spark_paths import SparkPaths, spark_paths
 from sojourn.ingest.splitting import shard_count
 from sojourn.ingest.stitching import devices_of, reached_by, stitch
 from sojourn.ingest.tables import LandedTable, Spread
-from sojourn.schemas.errors import InputError
-from sojourn.schemas.events import LOGIN, ROW_HASH, EventJob
+from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH, EventJob
+from sojourn.schemas.run import READING_RULES
 from sojourn.schemas.tables import ARROW_TYPES
 from sojourn.schemas.times import micros
 from sojourn.store.files import digest, keep_only, write_bytes
 
 _STATE = "state.json"
-_MOST_NAMED = 10_000
 
 
 class State(BaseModel):
@@ -69,7 +69,7 @@ class EventPartitions:
             is_bot = reduce(sql.greatest, (sql.col(name).isin(ids) for name, ids in overactive.items()), sql.lit(False))
             overactive_rows, rows = rows.where(is_bot).count(), rows.where(~is_bot)
         if overactive_rows == log.rows:
-            raise _all_bots(job)
+            raise all_bots(job)
 
         state = State(
             rules=_rules(job, log), stems=log.stems, overactive=overactive, overactive_rows=overactive_rows, redone=None
@@ -99,7 +99,7 @@ class EventPartitions:
         """One bucket's `events` in order of customer and time, and the whole `catalogue` if there is one."""
         own = self.folder / "events" / f"{BUCKET}={bucket}"
         events = _stored(own) if own.exists() else _stored(next(own.parent.glob(f"{BUCKET}=*")), empty=True)
-        order = [(name, "ascending") for name in ("customer", "time", ROW_HASH)]
+        order = [(name, "ascending") for name in ("customer", "time", ORDER, ROW_HASH) if name in events.column_names]
         tables = {"events": events.select(sorted(events.column_names)).sort_by(order)}
         if (self.folder / "catalogue").exists():
             tables["catalogue"] = _stored(self.folder / "catalogue")
@@ -135,15 +135,25 @@ def _stitches(log: LandedTable) -> bool:
     return any(file.receipt.logins for file in log.files)
 
 
+def _added(log: LandedTable) -> list[str]:
+    """Those of the reader's own columns in which some row has a value."""
+    filled = {
+        LOGIN: _stitches(log),
+        ORDER: any(receipt.ordered for receipt in log.receipts),
+        IDENTITY: any(receipt.identified for receipt in log.receipts),
+    }
+    return [name for name in filled if filled[name]]
+
+
 def _rules(job: EventJob, log: LandedTable) -> str:
-    return digest(job.sessions, job.journeys, job.bots, log.kinds, _stitches(log))
+    return digest(job.sessions, job.journeys, job.bots, log.kinds, _added(log), READING_RULES)
 
 
 def _read(spark: SparkSession, paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
     landed = spark.read.parquet(*(paths.to_read(log.files[0].path.with_name(f"{stem}.parquet")) for stem in stems))
     names = stored_names(log.kinds, [unescaped(name) for name in landed.columns])
     columns = [named(stored).alias(escaped(name)) for name, stored in names.items()]
-    return landed.select(*columns, ROW_HASH, *([LOGIN] if _stitches(log) else []))
+    return landed.select(*columns, ROW_HASH, *_added(log))
 
 
 def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, list[str]]:
@@ -153,17 +163,10 @@ def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, l
     found = {}
     for name in {"customer", LOGIN} & set(rows.columns):
         counts = rows.groupBy(name).count().dropna().where(sql.col("count") > job.bots.max_events)
-        found[name] = sorted(row[name] for row in counts.limit(_MOST_NAMED + 1).collect())
-        if len(found[name]) > _MOST_NAMED:
-            raise _all_bots(job)
+        found[name] = sorted(row[name] for row in counts.limit(MOST_OVERACTIVE + 1).collect())
+        if len(found[name]) > MOST_OVERACTIVE:
+            raise all_bots(job)
     return {name: ids for name, ids in found.items() if ids}
-
-
-def _all_bots(job: EventJob) -> InputError:
-    return InputError(
-        f"All customers, or more than {_MOST_NAMED:,}, have over {job.bots.max_events:,} rows and would count as bots. "
-        "Check that input.events.columns.customer names the right column, or raise bots.max_events."
-    )
 
 
 def _stored(folder: UPath, empty: bool = False) -> pa.Table:

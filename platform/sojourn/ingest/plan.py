@@ -4,14 +4,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from sojourn.ingest.values.text import fold
+from sojourn.ingest.values.text import fold, loose
 from sojourn.ingest.vocabularies import VOCABULARIES, Vocabulary
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.events import EVENTS, LOGIN
 from sojourn.schemas.job import Source
+from sojourn.schemas.run import Conventions
 from sojourn.schemas.tables import Column, Table
 
 USER_AGENT = "user_agent"
+# Columns that no model asks for, but that say how the others are to be understood.
+AUXILIARY = (USER_AGENT, "order", "event_id", "transaction_id", "clicked_product", "currency", "price_in_usd")
+_SEGMENT_PRODUCTS = "properties.products."
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Plan:
     timezone: str
     bots: bool = False  # set aside crawlers by their user agent
     joined_to: str | None = None  # for a product or customer table, the log that it adds columns to
+    fitted: Conventions | None = None  # for data to predict, how the fitted data were read
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -40,20 +45,46 @@ class Plan:
         if name == LOGIN:
             login = self.vocabulary.login if self.source.login is None else self.source.login
             return (login,) if login else ()
+        if (stated := self.source.columns.get(name)) is None:
+            return self.vocabulary.columns.get(name, (name,))
+        headers = [stated] if isinstance(stated, str) else stated
+        # Segment puts the fields of a single product beside the place of the list.
+        single = [one.replace(".products.", ".", 1) for one in headers if one.startswith(_SEGMENT_PRODUCTS)]
+        return tuple(dict.fromkeys([*headers, *single]))
+
+    def auxiliary_headers(self, name: str) -> tuple[str, ...]:
+        """None if the job switches the column off, or if its name is taken and may well mean something else."""
         if name in self.source.columns:
-            return (self.source.columns[name],)
-        return self.vocabulary.columns.get(name, (name,))
+            return tuple(filter(None, self.headers(name)))
+        if name == "event_id" and self.source.format != "snowplow":  # often the kind of event, or a concert
+            return ()
+        return () if name == "order" and name in self.table.columns else self.headers(name)
 
     @cached_property
     def wanted(self) -> frozenset[str]:
-        """Every header that would be read, folded."""
-        return frozenset(fold(header) for name in [*self.columns, USER_AGENT] for header in self.headers(name))
+        """Every header that would be read, in its loose spelling."""
+        headers = [header for name in self.columns for header in self.headers(name)]
+        headers += [header for name in AUXILIARY for header in self.auxiliary_headers(name)]
+        return frozenset(map(loose, [*headers, *self.vocabulary.also_read]))
+
+    def wants(self, header: str) -> bool:
+        """A plan with no columns, which is for a first look at a file, wants all."""
+        return loose(header) in self.wanted or not self.columns
+
+    def wants_within(self, header: str) -> bool:
+        """Whether a field nested in this column would be read."""
+        prefix = loose(header) + "."
+        return any(one.startswith(prefix) for one in self.wanted) or not self.columns
 
     @cached_property
     def event_names(self) -> dict[str, str]:
-        """The site's folded name for an event, and ours."""
+        """The site's folded name for an event, and ours. The job's names for an event replace the format's."""
         stated = {fold(theirs): ours for ours, names in self.source.events.items() for theirs in names}
-        return (self.vocabulary.events or {name: name for name in EVENTS}) | stated
+        if not self.vocabulary.events:
+            return {name: name for name in EVENTS} | stated
+        return {
+            theirs: ours for theirs, ours in self.vocabulary.events.items() if ours not in self.source.events
+        } | stated
 
     def is_filled(self, name: str) -> bool:
         """Whether a row needs a value in this column to be used."""
@@ -61,9 +92,20 @@ class Plan:
 
     def lacks(self, name: str, where: str, headers: Iterable[str]) -> InputError:
         """The error for a column that `where` should have."""
-        header, column = self.headers(name)[0], self.columns.get(name, Column("text"))
+        header, column, headers = self.headers(name)[0], self.columns.get(name, Column("text")), list(headers)
         key = f"input.{self.name}.columns.{name}"
         asker = key if name in self.source.columns else column.asked_by
         remedy = "" if asker else f" If it has another name there, give that as {key}."
+        if headers[:1] == [unnamed(0)]:
+            remedy = f" The file seems to have no header. Name its columns in input.{self.name}.header."
+        elif name == "event" and not asker:
+            remedy += f" If all rows are of one kind, give that as input.{self.name}.constants.event."
+        elif name in self.source.columns:
+            remedy = " If files differ in its name, give a list of the names."
         asked = f"{asker} uses" if asker else "The model needs"
         return InputError(f'{asked} "{header}", which {where} does not have. {suggest(header, headers)}{remedy}')
+
+
+def unnamed(position: int) -> str:
+    """The name of a column in a file that has no header."""
+    return f"column_{position + 1}"

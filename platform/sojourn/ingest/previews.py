@@ -8,53 +8,92 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import Chunk
-from sojourn.ingest.formats.detect import chunks
+from sojourn.ingest.formats.detect import chunks, first_as_stored
+from sojourn.ingest.formats.lists import SEPARATORS, Lists
 from sojourn.ingest.formats.snowplow import ENRICHED
-from sojourn.ingest.plan import Plan
+from sojourn.ingest.plan import AUXILIARY, Plan, unnamed
 from sojourn.ingest.sources import InputFile
+from sojourn.ingest.values.arrays import Integers, elements, is_list
 from sojourn.ingest.values.numbers import read_numbers
 from sojourn.ingest.values.questions import Question, Witness
 from sojourn.ingest.values.text import as_text, fold, without_gaps
 from sojourn.ingest.values.times import read_times
-from sojourn.schemas.drafts import Preview, Profile
+from sojourn.schemas.drafts import Preview, Profile, squeezed
+from sojourn.schemas.event_drafts import PRODUCT_LISTS
 from sojourn.schemas.job import Source
 from sojourn.schemas.tables import Table
 
 _MOSTLY = 0.9
 _MOST_VALUES = 200
+_ITEM_FIELDS = ("item_list_id", "item_list_name", "coupon", "affiliation")  # which events have too
 
 
 def preview(file: InputFile, path: str) -> Preview | None:
     """None for an empty file. `path` is how a job file should name it."""
-    if (chunk := _first_chunk(file, "events")) is None:
+    if (stored := first_as_stored(file, _plan("events"))) is None:
         return None
-    columns, lines = {header: values for header, values in chunk.columns if header}, chunk.lines
-    if (format := _format(file, chunk)) != "events":
-        known = _first_chunk(file, format) or chunk
-        theirs, lines, vocabulary = dict(known.columns), known.lines, _plan(format).vocabulary.columns
-        found = {name: [as_text(theirs[one]) for one in names if one in theirs] for name, names in vocabulary.items()}
-        columns = {name: pc.coalesce(*values) for name, values in found.items() if values} or theirs
-        if "product" in vocabulary:  # the first rows may have no event that lists one
-            columns.setdefault("product", pa.nulls(len(lines)))
+    format = _format(file, stored)
+    chunk = _first_chunk(file, format) or stored
+    columns = {header: values for header, values in chunk.columns if header}
+    keys: dict[str, str | list[str]] = {}
+    if format != "events":
+        columns = _under_our_names(columns, format, len(chunk.lines))
+    else:
+        if unnamed(0) in columns:
+            keys["header"] = [header for header, _ in stored.columns]
+        if separator := _separator(columns):
+            keys["list_separator"] = separator
+        lists = Lists(_plan(format), file.name, separator)
+        columns |= {header: found for header, one in columns.items() if (found := lists.as_lists(one)) is not None}
 
-    profiles, settings = {}, {}
+    profiles, settings = {}, dict[str, str]()
     for header, values in columns.items():
-        text = without_gaps(as_text(values))
-        times = Witness(Question("date_order", header), text, lines)
-        numbers = read_numbers(Witness(Question("decimal", header), text, lines))
-        common = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MOST_VALUES].tolist()
-        enough = _MOSTLY * (len(text) - text.null_count)
-        if len(text) - numbers.null_count > enough:
-            profiles[header] = Profile("number", common, pc.min(numbers).as_py())
-        elif len(text) - read_times(times, "UTC", None).null_count > enough:
-            profiles[header] = Profile("time", common)
-            if times.question.guesses and len(times.question.proofs) != 1:
-                example = next(iter(times.question.guesses.values())).value
-                settings["date_order"] = f'"dmy" or "mdy": which is {example}?'
+        if is_list(values.type):
+            inner, counts = elements(values)
+            profiles[header] = replace(_profile(header, inner, chunk.lines.repeat(counts))[0], listed=True)
         else:
-            profiles[header] = Profile("text", common)
-        profiles[header] = replace(profiles[header], cells=text.to_pylist())
-    return Preview([path], format, profiles, settings)
+            profiles[header], doubt = _profile(header, values, chunk.lines)
+            settings |= doubt
+    return Preview([path], format, profiles, settings, keys)
+
+
+def _profile(header: str, values: pa.Array, lines: Integers) -> tuple[Profile, dict[str, str]]:
+    """Also the keys that the values leave open."""
+    text = without_gaps(as_text(values))
+    times = Witness(Question("date_order", header), text, lines)
+    numbers = read_numbers(Witness(Question("decimal", header), text, lines))
+    common = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MOST_VALUES].tolist()
+    profile, enough = Profile("text", common, cells=text.to_pylist()), _MOSTLY * (len(text) - text.null_count)
+    if len(text) - numbers.null_count > enough:
+        return replace(profile, kind="number", least=pc.min(numbers).as_py()), {}
+    if len(text) - read_times(times, "UTC", None).null_count <= enough:
+        return profile, {}
+    guesses = [] if len(times.question.proofs) == 1 else list(times.question.guesses.values())
+    doubt = {"date_order": f'"dmy" or "mdy": which is {guesses[0].value}?'} if guesses else {}
+    return replace(profile, kind="time"), doubt
+
+
+def _under_our_names(theirs: dict[str, pa.Array], format: str, rows: int) -> dict[str, pa.Array]:
+    vocabulary = _plan(format).vocabulary.columns
+    found = {name: [as_text(theirs[one]) for one in names if one in theirs] for name, names in vocabulary.items()}
+    columns = {name: pc.coalesce(*values) for name, values in found.items() if values and name not in AUXILIARY}
+    if "product" in vocabulary:  # the first rows may have no event that lists one
+        columns.setdefault("product", pa.nulls(rows))
+    # A parameter of GA4's items goes by two names, and a field by one.
+    parameters = {name: one for name, one in theirs.items() if f"items.{name}" in theirs and name not in _ITEM_FIELDS}
+    return (parameters | columns) or theirs
+
+
+def _separator(columns: dict[str, pa.Array]) -> str | None:
+    """One that parts the numbers of a cell, or the products of a column whose name says that it lists them."""
+    texts = {header: as_text(one).drop_null() for header, one in columns.items() if not pa.types.is_nested(one.type)}
+    for separator in SEPARATORS:
+        for header, text in texts.items():
+            is_named = squeezed(header) in map(squeezed, PRODUCT_LISTS)
+            pattern = rf"\{separator}" if is_named else rf"^[\d.]+(?:\{separator}[\d.]+)+$"
+            if pc.match_substring_regex(text, pattern).true_count > len(text) / (10 if is_named else 2):
+                return separator
+    return None
 
 
 def _plan(format: str) -> Plan:
@@ -68,7 +107,7 @@ def _first_chunk(file: InputFile, format: str) -> Chunk | None:
 
 def _format(file: InputFile, chunk: Chunk) -> str:
     headers = {fold(header) for header, _ in chunk.columns}
-    if {"user_pseudo_id", "event_params"} <= headers:
+    if "event_params" in headers and headers & {"user_pseudo_id", "event_timestamp"}:
         return "ga4"
     if "collector_tstamp" in headers or ("tabs" in chunk.form and len(chunk.columns) == len(ENRICHED.names)):
         return "snowplow"

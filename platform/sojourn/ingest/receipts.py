@@ -6,11 +6,15 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from sojourn.ingest.formats.chunks import Fault
+from sojourn.ingest.census import Census
+from sojourn.ingest.formats.chunks import ANONYMOUS, BOT, CONSENT_DENIED, EMPTY_LIST, Fault
+from sojourn.ingest.strays import AFTER_UNTIL, STRAY_TIME
 from sojourn.ingest.values.questions import Example, Question
 from sojourn.schemas.tables import RESERVED, Kind
 
-BOT = "bot"
+DUPLICATE = "duplicate"
+# Any log has such rows, so they do not count against `max_unreadable`.
+EXPECTED = (BOT, ANONYMOUS, CONSENT_DENIED, EMPTY_LIST, DUPLICATE, STRAY_TIME, AFTER_UNTIL)
 
 
 @dataclass
@@ -38,11 +42,21 @@ class Receipt:
     notes: dict[str, str] = field(default_factory=dict)
     busiest: int = 0  # no customer or login has more rows in the file
     logins: int = 0  # rows that have one
+    ordered: int = 0  # rows that have an order
+    identified: int = 0  # rows that have an identity
+    people: dict[str, Census] = field(default_factory=dict)  # of "customer" and "login"
+    days: dict[str, Counter[int]] = field(default_factory=dict)  # for each column of times, its rows by day
+    currencies: dict[str, Counter[str]] = field(default_factory=dict)  # for each column of money, its rows in each
+    convertible: bool = False  # prices in dollars stand beside the local ones
     whole: bool = True  # false for a sample that left rows unread
 
     @property
     def rows(self) -> int:
         return self.rows_read - self.set_aside.total()
+
+    @property
+    def unreadable(self) -> Counter[str]:
+        return Counter({reason: count for reason, count in self.set_aside.items() if count and reason not in EXPECTED})
 
 
 def as_number(name: str) -> str:

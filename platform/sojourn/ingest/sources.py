@@ -1,8 +1,10 @@
 """Find and open the files of an input table."""
 
+import fnmatch
 import re
 import uuid
-from collections.abc import Iterator, Mapping
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any
@@ -17,6 +19,7 @@ from sojourn.store.files import digest
 
 _VERSION_KEYS = ("mtime", "etag", "lastmodified", "last-modified", "last_modified", "updated", "modify", "crc")
 _NOT_DATA = (".md", ".toml", ".crc")
+_NOTICE = re.compile(r"(?i).*read-?me\.txt|readme|licen[cs]e(\.txt)?")
 
 
 @dataclass(frozen=True)
@@ -27,15 +30,23 @@ class InputFile:
     path: str = field(repr=False)
     first_line: int = 1  # above 1 for a later part of a DataFrame
     size: int = field(default=1, repr=False)  # in bytes, where the storage says
+    member: str = field(default="", repr=False)  # its name within the zip archive at `path`
 
-    def open(self) -> IO[bytes]:
-        file: IO[bytes] = self.fs.open(self.path, "rb")
-        return file
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with self.fs.open(self.path, "rb") as file:
+            if self.member:
+                with zipfile.ZipFile(file) as archive, archive.open(self.member) as member:
+                    yield member
+            else:
+                yield file
 
     @property
     def partition(self) -> dict[str, str | None]:
         """The values in folder names such as `country=DE`."""
-        pairs = (folder.split("=", 1) for folder in self.path.split("/")[:-1] if "=" in folder)
+        pairs = (
+            folder.split("=", 1) for folder in f"{self.path}/{self.member}".rstrip("/").split("/")[:-1] if "=" in folder
+        )
         return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
 
@@ -46,13 +57,22 @@ def find_files(table: str, source: Source) -> list[InputFile]:
         shown = without_credentials(pattern)
         with failing_clearly(f"input.{table}.path: cannot reach {shown}", source):
             fs, root = fsspec.url_to_fs(pattern, **source.storage_options)
-            matches = _matches(fs, root, shown)
-        if not matches:
+            root, members = _within_archive(fs, root)
+            files = [
+                InputFile(_name(fs, path, shown), _fingerprint(details), fs, path, size=details.get("size") or 1)
+                for path, details in _matches(fs, root, shown).items()
+            ]
+        files = [one for file in files for one in _unzipped(file, members, source)]
+        if not files:
             raise InputError(f"input.{table}.path: no file matches {shown}. Paths are relative to the job file.")
-        for path, details in matches.items():
-            name = _name(fs, path, shown)
-            found[name] = InputFile(name, _fingerprint(details), fs, path, size=details.get("size") or 1)
+        found |= {file.name: file for file in files}
     return [found[name] for name in sorted(found)]
+
+
+def spaced(files: Sequence[InputFile], most: int) -> list[InputFile]:
+    """Some files at even steps, with the first and the last."""
+    steps = max(min(most, len(files)) - 1, 1)
+    return [files[position] for position in sorted({step * (len(files) - 1) // steps for step in range(steps + 1)})]
 
 
 @contextmanager
@@ -99,10 +119,41 @@ def _matches(fs: Any, root: str, shown: str) -> dict[str, dict[str, Any]]:
             parts = path[len(base) :].split("/")
             if "_delta_log" in parts:
                 raise InputError(f"{shown} is a Delta table, whose files include deleted rows. Give it as `table`.")
-            hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
-            if not hidden and not path.endswith(_NOT_DATA):
+            if _is_data(parts):
                 matches[path] = fs.info(path) if details.get("islink") else details
     return matches
+
+
+def _is_data(parts: list[str]) -> bool:
+    """Judged by the names of a file's folders and its own."""
+    hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
+    return not hidden and not parts[-1].endswith(_NOT_DATA) and not _NOTICE.fullmatch(parts[-1])
+
+
+def _within_archive(fs: Any, root: str) -> tuple[str, str]:
+    """A path such as `logs.zip/2026-*.csv`, as that of the archive and the pattern for its members."""
+    parts = re.fullmatch(r"(?i)(.*\.zip)/(.+)", root)
+    return (parts[1], parts[2]) if parts and not fs.isdir(parts[1]) else (root, "*")
+
+
+def _unzipped(file: InputFile, pattern: str, source: Source) -> list[InputFile]:
+    """The members of a zip archive, or any other file itself."""
+    if not file.path.lower().endswith(".zip"):
+        return [file]
+    with failing_clearly(f"Cannot read {file.name}", source), file.open() as stream:
+        if stream.read(2) != b"PK":
+            return [file]
+        members = [member for member in zipfile.ZipFile(stream).infolist() if not member.is_dir()]
+    if any(member.filename == "xl/workbook.xml" for member in members):
+        return [file]
+    return [
+        InputFile(
+            f"{file.name}/{name}", digest(one.file_size, one.CRC), file.fs, file.path, 1, one.file_size or 1, name
+        )
+        for one in members
+        if _is_data((name := one.filename).removeprefix("./").split("/"))
+        and (name == pattern or fnmatch.fnmatchcase(name, pattern) or name.startswith(f"{pattern}/"))
+    ]
 
 
 def _name(fs: Any, path: str, pattern: str) -> str:

@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sql
 
-from sojourn.schemas.events import LOGIN, ROW_HASH
+from sojourn.schemas.events import LOGIN, ORDER, ROW_HASH
 
 
 def stitch(rows: DataFrame, timeout_micros: int) -> DataFrame:
@@ -13,7 +13,8 @@ def stitch(rows: DataFrame, timeout_micros: int) -> DataFrame:
     """
     time, login = sql.unix_micros("time"), sql.col(LOGIN)
     device = Window.partitionBy("customer")
-    in_order = device.orderBy(time, login.asc_nulls_last(), ROW_HASH)
+    order = [sql.col(ORDER).asc_nulls_last()] if ORDER in rows.columns else []
+    in_order = device.orderBy(time, *order, login.asc_nulls_last(), ROW_HASH)
     so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
     sighting = sql.when(login.isNotNull(), sql.struct(time.alias("at"), login.alias("who")))
 

@@ -2,20 +2,24 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
 from upath import UPath
 
+from sojourn.ingest.decisions import Decisions, bearing_on, conventions_of, period_of
+from sojourn.ingest.formats.ga4 import replaced_files
 from sojourn.ingest.landing import Landed, Order, land
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.receipts import Receipt, in_kinds
 from sojourn.ingest.sources import InputFile
+from sojourn.ingest.strays import Period
 from sojourn.ingest.values.questions import settle
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import LOGIN, ROW_HASH
+from sojourn.schemas.run import Conventions
 from sojourn.schemas.tables import LINE, Kind
 
 # Runs a function on each item, anywhere, and gives the results in order.
@@ -36,6 +40,12 @@ class LandedTable:
     files: list[Landed]
     kinds: dict[str, Kind]  # of the columns that some file has
     cached: frozenset[str] = frozenset()  # stems of the cache entries behind it
+    conventions: Conventions = field(default_factory=Conventions)
+    period: Period | None = None  # of a log whose stray times were looked for
+
+    @property
+    def receipts(self) -> list[Receipt]:
+        return [file.receipt for file in self.files]
 
     @property
     def rows(self) -> int:
@@ -48,6 +58,10 @@ class LandedTable:
     @property
     def set_aside(self) -> Counter[str]:
         return sum((file.receipt.set_aside for file in self.files), Counter[str]())
+
+    @property
+    def unreadable(self) -> Counter[str]:
+        return sum((file.receipt.unreadable for file in self.files), Counter[str]())
 
     @property
     def where(self) -> str:
@@ -64,19 +78,45 @@ def typed_batches(file: Landed, kinds: Mapping[str, Kind]) -> Iterator[pa.Table]
 
 
 def land_table(
-    plan: Plan, files: Sequence[InputFile], cache: UPath, spread: Spread, most_rows: int | None = None
+    plan: Plan,
+    files: Sequence[InputFile],
+    cache: UPath,
+    spread: Spread,
+    most_rows: int | None = None,
+    sampled: bool = False,
 ) -> LandedTable:
-    """Only files that the cache lacks are read. With `most_rows`, only about that many rows of each are."""
-    landing = partial(land, plan, cache)
-    landed: list[Landed] = spread(landing, [Order(file, {}, most_rows) for file in files])
-    cached = {file.path.stem for file in landed}
-    receipts = [(file.source, file.receipt) for file in landed]
-    kinds = kinds_of(plan, receipts)
-    if again := corrections(plan, receipts, kinds):
-        orders = [Order(files[position], answers, most_rows) for position, answers in again.items()]
-        for position, file in zip(again, spread(landing, orders), strict=True):
-            landed[position] = file
-    return LandedTable(plan, landed, kinds, frozenset(cached | {file.path.stem for file in landed}))
+    """Only files that the cache lacks are read. With `most_rows`, only about that many rows of each are.
+
+    `sampled` says that these are not all the files of the table.
+    """
+    replaced = replaced_files([file.name for file in files]) if plan.source.format == "ga4" else set()
+    decisions = [Decisions(replaced=file.name in replaced) for file in files]
+    landed: dict[int, Landed] = {}
+    made: dict[int, Decisions] = {}
+    cached: set[str] = set()
+
+    def land_changed() -> list[Receipt]:
+        changed = [position for position, own in enumerate(decisions) if made.get(position) != own]
+        orders = [Order(files[position], decisions[position], most_rows) for position in changed]
+        landed.update(zip(changed, spread(partial(land, plan, cache), orders) if orders else [], strict=True))
+        made.update(enumerate(decisions))
+        cached.update(file.path.stem for file in landed.values())
+        return [file.receipt for file in landed.values()]
+
+    receipts = land_changed()
+    named = [(file.name, receipt) for file, receipt in zip(files, receipts, strict=True)]
+    kinds, conventions = kinds_of(plan, named), conventions_of(plan, receipts)
+    answers = corrections(plan, named, kinds)
+    for position, receipt in enumerate(receipts):
+        own = bearing_on(conventions, receipt)
+        decisions[position] = replace(decisions[position], answers=answers.get(position, {}), conventions=own)
+    receipts = land_changed()
+    period = None if sampled else period_of(plan, receipts)  # only now are the dates known
+    for position, receipt in enumerate(receipts if period else []):
+        days = period.strays(receipt.days.get("time", {})) if period else ()
+        decisions[position] = replace(decisions[position], stray_days=days)
+    land_changed()
+    return LandedTable(plan, list(landed.values()), kinds, frozenset(cached), conventions, period)
 
 
 def kinds_of(plan: Plan, receipts: Receipts) -> dict[str, Kind]:

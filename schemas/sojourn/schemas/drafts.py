@@ -4,12 +4,17 @@ import json
 import keyword
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from sojourn.schemas.tables import Kind
 
 BLANK = "FILL IN"  # a value that only the user knows; a job that has one is refused
+_REASONS = {
+    "header": "the file has no header, so these name its columns",
+    "list_separator": "some cells hold lists",
+    "login": "joins the devices of one person",
+}
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,12 @@ class Profile:
     values: list[str]  # distinct, the commonest first
     least: float | None = None  # of numbers
     cells: Sequence[str | None] = ()  # row by row
+    listed: bool = False  # the file's cells hold lists, and these are their elements
+
+    @property
+    def filled(self) -> float:
+        """The share of the cells that have a value."""
+        return sum(cell is not None for cell in self.cells) / max(len(self.cells), 1)
 
 
 @dataclass(frozen=True)
@@ -30,6 +41,8 @@ class Preview:
     format: str  # a published log format, whose columns and events are then under our names; else "events"
     columns: dict[str, Profile]
     settings: dict[str, str]  # keys of the source that the values leave open, with the reason
+    keys: dict[str, str | list[str]] = field(default_factory=dict)  # keys of the source that the values settle
+    renamed: dict[str, list[str]] = field(default_factory=dict)  # what other files call a column
 
     def find(self, *names: str) -> str | None:
         """The header that is the first of these names, whatever its case and punctuation."""
@@ -58,13 +71,19 @@ def source_lines(table: str, preview: Preview, columns: Mapping[str, str | None]
     lines = ["", f"[input.{table}]", line("path", preview.paths[0] if len(preview.paths) == 1 else preview.paths)]
     if (format := format or preview.format) != "events":
         lines.append(line("format", format))
+    lines += [line(key, value, _REASONS.get(key, "")) for key, value in preview.keys.items()]
     lines += [line(key, BLANK, reason) for key, reason in preview.settings.items()]
-    unused = ", ".join([header for header in preview.columns if header not in columns.values()][:30])
-    renamed = [
-        line(ours, header) if header else line(ours, BLANK, f"one of: {unused}")
-        for ours, header in columns.items()
-        if header != ours
-    ]
+    unused = [header for header in preview.columns if header not in columns.values()][:30]
+    if "header" in preview.keys:
+        unused = [f"{header} ({', '.join(preview.columns[header].values[:2])})" for header in unused]
+    renamed = []
+    for ours, header in columns.items():
+        if not header:
+            renamed.append(line(ours, BLANK, f"one of: {', '.join(unused)}"))
+        elif header in preview.renamed:
+            renamed.append(line(ours, [header, *preview.renamed[header]], "each row takes the first that it has"))
+        elif header != ours:
+            renamed.append(line(ours, header))
     return lines + (["", f"[input.{table}.columns]  # our name = the file's", *renamed] if renamed else [])
 
 
@@ -73,5 +92,8 @@ def blanks(keys: Any, place: str = "") -> Iterator[str]:
     if isinstance(keys, Mapping):
         for name, value in keys.items():
             yield from blanks(value, f"{place}.{name}" if place else name)
-    elif keys in (BLANK, [BLANK]):
+    elif keys == BLANK or (isinstance(keys, list) and BLANK in keys):
         yield place
+    elif isinstance(keys, list):
+        for position, value in enumerate(keys):
+            yield from blanks(value, f"{place}[{position}]")

@@ -1,37 +1,98 @@
 """Guess which columns and event names of a site's log are ours."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
-from sojourn.schemas.drafts import BLANK, Preview, line, squeezed
+from sojourn.schemas.drafts import BLANK, Preview, Profile, line, squeezed
 from sojourn.schemas.events import EVENTS
 
+PRODUCT_LISTS = ("impressions", "shown", "products", "items", "product_ids", "item_ids", "skus", "results")
+_DEVICES = "visitor visitor_id anonymous_id cookie_id client_id device_id"
 _COLUMNS = {
-    "customer": "customer_id visitor visitor_id anonymous_id cookie_id client_id device_id user_id user uid "
-    "distinct_id session_id search_id srch_id",
-    "time": "timestamp event_time event_timestamp date_time ts occurred_at created_at date",
-    "event": "event_name event_type action action_type type",
-    "product": "product_id item_id item sku listing_id hotel_id prop_id offer_id",
+    "customer": f"customer_id {_DEVICES} user_id user uid distinct_id session_id session user_session "
+    "search_id srch_id",
+    "time": "timestamp event_time event_timestamp date_time ts occurred_at created_at event_date date",
+    "event": "event_name event_type action action_type behavior_type type",
+    "product": "product_id item_id item sku listing_id hotel_id prop_id offer_id article_id aid reference",
     "page": "page_id list_id request_id search_id srch_id",
     "rank": "position pos list_position slot",
     "url": "page_url page_location uri path",
     "clicked": "click click_bool is_clicked is_click",
     "purchased": "purchase booked bought booking_bool is_purchased is_booking",
+    "login": "user_id member_id account_id",
+    "order": "timeframe sequence sequence_number seq event_index event_order hit_number step",
+    "event_id": "message_id insert_id event_uuid",
+    "transaction_id": "order_id",
 }
 _EVENTS = {
     "search": "query search_results products_searched",
     "filter": "filter_applied apply_filter product_list_filtered",
     "impression": "impressions shown list_view view_item_list product_impression product_list_viewed",
-    "click": "clicked select_item product_click product_clicked item_click clickout",
-    "purchase": "order buy booking transaction order_completed purchased",
-    "view": "page_view page page_viewed screen_view",
+    "click": "clicks clicked select_item product_click product_clicked item_click clickout clickout_item",
+    "purchase": "purchases order orders buy booking transaction order_completed purchased",
+    "view": "views page_view page page_viewed screen screen_view",
 }
+_TOLD_BY_VALUES = ("time", "url", "event")
+_MOSTLY = 0.9
 
 
 def guess_column(preview: Preview, name: str) -> str | None:
     """The header of one of our columns, if it can be told."""
-    found = preview.find(name, *_COLUMNS.get(name, "").split())
-    times = [header for header, profile in preview.columns.items() if profile.kind == "time"]
-    return found or (times[0] if name == "time" and len(times) == 1 else None)
+    named = list(_named(preview, name))
+    if name == "customer":  # a login is often missing, and the visit's id is not
+        named.sort(key=lambda header: preview.columns[header].filled < 0.5)
+    if named:
+        return named[0]
+    fitting = [header for header, profile in preview.columns.items() if _looks_like(name, profile)]
+    if name == "customer" and "header" in preview.keys:
+        told = {guess_column(preview, other) for other in _TOLD_BY_VALUES}
+        fitting = [header for header in preview.columns if header not in told]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def product_list(preview: Preview) -> str | None:
+    """The column whose cells list products, if there is one."""
+    lists = {header: profile for header, profile in preview.columns.items() if profile.listed}
+    listed = replace(preview, columns=lists)
+    ids = (header for header in lists if re.search(r"(?i)(products|items)\.(item_?)?id$", header))
+    return guess_column(listed, "product") or listed.find(*PRODUCT_LISTS) or next(ids, None)
+
+
+def with_login(preview: Preview) -> Preview:
+    """With the key `login`, if the customer is a device and some rows name its user."""
+    customer, login = guess_column(preview, "customer"), preview.find(*_COLUMNS["login"].split())
+    is_device = customer and squeezed(customer) in map(squeezed, _DEVICES.split())
+    return replace(preview, keys=preview.keys | {"login": login}) if is_device and login else preview
+
+
+def auxiliary_columns(preview: Preview) -> dict[str, str | None]:
+    """The headers that give the order of events and their ids, where the values bear out the names."""
+    found: dict[str, str | None] = {}
+    if (header := guess_column(preview, "order")) and preview.columns[header].kind == "number":
+        found["order"] = header
+    if header := guess_column(preview, "event_id"):
+        cells = preview.columns[header].cells
+        times = preview.columns[time].cells if (time := guess_column(preview, "time")) else cells
+        if len(set(cells)) > max(1, _MOSTLY * len(set(zip(cells, times, strict=False)))):
+            found["event_id"] = header
+    return found
+
+
+def renamings(earlier: Preview, later: Preview) -> dict[str, str]:
+    """For columns that later files lack, the new ones that stand in for them."""
+    known, kept = set(map(squeezed, earlier.columns)), set(map(squeezed, later.columns))
+    pairs = [(guess_column(earlier, name), guess_column(later, name)) for name in _COLUMNS]
+    if len(earlier.columns) == len(later.columns):
+        in_place = zip(earlier.columns.items(), later.columns.items(), strict=True)
+        pairs = [(old, new) for (old, one), (new, other) in in_place if one.kind == other.kind] + pairs
+    return {old: new for old, new in pairs if old and new and squeezed(old) not in kept and squeezed(new) not in known}
+
+
+def names_for(event: str, names: Sequence[str]) -> list[str]:
+    """Those of a site's event names that suggest one of ours."""
+    aliases = {squeezed(alias) for alias in [event, *_EVENTS.get(event, "").split()]}
+    return [name for name in names if squeezed(name) in aliases]
 
 
 def event_lines(table: str, preview: Preview, header: str | None, needed: Sequence[str]) -> list[str]:
@@ -40,8 +101,7 @@ def event_lines(table: str, preview: Preview, header: str | None, needed: Sequen
         return []
     left, lines = list(preview.columns[header].values), []
     for event in EVENTS:
-        aliases = {squeezed(alias) for alias in [event, *_EVENTS.get(event, "").split()]}
-        theirs = [name for name in left if squeezed(name) in aliases]
+        theirs = names_for(event, left)
         left = [name for name in left if name not in theirs]
         if theirs and theirs != [event]:
             lines.append(line(event, theirs))
@@ -50,3 +110,29 @@ def event_lines(table: str, preview: Preview, header: str | None, needed: Sequen
     if left:
         lines.append(" ".join(f"# These count as other: {', '.join(left[:30])}".split()))
     return ["", f"[input.{table}.events]  # our name = the site's", *lines] if lines else []
+
+
+def constant_lines(table: str, constants: Mapping[str, str], reason: str) -> list[str]:
+    lines = [line(name, value, reason) for name, value in constants.items()]
+    return ["", f"[input.{table}.constants]  # columns that the files lack", *lines] if lines else []
+
+
+def _named(preview: Preview, name: str) -> Iterator[str]:
+    """The headers that suggest one of our columns, the likeliest first. A nested field goes by its last name too."""
+    aliases = [name, *_COLUMNS.get(name, "").split()]
+    yield from filter(None, map(preview.find, aliases))
+    for alias in map(squeezed, aliases):
+        for header, profile in preview.columns.items():
+            is_named = "." in header and squeezed(header.rpartition(".")[2]) == alias
+            may_be_listed = not profile.listed or name in ("product", "rank")
+            if is_named and may_be_listed and (alias != "type" or _looks_like("event", profile)):
+                yield header
+
+
+def _looks_like(name: str, profile: Profile) -> bool:
+    if name == "time":  # a number may count seconds since 1970, or parts of them
+        is_epoch = profile.kind == "number" and all(re.fullmatch(r"1[3-9]\d{8}(\d{3})*", one) for one in profile.values)
+        return profile.kind == "time" or is_epoch
+    if name == "url":
+        return sum(bool(re.match(r"(https?:/)?/", one)) for one in profile.values) > _MOSTLY * len(profile.values)
+    return name == "event" and sum(len(names_for(one, profile.values)) for one in EVENTS) > len(profile.values) / 3

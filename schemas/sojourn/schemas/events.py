@@ -17,6 +17,8 @@ LOOKUPS = {"products": "product", "customers": "customer"}
 # Columns that reading and sessionizing add.
 LOGIN = f"{RESERVED}login"  # gone once visits are stitched
 ROW_HASH = f"{RESERVED}row"  # of every column of the input row; also breaks ties in time
+ORDER = f"{RESERVED}order"  # of events that share a time, where the log gives it; one with none comes last
+IDENTITY = f"{RESERVED}identity"  # equal for the copies of one event; gone once duplicates are
 SESSION = f"{RESERVED}session"  # when the row's session began, in microseconds
 JOURNEY = f"{RESERVED}journey"  # when the row's journey began, in microseconds; null outside journeys
 JOURNEY_KEY = f"{RESERVED}key"  # hash of the journey's key columns

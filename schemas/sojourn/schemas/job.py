@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -51,6 +51,23 @@ def _delimiter(text: str) -> str:
     return character
 
 
+def _day(value: Any) -> Any:
+    try:
+        return date.fromisoformat(value) if isinstance(value, str) else value
+    except ValueError:
+        raise ValueError('write a date, such as "2026-03-31"') from None
+
+
+def _headers(value: Any) -> Any:
+    if isinstance(value, str) or (isinstance(value, list) and value and all(isinstance(one, str) for one in value)):
+        return value
+    raise ValueError("write the name of a column in quotes, or a list of such names")
+
+
+def _texts(value: Any) -> Any:
+    return [str(one) if type(one) is int else one for one in (value if isinstance(value, list) else [value])]
+
+
 def _public(paths: list[str]) -> list[str]:
     return [without_credentials(path) for path in paths]
 
@@ -62,6 +79,8 @@ Names = Annotated[
     list[str],
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value, json_schema_input_type=str | list[str]),
 ]
+Headers = Annotated[str | list[str], BeforeValidator(_headers)]
+Texts = Annotated[list[str], BeforeValidator(_texts, json_schema_input_type=str | list[str])]
 
 
 class Section(BaseModel):
@@ -81,12 +100,24 @@ class Source(Section):
     """Options for fsspec, such as keys. They are never stored or shown."""
     format: Literal["events", "results", "ga4", "snowplow", "access_log"] = "events"
     """`results`: each row is a shown product, with `clicked` and `purchased` flags. The others are logs as exported."""
-    columns: dict[str, str] = {}
-    """Our name for a column, and the file's."""
+    columns: dict[str, Headers] = {}
+    """Our name for a column, and the file's. With a list of the file's, each row takes the first that has a value."""
+    header: Annotated[list[str], Field(min_length=1)] | None = None
+    """The names of the columns, for files that have no header."""
+    constants: dict[str, str] | None = None
+    """Our name for a column that the files lack, and its value in every row."""
+    list_separator: str | None = None
+    """What parts the values of a list in one cell, as in `a|b|c`; `""` for none. Left out, it is detected."""
     events: dict[str, Names] = {}
     """Our name for an event, and the site's own names for it."""
     login: str | None = None
     """The file's column with the id of a logged-in user, which joins the visits of one person; `""` for none."""
+    placeholders: Texts | None = None
+    """More ids that stand for nobody, beside the usual ones. `""` stands for an empty cell."""
+    real_ids: Texts | None = None
+    """Ids that are those of real people, though they look like placeholders."""
+    until: Annotated[date, BeforeValidator(_day)] | None = None
+    """The last day of a log; later rows are set aside. Left out, a few rows far from all others in time are."""
     max_unreadable: float = Field(default=0.01, ge=0, le=1)
     """The run stops when more than this share of the rows cannot be used."""
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None

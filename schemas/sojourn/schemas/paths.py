@@ -66,7 +66,7 @@ class Pages(Section):
     rules: list[Rule] = Field(default=[])
     """The first rule that catches a URL gives its category."""
     column: str | None = None
-    """A column that holds the category, in place of `rules`."""
+    """A column that holds the category, in place of `rules`. With `"event"`, every event is a view of its own name."""
     default: Category = "other"
     """The category of a page that no rule catches, or whose `column` is empty."""
     conversion: Category | None = None

@@ -14,6 +14,13 @@ ESTIMATE_COLUMNS = ["parameter", "group", "term", "estimate", "se", "lower", "up
 Status = Literal["running", "failed", "etl", "complete"]
 
 
+class Conventions(BaseModel):
+    """What a table's rows showed about how to read them. New data are read alike."""
+
+    placeholders: dict[str, list[str]] = {}  # "customer" or "login" -> ids that were found to stand for nobody
+    in_usd: bool = False  # prices in several currencies were replaced by those in dollars
+
+
 class Manifest(BaseModel):
     """manifest.json: what was run, on what, and how far it got."""
 
@@ -22,6 +29,8 @@ class Manifest(BaseModel):
     job: dict[str, Any]
     inputs: dict[str, dict[str, str]] = {}  # table -> file -> fingerprint
     kinds: Kinds = {}  # how each column was read, so that new data can be read alike
+    conventions: dict[str, Conventions] = {}  # by table
+    reading_rules: int = 1
     versions: dict[str, str] = {}
     files: list[str] = []  # the results, relative to the folder
 

@@ -7,7 +7,7 @@ from typing import Any
 from sojourn.inference.compute import Partition, Shards
 from sojourn.inference.metrics import Mean, groups_of, with_intervals
 from sojourn.inference.model import Result
-from sojourn.ingest.receipts import BOT
+from sojourn.ingest.formats.chunks import BOT
 from sojourn.ingest.tables import LandedTable
 from sojourn.jobs.inputs import Inputs
 from sojourn.jobs.loading import Task, stored_task
@@ -32,8 +32,9 @@ def rows_set_aside(
         for file in (file for file in table.files if file.source not in known):
             rows, bots, lost = file.receipt.rows_read, file.receipt.set_aside[BOT], file.receipt.set_aside.total()
             read, aside = read + rows, aside + lost
-            if earlier and lost - bots > max(1, table.plan.source.max_unreadable * rows):
-                faults.append(f"{file.source}: {lost - bots:,} of {rows:,} rows cannot be used.")
+            unreadable = file.receipt.unreadable.total()
+            if earlier and unreadable > max(1, table.plan.source.max_unreadable * rows):
+                faults.append(f"{file.source}: {unreadable:,} of {rows:,} rows cannot be used.")
             if bots > (usual_bots + most_bots) * rows:
                 faults.append(
                     f"{file.source}: {bots / rows:.0%} of the rows are bots', against {usual_bots:.0%} before."

@@ -24,6 +24,7 @@ from sojourn.jobs.stages import Prepared, prepared
 from sojourn.jobs.windows import until
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.registry import Check, Night
+from sojourn.schemas.run import READING_RULES
 from sojourn.store.files import digest, locate, remove
 from sojourn.store.folder import LOG, RunFolder
 from sojourn.store.registry import Registry
@@ -81,7 +82,7 @@ def nightly(
 
 
 def _digest(task: Task, inputs: Inputs) -> str:
-    return digest(task.keys, fingerprints(inputs))
+    return digest(task.keys, fingerprints(inputs), READING_RULES)
 
 
 @dataclass

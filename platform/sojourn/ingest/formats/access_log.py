@@ -8,48 +8,98 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.formats.chunks import Chunk
+from sojourn.ingest.formats.addresses import forwarded_for, is_private, read_front
+from sojourn.ingest.formats.chunks import BOT, Chunk
 from sojourn.ingest.formats.lines import Block
-from sojourn.ingest.values.arrays import distinct, mask, without
+from sojourn.ingest.values.arrays import Mask, distinct, mask, without
 from sojourn.ingest.values.hashes import value_hashes
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
-# Apache's vhost_combined puts the host first, and nginx's stock configuration adds a field at the end.
 LINE_PATTERN = (
-    r"^(?:(?P<host>[^\s:]+\.[^\s:]+):\d+ )?(?P<ip>\S+) \S+ (?P<user>[^\[]+) \[(?P<time>[^\]]+)\] "
+    r"^(?P<front>.+?) \[(?P<time>[^\[\]]+)\] "
     rf'"(?P<request>{_QUOTED})" (?P<status>\d\d\d) (?P<bytes>\d+|-)'
     rf'(?: "(?P<referrer>{_QUOTED})" "(?P<user_agent>{_QUOTED})"(?P<extra> .*)?)? *\n$'
 )
 _REQUEST = r"^(?P<method>[A-Z]+) (?P<url>\S.*?)(?: HTTP/[\d.]+)?$"
-_ASSET = (
-    r"(?i)^[^?#]*\.(?:css|m?js|map|json|xml|txt|png|jpe?g|gif|svg|ico|webp|avif|bmp|woff2?|ttf|otf|eot|mp[34]|webm"
-    r"|webmanifest)(?:[?#]|$)"
+_WHOLE_PAGE = pa.array(["200", "203", "304"])  # 204 answers a beacon, and 206 is a range of a file's bytes
+_ASSETS = "css|m?js|map|json|xml|txt|png|jpe?g|gif|svg|ico|webp|avif|bmp|woff2?|ttf|otf|eot|webmanifest|wasm|rss|atom"
+_MEDIA = "mp[34]|webm|mov|avi|mkv|m3u8|m4[asv]|mpd|ts|og[agv]|wav|flac|tiff?|heic|vtt"
+_DOWNLOADS = "pdf|[ct]sv|docx?|xls[xm]?|pptx?|od[pst]|rtf|epub|ics|zip|t?gz|tar|bz2|xz|rar|7z|exe|msi|dmg|pkg|apk|iso"
+_BEACONS = r"collect|beacon|pixel|(?:matomo|piwik|admin-ajax|wp-cron)\.php|graphql"
+_NO_PAGE = (
+    rf"(?i)^[^?#]*(?:\.(?:{_ASSETS}|{_MEDIA}|{_DOWNLOADS})(?:[?#;]|$)|/(?:cdn-cgi|wp-json|_next|\.well-known)/)"
+    rf"|^(?:/[gjr])?(?:/wp-admin)?/(?:{_BEACONS})(?:[?#]|$)"
 )
+_PROBE = r"(?i)^[^?#]*/_*(?:healthz|livez|readyz|health[-_]?check|server-status|nginx_status|actuator/health)/?(?:\?|$)"
+_PROBE_UNLESS_BROWSER = r"(?i)^(?:/api)?/_*(?:health|ping|status|ready|live|alive|up|metrics|heartbeat)/?(?:\?|$)"
 _ESCAPE = re.compile(rb'\\(?:x[0-9a-fA-F]{2}|["\\bnrtv])')
+_FEW_PROXIES = 8
 
 
 def read_access_log(blocks: Iterator[Block]) -> Iterator[Chunk]:
     for block in blocks:
         parts = pc.extract_regex(block.lines, LINE_PATTERN)
-        parsed = mask(parts.is_valid())
+        spellings, codes = distinct(pc.struct_field(parts, "front"))
+        fronts = [*map(read_front, spellings.to_pylist()), None]
+        parsed = np.array([front is not None for front in fronts])[codes]
         if block.unfinished and not block.text.endswith(b'"\n') and b'" "' in block.line(0):
-            parsed = np.append(parsed[:-1], False)  # cut off just where a line of the common format would end
+            parsed[-1] = False  # cut off just where a line of the common format would end
         faults = [
             block.fault(position, "bad_line", "this is not a line of the combined log format")
             for position in np.flatnonzero(~parsed).tolist()
             if not block.line(position).isspace()
         ]
-        fields = dict(zip(parts.type.names, parts.filter(parsed).flatten(), strict=True))
-        columns = _columns({name: _unescaped(values) for name, values in fields.items()})
-        lines = block.first_line + np.flatnonzero(parsed)
-        yield Chunk(list(columns.items()), lines, "an access log", block.faults + faults, block.notes)
+        fields = {
+            name: pa.array([front and front[position] for front in fronts], pa.string()).take(codes[parsed])
+            for position, name in enumerate(("host", "ip", "user"))
+        }
+        fields |= dict(zip(parts.type.names[1:], parts.filter(parsed).flatten()[1:], strict=True))
+        fields = {name: _given(_unescaped(values)) for name, values in fields.items()}
+        fields["ip"] = _visitors(fields["ip"], fields["extra"])
+        columns, probes = _columns(fields)
+        lines, notes = block.first_line + np.flatnonzero(parsed), block.notes
+        notes = notes | _proxy_note(fields["ip"], mask(pc.equal(columns["event"], "view")), columns["user_agent"])
+        yield Chunk(list(columns.items()), lines, "an access log", block.faults + faults, notes, marks={BOT: probes})
 
 
-def _columns(fields: dict[str, pa.Array]) -> dict[str, pa.Array]:
-    fields = {name: without(values, pc.is_in(values, pa.array(["-", ""]))) for name, values in fields.items()}
+def _visitors(clients: pa.Array, extra: pa.Array) -> pa.Array:
+    """Anybody may send X-Forwarded-For. It counts if the client is a proxy: it is private, or most lines have one."""
+    spellings, codes = distinct(extra)
+    forwarded = pa.array([*map(forwarded_for, spellings.to_pylist()), None], pa.string()).take(codes)
+    if forwarded.null_count == len(forwarded):
+        return clients
+    if forwarded.null_count > len(forwarded) / 2:
+        forwarded = without(forwarded, pa.array(~_are_private(clients)))
+    return pc.coalesce(forwarded, clients)
+
+
+def _are_private(addresses: pa.Array) -> Mask:
+    spellings, codes = distinct(addresses)
+    flags: Mask = np.array([*map(is_private, spellings.to_pylist()), False])[codes]
+    return flags
+
+
+def _proxy_note(addresses: pa.Array, is_view: Mask, agents: pa.Array) -> dict[str, str]:
+    by_browser = is_view & mask(pc.starts_with(agents.fill_null("Mozilla"), "Mozilla"))
+    private = addresses.filter(by_browser & _are_private(addresses))
+    if len(private) <= by_browser.sum() / 2 or len(private.unique()) > _FEW_PROXIES:
+        return {}
+    return {
+        "proxy": f"most page views come from private addresses such as {private[0]}, as a proxy's is, so visitors "
+        "with the same browser count as one. Have the server log X-Forwarded-For, in quotes at the end of each line."
+    }
+
+
+def _columns(fields: dict[str, pa.Array]) -> tuple[dict[str, pa.Array], Mask]:
+    """Our columns beside the line's fields, and which requests are health checks."""
     method, path = pc.extract_regex(fields["request"], _REQUEST).flatten()
-    served = mask(pc.match_substring_regex(fields["status"], "^(2..|304)$")) & mask(pc.equal(method, "GET"))
-    is_page = served & ~mask(pc.match_substring_regex(path, _ASSET))
+    paths, codes = distinct(path)
+    no_page, probe, maybe_probe = (
+        np.append(mask(pc.match_substring_regex(paths, pattern)), False)[codes]
+        for pattern in (_NO_PAGE, _PROBE, _PROBE_UNLESS_BROWSER)
+    )
+    probe |= maybe_probe & ~mask(pc.starts_with(fields["user_agent"], "Mozilla"))
+    is_page = mask(pc.is_in(fields["status"], _WHOLE_PAGE)) & mask(pc.equal(method, "GET")) & ~no_page & ~probe
     # With no cookie in the log, a visitor is one browser at one address.
     agents, codes = distinct(fields["user_agent"].fill_null(""))
     browser = pa.array([f"{code >> 32:08x}" for code in value_hashes(agents).tolist()], pa.string()).take(codes)
@@ -58,7 +108,11 @@ def _columns(fields: dict[str, pa.Array]) -> dict[str, pa.Array]:
         "event": pc.if_else(pa.array(is_page), "view", "other"),
         "method": method,
         "url": pc.coalesce(pc.binary_join_element_wise("//", fields["host"], path, ""), path),
-    }
+    }, probe
+
+
+def _given(values: pa.Array) -> pa.Array:
+    return without(values, pc.is_in(values, pa.array(["-", ""])))
 
 
 def _unescaped(values: pa.Array) -> pa.Array:

@@ -1,18 +1,27 @@
 """What every format gives the reader, and the limits that all observe."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from sojourn.ingest.values.arrays import Integers, plain
+from sojourn.ingest.values.arrays import Integers, Mask, plain
 from sojourn.ingest.values.hashes import Hashes
+from sojourn.ingest.values.text import as_text, fold, loose
 from sojourn.schemas.errors import InputError
 
 LONGEST_LINE = 4 * 2**20  # bytes; also of a row that spans lines
 MOST_COLUMNS = 5000
 DEEPEST_NESTING = 32
+
+# Reasons to set a row aside that are no fault of the file.
+BOT, ANONYMOUS, CONSENT_DENIED, EMPTY_LIST = "bot", "anonymous", "consent_denied", "empty_list"
+# What else a format may know of a row.
+FROM_SERVER, ID_OPTIONAL = "from_server", "id_optional"
 
 
 class Fault(NamedTuple):
@@ -35,6 +44,47 @@ class Chunk:
     hashes: Hashes | None = None  # of each row, where `columns` do not hold all of it just once
     all_columns: bool = True  # false where a later chunk may bring others
     decimal: str | None = "."  # the customary mark in such a file
+    marks: Mapping[str, Mask] = field(default_factory=dict)  # by reason, by what else is known, or by our event
+    identities: Hashes | None = None  # equal for copies of one event, where the format says what makes them so
+    item: Integers | None = None  # each row's position among the products of its event
+
+    def take(self, rows: Integers) -> "Chunk":
+        arrays = {name: getattr(self, name) for name in ("lines", "hashes", "identities", "item")}
+        return replace(
+            self,
+            columns=[(header, values.take(rows)) for header, values in self.columns],
+            marks={name: flags[rows] for name, flags in self.marks.items()},
+            **{name: values[rows] for name, values in arrays.items() if values is not None},
+        )
+
+    def marked(self, name: str) -> Mask:
+        return self.marks.get(name, np.zeros(len(self.lines), bool))
+
+    def matches(self, header: str) -> list[int]:
+        """The columns of this name: those spelt the most like it, or all where rows may differ in their keys."""
+        near = self._by_loose_name.get(loose(header), [])
+        if len(near) < 2:
+            return near
+        exact = [position for position in near if self.columns[position][0] == header]
+        best = exact or [position for position in near if fold(self.columns[position][0]) == fold(header)]
+        if self.all_columns:
+            return best or near
+        return best + [position for position in near if fold(self.columns[position][0]) != fold(header)]
+
+    def find(self, headers: Sequence[str]) -> list[int]:
+        return list(dict.fromkeys(position for header in headers for position in self.matches(header)))
+
+    def text(self, headers: Sequence[str]) -> pa.Array:
+        """For each row, the first value that one of these columns has."""
+        found = [as_text(self.columns[position][1]) for position in self.find(headers)]
+        return pc.coalesce(*found) if found else pa.nulls(len(self.lines), pa.string())
+
+    @cached_property
+    def _by_loose_name(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for position, (header, _) in enumerate(self.columns):
+            positions.setdefault(loose(header), []).append(position)
+        return positions
 
 
 def columns_of(table: pa.Table | pa.RecordBatch) -> list[tuple[str, pa.Array]]:

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from sojourn.ingest.formats.chunks import LONGEST_LINE, Chunk, Fault, check_width, columns_of
-from sojourn.ingest.formats.headers import SEARCHED_ROWS, find_header
+from sojourn.ingest.formats.headers import SEARCHED_ROWS, find_header, names_without_header
 from sojourn.ingest.formats.lines import Block
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.values.arrays import Integers, Mask, mask
@@ -95,7 +95,12 @@ def _find_dialect(block: Block, name: str, plan: Plan) -> tuple[Dialect, Block]:
     for delimiter in [stated] if stated else _DELIMITERS:
         rows, ends = _first_rows(block, Dialect(delimiter), name)
         candidates.append((find_header(rows, plan.wanted), delimiter, rows, ends))
+    if plan.source.header:
+        fitting = [one for one in candidates if any(len(row) == len(plan.source.header) for row in one[2])]
+        candidates = fitting or candidates
     header, delimiter, rows, ends = max(candidates, key=lambda candidate: candidate[0][:3])
+    if headless := names_without_header(rows, header, plan, name):
+        return Dialect(delimiter, headless), _from(block, declared.end() if declared else 0)
     if not header.matches and block.faults:
         raise InputError(f"{name}, line {block.faults[0].line}: {block.faults[0].detail}")
     names, below = rows[header.position], [row for row in rows[header.position + 1 :] if any(row)]
@@ -104,9 +109,12 @@ def _find_dialect(block: Block, name: str, plan: Plan) -> tuple[Dialect, Block]:
     elif below and not names[-1].strip() and all(len(row) == len(names) - 1 for row in below):
         names = names[:-1]
     start, end = ends[header.position : header.position + 2]
-    line = block.first_line + block.text.count(b"\n", 0, end)
-    body = replace(block, text=block.text[end:], first_line=line, faults=[f for f in block.faults if f.line >= line])
-    return Dialect(delimiter, [cell.strip() for cell in names], block.text[start:end]), body
+    return Dialect(delimiter, [cell.strip() for cell in names], block.text[start:end]), _from(block, end)
+
+
+def _from(block: Block, start: int) -> Block:
+    line = block.first_line + block.text.count(b"\n", 0, start)
+    return replace(block, text=block.text[start:], first_line=line, faults=[f for f in block.faults if f.line >= line])
 
 
 def _first_rows(block: Block, dialect: Dialect, name: str) -> tuple[list[list[str]], list[int]]:

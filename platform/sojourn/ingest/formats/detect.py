@@ -3,7 +3,7 @@
 import io
 import itertools
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import replace
 from typing import IO
 
@@ -12,18 +12,20 @@ import pyarrow as pa
 from sojourn.ingest.formats.access_log import read_access_log
 from sojourn.ingest.formats.chunks import Chunk, check_width, flattened
 from sojourn.ingest.formats.delimited import read_delimited
+from sojourn.ingest.formats.documents import START, read_documents
 from sojourn.ingest.formats.ga4 import flatten_ga4
 from sojourn.ingest.formats.jsonlines import read_json_lines
 from sojourn.ingest.formats.lines import blocks
+from sojourn.ingest.formats.lists import Lists
 from sojourn.ingest.formats.parquet import read_parquet
-from sojourn.ingest.formats.snowplow import ENRICHED, flatten_snowplow
+from sojourn.ingest.formats.snowplow import ENRICHED, flatten_snowplow, has_header
 from sojourn.ingest.formats.workbook import read_workbook
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sources import InputFile, failing_clearly
-from sojourn.ingest.values.text import fold
 from sojourn.schemas.errors import InputError
 
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18": "zstd"}
+_HEAD_BYTES = 512
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password. Save it as a plain xlsx or CSV",
     b"\xfd7zXZ": "compressed with xz. Use gzip, bzip2 or zstd",
@@ -34,26 +36,39 @@ _REFUSED = {
 
 def chunks(file: InputFile, plan: Plan) -> Generator[Chunk, None, None]:
     """The file's rows in flat columns, a bounded number at a time."""
+    lists = Lists(plan, file.name, plan.source.list_separator)
+    folders = {key: value for key, value in file.partition.items() if plan.wants(key)}
     with failing_clearly(f"Cannot read {file.name}", plan.source), file.open() as stream:
         for chunk in _stored(stream, file, plan):
-            chunk = flatten(chunk, file.name, plan)
-            own = {fold(header) for header, _ in chunk.columns}
-            folders = [
-                (key, pa.repeat(pa.scalar(value, pa.string()), len(chunk.lines)))
-                for key, value in file.partition.items()
-                if fold(key) not in own and (fold(key) in plan.wanted or not plan.columns)
-            ]
-            yield replace(chunk, columns=chunk.columns + folders)
+            yield flatten(_with_constants(chunk, folders), file.name, plan, lists)
 
 
-def flatten(chunk: Chunk, name: str, plan: Plan) -> Chunk:
+def first_as_stored(file: InputFile, plan: Plan) -> Chunk | None:
+    """The file's first rows, with nested values as they are. None for an empty file."""
+    with failing_clearly(f"Cannot read {file.name}", plan.source), file.open() as stream:
+        return next(_stored(stream, file, plan), None)
+
+
+def flatten(chunk: Chunk, name: str, plan: Plan, lists: Lists | None = None) -> Chunk:
+    if constants := plan.source.constants:
+        chunk = _with_constants(chunk, {plan.headers(ours)[0]: value for ours, value in constants.items()})
     if plan.source.format == "ga4":
         return flatten_ga4(chunk, name, plan)
     if plan.source.format == "snowplow":
         return flatten_snowplow(chunk, name, plan)
-    columns = list(flattened(chunk.columns))
-    check_width(len(columns), name)
-    return replace(chunk, columns=columns)
+    chunk = replace(chunk, columns=list(flattened(chunk.columns)))
+    check_width(len(chunk.columns), name)
+    return (lists or Lists(plan, name, plan.source.list_separator)).unpacked(chunk)
+
+
+def _with_constants(chunk: Chunk, values: Mapping[str, str | None]) -> Chunk:
+    """A column for each value, unless the rows have their own."""
+    added = [
+        (header, pa.repeat(pa.scalar(value, pa.string()), len(chunk.lines)))
+        for header, value in values.items()
+        if not chunk.find([header])
+    ]
+    return replace(chunk, columns=chunk.columns + added) if added else chunk
 
 
 def compression_of(head: bytes) -> str | None:
@@ -70,20 +85,24 @@ def _stored(stream: IO[bytes], file: InputFile, plan: Plan) -> Iterator[Chunk]:
     if head.startswith(b"PAR1"):
         return read_parquet(stream, file.name, file.first_line)
     if head.startswith(b"PK\x03\x04"):
-        if file.name.lower().endswith(".zip"):
-            raise InputError(f'{file.name} is an archive. Unpack it, or give the path "zip://*::{file.name}".')
+        if file.member.lower().endswith(".zip"):
+            raise InputError(f"{file.name} is an archive within an archive. Unpack the outer one.")
         return read_workbook(stream, file.name, plan)
     if codec := compression_of(head):
         stream = io.BufferedReader(pa.CompressedInputStream(pa.PythonFile(stream, "r"), codec))
         if _peek(stream).startswith((b"PAR1", b"PK\x03\x04")):
             raise InputError(f"{file.name} is a compressed Parquet file or workbook. Decompress it first.")
+    if _peek(stream)[257:262] == b"ustar":
+        raise InputError(f"{file.name} is a tar archive. Unpack it, or pack the files as a zip archive.")
+    if START.match(_peek(stream)) and plan.source.format != "access_log":
+        return read_documents(stream, file.name)
     return _text(stream, file.name, plan)
 
 
 def _peek(stream: IO[bytes]) -> bytes:
     if isinstance(stream, io.BufferedReader):
-        return stream.peek(32)[:32]
-    head = stream.read(32)
+        return stream.peek(_HEAD_BYTES)[:_HEAD_BYTES]
+    head = stream.read(_HEAD_BYTES)
     stream.seek(0)
     return head
 
@@ -99,9 +118,9 @@ def _text(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
     if plan.source.format == "access_log":
         return read_access_log(text)
     if re.match(rb"\[\s*\{|\{\s*\n", head):
-        raise InputError(f"{name} is one JSON document. Write it as JSON Lines, one object to a line: jq -c '.[]'.")
+        raise InputError(f"{name} is one JSON document in another encoding than UTF-8. Save it as UTF-8.")
     if re.match(rb'\{\s*["}]', head) or re.search(r"\.(jsonl|ndjson)\b", name.rpartition("/")[2]):
         return read_json_lines(text, name)
-    if plan.source.format == "snowplow" and b"\t" in line and not re.search(rb"(?i)_tstamp(\t|\"|$)", line):
+    if plan.source.format == "snowplow" and b"\t" in line and not has_header(line) and not plan.source.header:
         return read_delimited(text, name, plan, ENRICHED)
     return read_delimited(text, name, plan)

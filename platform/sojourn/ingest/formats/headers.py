@@ -1,12 +1,17 @@
-"""Find the header among the first rows of a sheet, below any title."""
+"""Find the header among the first rows of a sheet, below any title, or find that there is none."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence, Set
 from typing import NamedTuple
 
-from sojourn.ingest.values.text import fold
+from sojourn.ingest.plan import Plan, unnamed
+from sojourn.ingest.values.text import loose
+from sojourn.schemas.errors import InputError
 
 SEARCHED_ROWS = 50
+# A number, or the start of a date or of a URL.
+_VALUE = re.compile(r"[-+]?\d[\d.,]*$|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)|(?:https?:/)?/")
 
 
 class Header(NamedTuple):
@@ -22,7 +27,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Set[str]) -> Header:
     """The row with the most wanted names, or else the first that is about as full as the rows of data."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     widths = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count > 1)
-    matches = [len(wanted & {fold(cell) for cell in row if len(cell) < 500}) for row in rows]
+    matches = [len(wanted & {loose(cell) for cell in row if len(cell) < 500}) for row in rows]
     if any(matches):
         position = max(range(len(rows)), key=lambda row: (matches[row], filled[row]))
     else:
@@ -34,3 +39,29 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Set[str]) -> Header:
     if not rows:
         return Header(0, 0, 0, 0)
     return Header(matches[position], widths[len(rows[position])], filled[position], position)
+
+
+def names_without_header(rows: Sequence[Sequence[str]], header: Header, plan: Plan, file: str) -> list[str] | None:
+    """The names of the columns, if the rows have no header."""
+    if not rows:
+        return None
+    best, stated = rows[header.position], plan.source.header
+    is_data = _is_data(best, [row for row in rows[header.position + 1 :] if len(row) == len(best)])
+    if stated and [loose(cell) for cell in best] == [loose(name) for name in stated]:
+        return None
+    if stated and not any(len(row) == len(stated) for row in rows):
+        raise InputError(
+            f"input.{plan.name}.header names {len(stated)} columns, and the rows of {file} have {len(best)}. "
+            "Give a name for each."
+        )
+    return stated or ([unnamed(position) for position in range(len(best))] if is_data else None)
+
+
+def _is_data(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether the row has numbers, dates and URLs wherever the rows below it do, as no header has."""
+    like_values = []
+    for position, cell in enumerate(row):
+        cells = [other[position].strip() for other in below or [row] if other[position].strip()]
+        if cell.strip() and cells and all(map(_VALUE.match, cells)):
+            like_values.append(bool(_VALUE.match(cell.strip())))
+    return sum(like_values) > len(like_values) / 2

@@ -1,34 +1,45 @@
 """Events that list several products become a row for each."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import Integers, distinct, positions_within
-from sojourn.ingest.values.hashes import Hashes, mixed
+from sojourn.ingest.values.arrays import Integers, Mask, distinct, positions_within
+from sojourn.ingest.values.hashes import mixed
 from sojourn.ingest.values.text import as_text, fold
 
 _ABOUT_PRODUCTS = ("impression", "click", "purchase")
 
 
-def with_items(
-    chunk: Chunk, hashes: Hashes, plan: Plan, items: Sequence[tuple[str, pa.Array]], counts: Integers
-) -> Chunk:
-    """`counts` says how many of `items` each event has. A model that reads no product gets one row for each event."""
-    names, codes = distinct(as_text(dict(chunk.columns).get(plan.headers("event")[0], pa.nulls(len(counts)))))
-    wanted = [plan.event_names.get(fold(name)) in _ABOUT_PRODUCTS for name in names.to_pylist()]
-    listed = np.array([*wanted, False])[codes] & (counts > 0)
+def is_event(chunk: Chunk, plan: Plan, events: Collection[str]) -> Mask:
+    """Whether each row is one of these events of ours."""
+    names, codes = distinct(chunk.text(plan.headers("event")))
+    flags: Mask = np.array([*(plan.event_names.get(fold(name)) in events for name in names.to_pylist()), False])[codes]
+    return flags
+
+
+def with_items(chunk: Chunk, plan: Plan, items: Sequence[tuple[str, pa.Array]], counts: Integers) -> Chunk:
+    """`counts` says how many of `items` each event has. A model that reads no product gets one row for each event.
+
+    Where the event has a column of the same name, the item's value comes first.
+    """
+    assert chunk.hashes is not None
+    listed = counts > 0
+    if "event" in plan.columns:
+        listed &= is_event(chunk, plan, _ABOUT_PRODUCTS)
     copies = np.where(listed & ("product" in plan.columns), counts, 1)
     event, number = np.repeat(np.arange(len(counts)), copies), positions_within(copies)
     item = pa.array((np.cumsum(counts) - counts)[event] + number, mask=~listed[event])
-    columns = chunk.columns if len(event) == len(counts) else [(name, one.take(event)) for name, one in chunk.columns]
-    return replace(
-        chunk,
-        columns=[*columns, *((name, values.take(item)) for name, values in items)],
-        lines=chunk.lines[event],
-        hashes=mixed(hashes[event] + number.astype(np.uint64)),
-    )
+    hashes = mixed(chunk.hashes[event] + number.astype(np.uint64))
+    chunk = chunk if len(event) == len(counts) else chunk.take(event)
+    own = {name: values.take(item) for name, values in items}
+    columns = [
+        (name, pc.coalesce(as_text(own.pop(name)), as_text(values)) if name in own else values)
+        for name, values in chunk.columns
+    ]
+    return replace(chunk, columns=[*columns, *own.items()], hashes=hashes, item=number)

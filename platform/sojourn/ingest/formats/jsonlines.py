@@ -10,7 +10,8 @@ import pyarrow as pa
 from sojourn.ingest.formats.chunks import DEEPEST_NESTING, Chunk, check_width, too_deep
 from sojourn.ingest.formats.lines import Block
 
-decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False).decode
+DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+decode = DECODER.decode
 
 
 def read_json_lines(blocks: Iterator[Block], name: str) -> Iterator[Chunk]:
@@ -40,10 +41,10 @@ def fields_of(records: Sequence[dict[str, Any]], file: str, depth: int = 1) -> l
     for record in records:
         keys |= record
     check_width(len(keys), file)
-    return [(_encodable(key), _column([record.get(key) for record in records], file, depth)) for key in keys]
+    return [(encodable(key), column_of([record.get(key) for record in records], file, depth)) for key in keys]
 
 
-def _column(values: list[Any], file: str, depth: int) -> pa.Array:
+def column_of(values: list[Any], file: str, depth: int) -> pa.Array:
     if depth > DEEPEST_NESTING:
         raise too_deep(file)
     types = set(map(type, values)) - {type(None)}
@@ -53,15 +54,15 @@ def _column(values: list[Any], file: str, depth: int) -> pa.Array:
     if types == {list}:
         ends = np.cumsum([0, *(len(value or ()) for value in values)], dtype=np.int32)
         inner = [element for value in values for element in value or ()]
-        return pa.ListArray.from_arrays(ends, _column(inner, file, depth + 1))
+        return pa.ListArray.from_arrays(ends, column_of(inner, file, depth + 1))
     if types - {str}:
         values = [value if value is None or type(value) is str else json.dumps(value) for value in values]
     try:
         return pa.array(values, pa.string())
     except UnicodeEncodeError:
-        return pa.array([value and _encodable(value) for value in values], pa.string())
+        return pa.array([value and encodable(value) for value in values], pa.string())
 
 
-def _encodable(text: str) -> str:
+def encodable(text: str) -> str:
     """Trackers that shorten text can leave half of an emoji."""
     return text.encode(errors="backslashreplace").decode()

@@ -1,5 +1,7 @@
 """Snowplow's atomic events: the enriched TSV, which has no header, or an export of the warehouse table."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.formats.chunks import Chunk, flattened
+from sojourn.ingest.formats.chunks import FROM_SERVER, ID_OPTIONAL, Chunk, flattened
 from sojourn.ingest.formats.delimited import Dialect
 from sojourn.ingest.formats.items import with_items
-from sojourn.ingest.formats.jsonlines import decode, fields_of
+from sojourn.ingest.formats.jsonlines import decode, encodable, fields_of
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import mask
+from sojourn.ingest.values.arrays import Integers, Mask, mask
 from sojourn.ingest.values.hashes import row_hashes
-from sojourn.ingest.values.text import as_text, fold
+from sojourn.ingest.values.text import as_paths, as_text, fold, loose
 
 _FIELDS = """
 app_id platform etl_tstamp collector_tstamp dvce_created_tstamp event event_id txn_id name_tracker v_tracker
@@ -35,21 +37,30 @@ domain_sessionid derived_tstamp event_vendor event_name event_format event_versi
 """
 ENRICHED = Dialect("\t", _FIELDS.split(), quoted=False)
 
-_VENDOR = "com.snowplowanalytics.snowplow.ecommerce"
-_ACTION, _PRODUCT = "snowplow_ecommerce_action", "product"
+_SHOP = "com.snowplowanalytics.snowplow.ecommerce"
+_ACTION = "snowplow_ecommerce_action"
+_SCREENS = ("com.snowplowanalytics.mobile/screen_view", "com.snowplowanalytics.snowplow/screen_view")
+_CLIENT_SESSION = "com.snowplowanalytics.snowplow/client_session"
+Entities = list[list[dict[str, Any]]]  # for each of some rows
+
+
+def has_header(line: bytes) -> bool:
+    """Whether the first line of a file with tabs names the fields."""
+    cells = {fold(cell.strip('"')) for cell in line.decode(errors="replace").split("\t") if len(cell) < 100}
+    return not cells.isdisjoint(name for name in ENRICHED.names if name.endswith("_tstamp"))
 
 
 def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
-    """Add `action`, the most telling name of each event, and the products of e-commerce actions."""
+    """Add `action`, the most telling name of each event, and what the JSON says of products, phones and screens."""
     raw, rows = {fold(header): values for header, values in chunk.columns}, len(chunk.lines)
-    event, event_name, se_action = (
-        as_text(raw.get(key, pa.nulls(rows))) for key in ("event", "event_name", "se_action")
-    )
+    event, event_name, se_action = (chunk.text([key]) for key in ("event", "event_name", "se_action"))
     actions, lists = pc.coalesce(se_action, event_name, event).to_pylist(), [None] * rows
     shopping = np.flatnonzero(mask(pc.equal(event_name, _ACTION)))
     products, counts = [], np.zeros(rows, np.int64)
     described = zip(
-        _entities(raw, "unstruct_event", _ACTION, shopping), _entities(raw, "contexts", _PRODUCT, shopping), strict=True
+        _entities(raw, "unstruct_event", [f"{_SHOP}/{_ACTION}"], shopping),
+        _entities(raw, "contexts", [f"{_SHOP}/product"], shopping),
+        strict=True,
     )
     for row, (action, listed) in zip(shopping.tolist(), described, strict=True):
         # An action whose JSON is broken has no name, and its row is set aside.
@@ -57,28 +68,49 @@ def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
         lists[row] = action[0].get("name") if action else None
         products += listed
         counts[row] = len(listed)
-    columns = list(flattened(chunk.columns))
+
+    def field(place: str, schemas: Sequence[str], key: str, wanted: Mask) -> pa.Array:
+        chosen = np.flatnonzero(wanted)
+        return _first_values(_entities(raw, place, schemas, chosen), key, chosen, rows)
+
+    is_order = np.array(actions, object) == "ecommerce_transaction"
+    no_cookie, is_screen = mask(chunk.text(["domain_userid"]).is_null()), mask(pc.equal(event_name, "screen_view"))
+    added = {
+        "client_session.userId": field("contexts", [_CLIENT_SESSION], "userId", no_cookie),
+        "screen_path": as_paths(field("unstruct_event", _SCREENS, "name", is_screen)),
+        "transaction.transaction_id": field("contexts", [f"{_SHOP}/transaction"], "transaction_id", is_order),
+    }
+    columns = [*flattened(chunk.columns), *(pair for pair in added.items() if pair[1].null_count < rows)]
     if "event" in raw or "event_name" in raw:
         columns += [("action", pa.array(actions, pa.string())), ("list_name", pa.array(lists))]
-    items = list(flattened(fields_of(products, name), "product."))
-    flat = replace(chunk, columns=columns, all_columns=False)
-    return with_items(flat, row_hashes(rows, (), chunk.columns), plan, items, counts)
+    marks = {FROM_SERVER: mask(pc.equal(chunk.text(["platform"]), "srv")), ID_OPTIONAL: np.ones(rows, bool)}
+    flat = replace(chunk, columns=columns, all_columns=False, hashes=row_hashes(rows, (), chunk.columns), marks=marks)
+    return with_items(flat, plan, list(flattened(fields_of(products, name), "product.")), counts)
 
 
-def _entities(raw: dict[str, pa.Array], field: str, schema: str, rows: Any) -> list[list[dict[str, Any]]]:
-    """For each row, the data of one schema: from the atomic field, or from the column that a loader made of it."""
-    loaded = f"{field}_{_VENDOR.replace('.', '_')}_{schema}_"
-    found: list[list[dict[str, Any]]] = [[] for _ in rows]
+def _entities(raw: dict[str, pa.Array], field: str, schemas: Sequence[str], rows: Integers) -> Entities:
+    """For each row, the data of these schemas: from the atomic field, or from the column that a loader made of it."""
+    loaded = tuple(f"{field}_{re.sub(r'[./]', '_', schema)}_" for schema in schemas)
+    found: Entities = [[] for _ in rows]
     for header, values in raw.items():
         if header == field or header.startswith(loaded):
             for entities, text in zip(found, as_text(values.take(rows)).to_pylist(), strict=True):
                 content = _objects(_json(text))
                 if header == field:
                     wrapped = [inner for outer in content for inner in _objects(outer.get("data"))]
-                    wanted = [one for one in wrapped if f"{_VENDOR}/{schema}/" in str(one.get("schema"))]
+                    wanted = [one for one in wrapped if any(f"{name}/" in str(one.get("schema")) for name in schemas)]
                     content = [data for one in wanted for data in _objects(one.get("data"))]
                 entities += content
     return found
+
+
+def _first_values(entities: Entities, key: str, rows: Integers, length: int) -> pa.Array:
+    """A column that has the key's value at `rows`. Loaders write `userId` as `user_id`."""
+    values: list[str | None] = [None] * length
+    for row, found in zip(rows.tolist(), entities, strict=True):
+        named = (value for entity in found for name, value in entity.items() if loose(name) == loose(key))
+        values[row] = next((encodable(value) for value in named if isinstance(value, str)), None)
+    return as_text(pa.array(values, pa.string()))
 
 
 def _json(text: str | None) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from sojourn.ingest.formats.chunks import Chunk, check_width
-from sojourn.ingest.formats.headers import SEARCHED_ROWS, Header, find_header
+from sojourn.ingest.formats.headers import SEARCHED_ROWS, Header, find_header, names_without_header
 from sojourn.ingest.plan import Plan
 from sojourn.schemas.errors import InputError, quoted, suggest
 
@@ -26,8 +26,10 @@ def read_workbook(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
     with closing(book):
         sheet, header = _choose_sheet(book, name, plan)
-        rows = itertools.islice(enumerate(_rows(sheet), 1), header.position, None)
-        names = [cell.strip() for cell in next(rows, (0, list[str]()))[1]]
+        rows: Iterator[tuple[int, list[str]]] = enumerate(_rows(sheet), 1)
+        if (names := names_without_header(_first_rows(sheet), header, plan, name)) is None:
+            rows = itertools.islice(rows, header.position, None)
+            names = [cell.strip() for cell in next(rows, (0, list[str]()))[1]]
         check_width(len(names), name)
         filled = ((line, row) for line, row in rows if any(map(str.strip, row)) and row != names)
         while True:
@@ -48,8 +50,7 @@ def _choose_sheet(book: Any, name: str, plan: Plan) -> tuple[Any, Header]:
     if stated is not None and stated not in sheets:
         raise InputError(f'{key} is "{stated}", which {name} does not have. {suggest(stated, sheets)}')
     headers = {
-        title: find_header(_padded(list(itertools.islice(_rows(sheets[title]), SEARCHED_ROWS))), plan.wanted)
-        for title in ([stated] if stated else sheets)
+        title: find_header(_first_rows(sheets[title]), plan.wanted) for title in ([stated] if stated else sheets)
     }
     best = max(headers, key=headers.__getitem__)
     rivals = [title for title, header in headers.items() if header.matches == headers[best].matches > 0]
@@ -58,7 +59,8 @@ def _choose_sheet(book: Any, name: str, plan: Plan) -> tuple[Any, Header]:
     return sheets[best], headers[best]
 
 
-def _padded(rows: list[list[str]]) -> list[list[str]]:
+def _first_rows(sheet: Any) -> list[list[str]]:
+    rows = list(itertools.islice(_rows(sheet), SEARCHED_ROWS))
     width = max(map(len, rows), default=0)
     return [row + [""] * (width - len(row)) for row in rows]
 

@@ -31,7 +31,7 @@ def value_hashes(values: pa.Array) -> Hashes:
     """Of a typed column; 0 where a value is missing."""
     if pa.types.is_string(values.type):
         if len(values) <= _FEW:
-            return _text_hashes(values)
+            return text_hashes(values)
         spellings, codes = distinct(values)
         return _by_code(spellings, codes)
     if pa.types.is_timestamp(values.type):
@@ -56,11 +56,13 @@ def _raw_hashes(values: pa.Array) -> Hashes:
         return row_hashes(len(values), (), zip(values.type.names, values.flatten(), strict=True))
     if is_list(values.type):
         inner, counts = elements(values)
-        each = mixed(_raw_hashes(inner) * (2 * positions_within(counts) + 1).astype(np.uint64))
+        is_mapping = pa.types.is_struct(inner.type) and set(inner.type.names) == {"key", "value"}
+        places = np.zeros(len(inner), np.int64) if is_mapping else positions_within(counts)  # keys come in any order
+        each = mixed(_raw_hashes(inner) * (2 * places + 1).astype(np.uint64))
         sums, ends = np.append(np.uint64(0), np.cumsum(each)), np.cumsum(counts)
         return np.asarray(sums[ends] - sums[ends - counts])
     if len(values) <= _FEW:
-        return _text_hashes(as_text(values))
+        return text_hashes(as_text(values))
     spellings, codes = distinct(values if pa.types.is_string(values.type) else _hashable(values))
     return _by_code(as_text(spellings), codes)
 
@@ -70,10 +72,10 @@ def _hashable(values: pa.Array) -> pa.Array:
 
 
 def _by_code(spellings: pa.Array, codes: Integers) -> Hashes:
-    return np.append(_text_hashes(spellings), np.uint64(0))[codes]
+    return np.append(text_hashes(spellings), np.uint64(0))[codes]
 
 
-def _text_hashes(text: pa.Array) -> Hashes:
+def text_hashes(text: pa.Array) -> Hashes:
     objects = text.to_numpy(zero_copy_only=False)
     if not text.null_count:
         return np.asarray(pd.util.hash_array(objects, categorize=False))

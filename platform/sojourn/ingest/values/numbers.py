@@ -15,8 +15,9 @@ _FLAGS = _WORDS | dict.fromkeys(["1", "1.0", "1,0", "1.00", "1,00", "t", "y", "o
 _FLAGS |= dict.fromkeys(["0", "0.0", "0,0", "0.00", "0,00", "f", "n", "off", "falsch", "faux", "nein", "non"], False)
 _FLAG_NAMES, _FLAG_VALUES = pa.array(list(_FLAGS)), pa.array(list(_FLAGS.values()))
 
-_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|KRW|HKD|SGD|ZAR|AED"
-_CURRENCY = rf"(?:[A-Z]{{0,2}}\$|[¢-¥₠-₿￥円元]|{_CODES}|kr\.?|zł|Kč|Fr\.|Rs\.?)"
+CURRENCY_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|KRW|HKD|SGD|ZAR|AED"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}\$|[¢-¥₠-₿￥円元]|{CURRENCY_CODES}|kr\.?|zł|Kč|Fr\.|Rs\.?)"
+_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "￥": "JPY", "円": "JPY", "zł": "PLN"}
 _NUMBER = re.compile(
     rf"(?P<sign>[-+−–])?\s*(?:{_CURRENCY}\s*(?(sign)|(?P<inner>[-−–])?))?"
     r"(?P<digits>[0-9.,](?:[0-9.,'’\s]*[0-9.,])?)(?P<power>[eE][-+]?[0-9]{1,3})?"
@@ -75,6 +76,13 @@ def read_numbers(witness: Witness) -> pa.Array:
     has_comma = (doubtful & mask(pc.match_substring(text, ","))).any()
     mark = witness.guess(doubtful, ".", needs_proof=bool(has_comma) or question.customary is None)
     return finite(pa.array(np.where(doubtful, by_mark[mark], np.fmax(*readings.T)), from_pandas=True))
+
+
+def currencies_of(text: pa.Array) -> pa.Array:
+    """The currency that is written beside each number, or missing."""
+    spellings, codes = distinct(text)
+    signs = [found and found[0] for found in (re.search(_CURRENCY, one[:_LONGEST]) for one in spellings.to_pylist())]
+    return pa.array([*(sign and _SIGNS.get(sign, sign) for sign in signs), None], pa.string()).take(codes)
 
 
 def read_flags(text: pa.Array) -> pa.Array:

@@ -25,6 +25,25 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().strip("\ufeff\u200b")).casefold()
 
 
+@functools.lru_cache(maxsize=2**14)
+def loose(header: str) -> str:
+    """What is compared of headers that do not match when folded, so that `clientId` is `client_id`."""
+    return fold(header).replace("_", "")
+
+
+def holds_any(text: pa.Array, characters: bytes) -> bool:
+    """Whether any value may hold one of these ASCII characters. It is far quicker than a search of each value."""
+    data = text.buffers()[2]
+    content = data.to_pybytes() if data else b""
+    return any(character in content for character in characters)
+
+
+def as_paths(screens: pa.Array) -> pa.Array:
+    """The names of an app's screens, written like the paths of URLs."""
+    is_address = pc.match_substring_regex(screens, r"^/|^[a-z]+://")
+    return pc.if_else(is_address, screens, pc.binary_join_element_wise("/", screens, ""))
+
+
 def as_text(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Trimmed text, missing where it is empty or a database's null."""
     text = pc.utf8_trim_whitespace(_spelt(plain(values)))
@@ -38,8 +57,8 @@ def without_gaps(text: pa.Array) -> pa.Array:
     return without(text, pc.is_in(text, options=_NO_VALUE))
 
 
-def without_placeholders(ids: pa.Array) -> pa.Array:
-    """For ids of people, where a placeholder would make one person of everybody who has none."""
+def without_missing_ids(ids: pa.Array) -> pa.Array:
+    """For ids, where a program's word for a missing value would make one of all that have none."""
     return without(ids, pc.is_in(ids, options=_NO_PERSON))
 
 

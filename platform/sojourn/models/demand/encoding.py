@@ -12,7 +12,7 @@ from scipy import special
 from sojourn.inference.compute import Quest
 from sojourn.inference.design import Levels, find_levels, level_name
 from sojourn.inference.formulas import parse
-from sojourn.inference.model import Files
+from sojourn.inference.model import BY_A_SAMPLE, Files
 from sojourn.inference.splines import Additive
 from sojourn.models.demand.basis import Basis, Measures, Outline
 from sojourn.models.demand.cells import Cells, ask
@@ -90,7 +90,7 @@ def screen(job: DemandJob, files: Files, whole: bool) -> list[str]:
     except InputError as error:
         if whole:
             raise
-        return [f"Judging by the first rows only: {error}"]
+        return [f"{BY_A_SAMPLE} {error}"]
     return []
 
 

@@ -33,6 +33,15 @@ def count(job: DemandJob, data: Data) -> Counts:
     return Counts(data.shards.total(partial(_counts, job)))
 
 
+def rehearse(job: DemandJob, data: Data) -> list[str]:
+    fitted = data.shards.derive(partial(grouped, job, False))
+    encodings, warnings = encode(job, fitted)
+    if job.dependence:
+        Strata.find(job.dependence, list(encodings), fitted)
+    count_clusters(job, fitted.derive(partial(packed, job, encodings)))
+    return warnings
+
+
 def estimate(job: DemandJob, data: Data) -> Result:
     held_out = data.shards.derive(partial(grouped, job, True))
     with data.shards.derive(partial(grouped, job, False)).kept() as fitted:

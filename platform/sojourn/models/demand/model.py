@@ -4,7 +4,7 @@ from sojourn.inference.model import Model
 from sojourn.models.demand.cost import cost
 from sojourn.models.demand.draft import draft
 from sojourn.models.demand.encoding import screen
-from sojourn.models.demand.estimate import count, estimate
+from sojourn.models.demand.estimate import count, estimate, rehearse
 from sojourn.models.demand.findings import report
 from sojourn.models.demand.inputs import tables
 from sojourn.models.demand.predict import predictor
@@ -18,6 +18,7 @@ MODEL = Model(
     screen=screen,
     count=count,
     estimate=estimate,
+    rehearse=rehearse,
     report=report,
     simulate=simulate,
     cost=cost,

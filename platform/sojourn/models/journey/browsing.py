@@ -80,7 +80,7 @@ def pair_ids(log: Log, rows: Index, *codes: Index) -> Index:
 
 def _number_pages(log: Log, impressions: Index) -> Index:
     name = log.page[impressions]
-    ids = pair_ids(log, impressions, name, np.where(name < 0, log.time[impressions], 0))
+    ids = pair_ids(log, impressions, name, np.where(name < 0, log.showing[impressions], 0))
     first_seen = np.unique(ids, return_index=True)[1]
     numbers: Index = np.argsort(np.argsort(first_seen))[ids]
     return numbers

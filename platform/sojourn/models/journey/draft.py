@@ -2,42 +2,66 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
-from sojourn.schemas.drafts import Preview, Profile, identifier, line, source_lines
+from sojourn.schemas.drafts import Preview, Profile, identifier, line, source_lines, squeezed
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.event_drafts import event_lines, guess_column
+from sojourn.schemas.event_drafts import (
+    auxiliary_columns,
+    constant_lines,
+    event_lines,
+    guess_column,
+    product_list,
+    with_login,
+)
 from sojourn.schemas.events import LOOKUPS
 
 _FEW_LEVELS = 30
 _MOST_OFFERED = 12
+_OURS = ("customer", "time", "event", "product", "page", "rank", "order", "currency")
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
     """The lines below `model`. Only a price goes into the formula, since other columns may be outcomes or ids."""
     log = max(previews, key=lambda preview: sum(bool(guess_column(preview, name)) for name in ("time", "event")))
+    others = [preview for preview in previews if preview is not log]
     is_results = not guess_column(log, "event") and bool(guess_column(log, "clicked"))
     needed = ["customer", "time", "product", "clicked" if is_results else "event"]
     columns = {name: guess_column(log, name) for name in needed}
-    optional = ["page", "rank", *(["purchased"] if is_results else [])]
-    columns |= {name: header for name in optional if (header := guess_column(log, name))}
-    tables = {"events": (log, columns)} | dict(_joined(preview) for preview in previews if preview is not log)
+    optional = ["page", "rank", *(["purchased"] if is_results else ["transaction_id"])]
+    columns |= {name: header for name in optional if (header := guess_column(log, name))} | auxiliary_columns(log)
+    events, constants = ["impression", "click"], {}
+    if listed := product_list(log):
+        single, columns["product"] = guess_column(_unlisted(log), "product"), listed
+        if "." in listed:
+            log = _beside_records(log, listed.rpartition(".")[0], columns)
+        elif single:  # a row then stands for a list and the click on it
+            columns["clicked_product"], events = single, []
+            if not columns["event"]:
+                constants = {"event": "impression"}
+                del columns["event"]
+    tables = {"events": (with_login(log), columns)} | dict(map(_joined, others))
     if len(tables) < len(previews):
         raise InputError("Several of the files look like product tables, or like customer tables. Give one of each.")
 
     terms: dict[str, Profile] = {}
     for preview, names in tables.values():
-        spare = [header for header in preview.columns if header not in names.values()]
+        taken = {*names.values(), *(one for ones in preview.renamed.values() for one in ones)}
+        spare = [header for header in preview.columns if header not in taken and header != preview.keys.get("login")]
         for header in sorted(spare, key=lambda header: not _is_price(header, preview.columns[header])):
+            name = identifier(_last_name(header))
+            name = identifier(header) if name in terms or name in _OURS else name
             if _term(header, preview.columns[header]) and len(terms) < _MOST_OFFERED:
-                terms[identifier(header)] = preview.columns[header]
-                names.setdefault(identifier(header), header)
+                terms[name] = preview.columns[header]
+                names.setdefault(name, header)
     price = next((name for name, profile in terms.items() if _is_price(name, profile)), None)
 
     lines = []
     for table, (preview, names) in tables.items():
         lines += source_lines(table, preview, names, "results" if is_results and table == "events" else "")
         if table == "events":
-            lines += event_lines(table, log, columns.get("event"), ("impression", "click"))
+            lines += event_lines(table, log, columns.get("event"), events)
+            lines += constant_lines(table, constants, "every row lists products")
     offered = ", ".join(_term(name, profile) for name, profile in terms.items() if name != price)
     return [
         *lines,
@@ -47,6 +71,28 @@ def draft(previews: Sequence[Preview]) -> list[str]:
         *([f"# Terms that the files offer: {offered}"] if offered else []),
         *["", "[spec.query]  # columns that say what a journey is for: binary, categorical, positive or real"],
     ]
+
+
+def _unlisted(log: Preview) -> Preview:
+    return replace(log, columns={header: profile for header, profile in log.columns.items() if not profile.listed})
+
+
+def _beside_records(log: Preview, records: str, columns: dict[str, str | None]) -> Preview:
+    """Events about one product have its fields outside the list of `records`, and so under other names."""
+    fields = [header for header in log.columns if header.startswith(f"{records}.")]
+    single, renamed = _unlisted(log), dict(log.renamed)
+    for header in fields:
+        same = [other for other in single.columns if squeezed(_last_name(other)) == squeezed(_last_name(header))]
+        if header == columns["product"] and (product := guess_column(single, "product")):
+            same = [product]
+        if same:
+            renamed[header] = [*renamed.get(header, []), *same]
+            columns |= {ours: header for ours, theirs in columns.items() if theirs in same and ours == "rank"}
+    return replace(log, renamed=renamed)
+
+
+def _last_name(header: str) -> str:
+    return header.rpartition(".")[2] or header
 
 
 def _joined(preview: Preview) -> tuple[str, tuple[Preview, dict[str, str | None]]]:
@@ -59,7 +105,7 @@ def _joined(preview: Preview) -> tuple[str, tuple[Preview, dict[str, str | None]
 
 
 def _is_price(name: str, profile: Profile) -> bool:
-    return profile.kind == "number" and bool(re.match(r"(?i)(unit.?|item.?|product.?)?(price|fare)", name))
+    return profile.kind == "number" and bool(re.match(r"(?i)(unit.?|item.?|product.?)?(price|fare)", _last_name(name)))
 
 
 def _term(name: str, profile: Profile) -> str:

@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from sojourn.inference.compute import Partition
 from sojourn.inference.design import BadValueError, Design, Levels, as_array, count_levels, find_levels, level_name
 from sojourn.inference.formulas import parse
-from sojourn.inference.model import Files
+from sojourn.inference.model import BY_A_SAMPLE, Data, Files
 from sojourn.inference.moments import Moments, require_full_rank
-from sojourn.models.journey.survey import ATTRIBUTES, attribute_design
+from sojourn.models.journey.encoding import UNTYPED
+from sojourn.models.journey.survey import ATTRIBUTES, NO_LISTED_CLICK, attribute_design, check_page_types
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.journey import JourneyJob, JourneySpec, QueryKind
 from sojourn.schemas.tables import Column, Kind, Table
@@ -78,7 +80,24 @@ def screen(job: JourneyJob, files: Files, whole: bool) -> list[str]:
     except InputError as error:
         if whole:
             raise
-        return [f"Judging by the first rows only: {error}"]
+        return [f"{BY_A_SAMPLE} {error}"]
+    return []
+
+
+def rehearse(job: JourneyJob, data: Data) -> list[str]:
+    return data.shards.total(partial(_rehearse, job.spec))
+
+
+def _rehearse(spec: JourneySpec, rows: Partition) -> list[str]:
+    """What would stop the fit however the log is cut into journeys."""
+    events, shown = rows["events"], _impressions(rows["events"])
+    if "event" in events and not events.loc[events["event"] == "click", "product"].isin(shown["product"]).any():
+        raise InputError(NO_LISTED_CLICK)
+    if "page_type" in shown:
+        check_page_types(spec, shown["page_type"].fillna(UNTYPED).unique().tolist())
+    for name in spec.query:
+        if events[name].isna().all():
+            raise InputError(f"spec.query.{name}: no row has a value in this column. Remove it.")
     return []
 
 

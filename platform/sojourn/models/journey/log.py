@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sojourn.inference.compute import Partition
 from sojourn.inference.design import as_array
-from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, ROW_HASH
+from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, ORDER, ROW_HASH
 from sojourn.schemas.times import micros
 
 Index = NDArray[np.int64]
@@ -45,6 +45,7 @@ class Log:
     customer: Index  # codes, here and below; -1 for none
     journey: Index  # 0, 1, 2, ...
     time: Index  # microseconds
+    showing: Index  # equal for a journey's impressions that were shown together
     event: Index  # position in EVENTS
     product: Index
     page: Index
@@ -65,14 +66,24 @@ class Log:
             frame[name].to_numpy(np.int64) if name in frame else none for name in (JOURNEY, JOURNEY_KEY, ROW_HASH)
         )
         time, rank = micros(frame["time"]), as_array(frame["rank"]) if "rank" in frame else none
+        sequence = frame[ORDER].to_numpy(float) if ORDER in frame and "event" in frame else None
+        moment = [time] if sequence is None else [sequence, time]
         order = np.lexsort(
-            [tie[rows], product[rows], rank[rows], page[rows], event, *(k[rows] for k in (time, key, began, customer))]
+            [
+                tie[rows],
+                product[rows],
+                rank[rows],
+                page[rows],
+                event,
+                *(k[rows] for k in (*moment, key, began, customer)),
+            ]
         )
         rows, event = rows[order], event[order]
         journey = np.cumsum(run_starts(customer[rows], began[rows], key[rows])) - 1
-        skip = ("time", "event", JOURNEY, JOURNEY_KEY, ROW_HASH)
+        skip = ("time", "event", JOURNEY, JOURNEY_KEY, ORDER, ROW_HASH)
         columns = {name: as_array(frame[name])[rows] for name in frame.columns if name not in skip}
-        log = Log(columns, customer[rows], journey, time[rows], event, product[rows], page[rows])
+        showing = time[rows] if sequence is None else _showings(time[rows], sequence[rows], event, rank[rows])
+        log = Log(columns, customer[rows], journey, time[rows], showing, event, product[rows], page[rows])
         return log.only(log.has(IMPRESSION))
 
     @property
@@ -119,7 +130,9 @@ class Log:
 
     def take(self, rows: Index) -> "Log":
         """These rows, with their journeys numbered afresh."""
-        taken = {name: getattr(self, name)[rows] for name in ("customer", "time", "event", "product", "page")}
+        taken = {
+            name: getattr(self, name)[rows] for name in ("customer", "time", "showing", "event", "product", "page")
+        }
         columns = {name: column[rows] for name, column in self.columns.items()}
         return replace(self, columns=columns, journey=np.cumsum(run_starts(self.journey[rows])) - 1, **taken)
 
@@ -136,6 +149,17 @@ def _events(frame: pd.DataFrame) -> tuple[Index, Index]:
         if flag in frame:
             rows[event] = np.flatnonzero(frame[flag].eq(True).fillna(False))
     return np.concatenate(list(rows.values())), np.repeat(list(rows), [len(part) for part in rows.values()])
+
+
+def _showings(time: Index, order: NDArray[np.float64], event: Index, rank: NDArray[Any]) -> Index:
+    """Impressions of one time are one list, unless their order puts an event between them or restarts the ranks."""
+    shown = np.flatnonzero(event == IMPRESSION)
+    earlier, later = shown[:-1], shown[1:]
+    is_parted = order[later - 1] > order[earlier]
+    restarts = (rank[later] <= rank[earlier]) & (rank[later] >= 0)
+    begins = np.zeros(len(time), bool)
+    begins[later] = (time[later] != time[earlier]) | ((order[later] > order[earlier]) & (is_parted | restarts))
+    return np.cumsum(begins)
 
 
 def _with_known_attributes(frame: pd.DataFrame, catalogue: pd.DataFrame) -> pd.DataFrame:

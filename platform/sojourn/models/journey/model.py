@@ -16,6 +16,7 @@ MODEL = Model(
     job_type=JourneyJob,
     tables=inputs.tables,
     screen=inputs.screen,
+    rehearse=inputs.rehearse,
     count=count,
     estimate=estimate,
     report=report,

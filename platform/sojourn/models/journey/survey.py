@@ -24,6 +24,10 @@ ATTRIBUTES = "spec.attributes"
 MOST_TERMS = 150  # a journey's X'X grows with the square of this
 MOST_PAGE_TYPES = 12
 MOST_FILTER_LEVELS = 200
+NO_LISTED_CLICK = (
+    "No click in the journeys to be fitted is on a product that its journey had shown. "
+    "Check that clicks and impressions name products alike, and that holdout.fraction leaves enough."
+)
 
 
 class Seen(NamedTuple):
@@ -53,10 +57,7 @@ def fix_encoding(logs: Shards[Log], spec: JourneySpec) -> tuple[Encoding, list[s
     """The encoding, and what the user should know about it."""
     seen = logs.total(partial(_look, spec))
     if not seen.clicks:
-        raise InputError(
-            "No click in the journeys to be fitted is on a product that its journey had shown. "
-            "Check that clicks and impressions name products alike, and that holdout.fraction leaves enough."
-        )
+        raise InputError(NO_LISTED_CLICK)
     draft = _draft(spec, seen)
     spread = logs.total(partial(_measure, draft))
 
@@ -122,8 +123,7 @@ def _look(spec: JourneySpec, log: Log) -> Seen:
     )
 
 
-def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
-    page_types = sorted(seen.page_types, key=lambda name: (-seen.page_types[name], name))
+def check_page_types(spec: JourneySpec, page_types: list[str]) -> None:
     if len(page_types) > MOST_PAGE_TYPES:
         raise InputError(
             f'Column "page_type" has {len(page_types):,} values, and the limit is {MOST_PAGE_TYPES}. Group them.'
@@ -132,6 +132,11 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
         for name in named:
             if name not in page_types:
                 raise InputError(f'spec.{key}: no page has the type "{name}". {suggest(name, page_types)}')
+
+
+def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
+    page_types = sorted(seen.page_types, key=lambda name: (-seen.page_types[name], name))
+    check_page_types(spec, page_types)
     if len(seen.filter_levels) > MOST_FILTER_LEVELS:
         raise InputError(
             f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is "

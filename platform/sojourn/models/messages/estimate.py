@@ -16,6 +16,7 @@ from sojourn.inference.model import Data, Result
 from sojourn.models.messages import cautions, counts, path, posterior, scores
 from sojourn.models.messages.campaign import Campaign, Integers, part
 from sojourn.models.messages.cells import Cells, Sums
+from sojourn.models.messages.counts import count
 from sojourn.models.messages.dispersion import compare_counts
 from sojourn.models.messages.effects import Effects
 from sojourn.models.messages.encoding import Encoding
@@ -34,6 +35,11 @@ from sojourn.schemas.messages import MessagesJob
 from sojourn.schemas.run import ESTIMATE_COLUMNS
 
 WARMUP, DRAWS, DOUBLINGS = 25, 200, 4  # the chains start close to the posterior
+
+
+def rehearse(job: MessagesJob, data: Data) -> list[str]:
+    count(job, data)
+    return fix_encoding(job.spec, data.kinds, data.shards.derive(partial(part, job, False)))[1]
 
 
 def estimate(job: MessagesJob, data: Data) -> Result:

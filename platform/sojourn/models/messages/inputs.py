@@ -8,7 +8,7 @@ import pandas as pd
 
 from sojourn.inference.design import BadValueError, as_array, find_levels, level_name
 from sojourn.inference.formulas import Formula, parse
-from sojourn.inference.model import Files
+from sojourn.inference.model import BY_A_SAMPLE, Files
 from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.models.messages.columns import component_design, require_components
 from sojourn.models.messages.memory import TRACES
@@ -75,7 +75,7 @@ def screen(job: MessagesJob, files: Files, whole: bool) -> list[str]:
     except InputError as error:
         if whole:
             raise
-        warnings.append(f"Judging by the first rows only: {error}")
+        warnings.append(f"{BY_A_SAMPLE} {error}")
     return warnings
 
 

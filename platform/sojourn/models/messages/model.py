@@ -5,7 +5,7 @@ from sojourn.models.messages import inputs
 from sojourn.models.messages.cost import cost
 from sojourn.models.messages.counts import count
 from sojourn.models.messages.draft import draft
-from sojourn.models.messages.estimate import estimate
+from sojourn.models.messages.estimate import estimate, rehearse
 from sojourn.models.messages.predict import predictor
 from sojourn.models.messages.report import report
 from sojourn.models.messages.scores import new_losses
@@ -18,6 +18,7 @@ MODEL = Model(
     screen=inputs.screen,
     count=count,
     estimate=estimate,
+    rehearse=rehearse,
     report=report,
     simulate=simulate,
     cost=cost,

@@ -7,7 +7,14 @@ from collections.abc import Sequence
 
 from sojourn.schemas.drafts import BLANK, Preview, identifier, line, source_lines
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.event_drafts import event_lines, guess_column
+from sojourn.schemas.event_drafts import (
+    auxiliary_columns,
+    constant_lines,
+    event_lines,
+    guess_column,
+    names_for,
+    with_login,
+)
 
 _USUAL = {
     "order": "/ordercompleted /order-complete /order-received /confirmation /thank-you /thank_you /thankyou /success",
@@ -19,19 +26,33 @@ _USUAL = {
 }
 _HOME = r"^[^/]*(//[^/]*)?/?(index\.\w+)?$"
 _MOST_SECTIONS = 3
+_MOST_PAGES = 20
 _TRAITS = ("device", "device_type", "device_category")
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
     """The lines below `model`. The rules are a first guess, to be mended with `sojourn check`."""
     log = max(previews, key=lambda preview: sum(bool(guess_column(preview, name)) for name in ("time", "url")))
-    columns = {name: guess_column(log, name) for name in ("customer", "time")}
-    kind = None if guess_column(log, "url") else log.find("page_type", "page_category", "content_group", "category")
-    columns |= {identifier(kind): kind} if kind else {"url": guess_column(log, "url")}
-    columns |= {"event": header} if (header := guess_column(log, "event")) else {}
+    columns = {name: guess_column(log, name) for name in ("customer", "time")} | auxiliary_columns(log)
+    event, kind, constants = guess_column(log, "event"), None, {}
+    events = log.columns[event].values if event else []
+    if url := guess_column(log, "url"):
+        columns["url"], pages = url, _from_urls(log.columns[url].values)
+    elif kind := log.find("page_type", "page_category", "content_group", "category"):
+        columns[identifier(kind)], pages = kind, _from_column(identifier(kind), log.columns[kind].values)
+    elif len(events) > 1:
+        pages = _from_column("event", events)
+    elif spare := [header for header in log.columns if header not in columns.values() and _is_page(log, header)]:
+        columns["page"], pages = spare[0], _from_column("page", log.columns[spare[0]].values)
+    else:
+        constants, pages = {"page": "page"}, [line("column", "page")]
+    are_pages = not (url or kind) and len(events) > 1
+    columns |= {"event": event} if event else {}
     device = log.find(*_TRAITS)
     columns |= {"device": device} if device and len(log.columns[device].values) > 1 else {}
-    lines = source_lines("events", log, columns) + event_lines("events", log, columns.get("event"), ("view",))
+    lines = source_lines("events", with_login(log), columns)
+    lines += constant_lines("events", constants, "no column tells pages apart, so only the length of visits is fitted")
+    lines += [] if are_pages else event_lines("events", log, event, ("view",))
 
     others = [preview for preview in previews if preview is not log]
     for preview in others:
@@ -39,11 +60,10 @@ def draft(previews: Sequence[Preview]) -> list[str]:
             raise InputError(f"{preview.paths[0]} is neither the log nor the one table of customers. Leave it out.")
         lines += source_lines("customers", preview, {"customer": key})
 
-    urls = log.columns[header].values if (header := columns.get("url")) else []
     return [
         *lines,
         *["", "[sessions]", line("timeout", "30m", "a longer pause ends a visit")],
-        *["", "[pages]", *(_from_column(identifier(kind)) if kind else _from_urls(urls))],
+        *["", "[pages]", *pages],
         *[
             "",
             "[spec]",
@@ -55,8 +75,14 @@ def draft(previews: Sequence[Preview]) -> list[str]:
     ]
 
 
-def _from_column(name: str) -> list[str]:
-    return [line("column", name, "holds each page's category"), '# conversion = "order"  # the category that marks one']
+def _is_page(log: Preview, header: str) -> bool:
+    return bool(re.search(r"(?i)page|screen|section", header)) and 1 < len(log.columns[header].values) <= _MOST_PAGES
+
+
+def _from_column(name: str, categories: list[str]) -> list[str]:
+    orders = names_for("purchase", categories)
+    conversion = line("conversion", orders[0] if orders else "order", "the category that marks one")
+    return [line("column", name, "holds each page's category"), conversion if orders else f"# {conversion}"]
 
 
 def _from_urls(urls: list[str]) -> list[str]:

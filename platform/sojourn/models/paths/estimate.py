@@ -17,6 +17,7 @@ from sojourn.models.paths import cautions, posterior
 from sojourn.models.paths.arrivals import Arrivals
 from sojourn.models.paths.chains import COMPARED_STEPS, Sampling
 from sojourn.models.paths.encoding import Encoding, fix_encoding
+from sojourn.models.paths.inputs import NOTHING_TO_FIT
 from sojourn.models.paths.outcomes import Outcomes
 from sojourn.models.paths.pack import pack
 from sojourn.models.paths.rivals import Trees
@@ -88,10 +89,7 @@ def _size(visits: Visits) -> dict[str, int]:
 
 def _check_split(job: PathsJob, fitted: dict[str, int], held_out: dict[str, int]) -> dict[str, int]:
     if not fitted["steps"] + held_out["steps"]:
-        raise InputError(
-            "There is nothing to fit: no view is known to be followed by another, or by the end of its visit. "
-            "Give a log that is longer than sessions.timeout."
-        )
+        raise InputError(NOTHING_TO_FIT)
     if job.holdout.fraction and not (fitted["steps"] and held_out["steps"]):
         raise InputError(
             f"holdout.fraction: it leaves {fitted['customers']:,} customers to fit and "

@@ -9,15 +9,20 @@ import pandas as pd
 from sojourn.inference.compute import Partition
 from sojourn.inference.design import BadValueError, as_array, count_levels, find_levels
 from sojourn.inference.formulas import Formula, parse
-from sojourn.inference.model import Counts, Data, Files
+from sojourn.inference.model import BY_A_SAMPLE, Counts, Data, Files
 from sojourn.models.paths.encoding import category_warnings, check_categories
 from sojourn.models.paths.pages import BAD_URL, COMPETITOR, NO_VIEW, OTHER_SITE, categorise
 from sojourn.models.paths.visits import BUILT_IN, COVARIATES, DEMOGRAPHICS, Visits, own_columns
+from sojourn.schemas.drafts import squeezed
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import PathsJob, PathsSpec
 from sojourn.schemas.tables import Column, Table, place
 
 ROWS_PER_SHARD = 150_000
+NOTHING_TO_FIT = (
+    "There is nothing to fit: no view is known to be followed by another, or by the end of its visit. "
+    "Give a log that is longer than sessions.timeout."
+)
 
 
 def tables(job: PathsJob) -> dict[str, Table]:
@@ -29,7 +34,7 @@ def tables(job: PathsJob) -> dict[str, Table]:
     }
     if pages.rules or pages.site or pages.competitors:
         columns["url"] = Column("text")
-    if pages.column in ("customer", "time", "event"):
+    if pages.column in ("customer", "time"):
         raise InputError(f'pages.column cannot be "{pages.column}". Name the column that holds the kind of page.')
     if pages.column:
         columns[pages.column] = Column("text", asked_by="pages.column")
@@ -45,8 +50,20 @@ def tables(job: PathsJob) -> dict[str, Table]:
 
 def screen(job: PathsJob, files: Files, whole: bool) -> list[str]:
     """Refuse bad values. What may just lie beyond a sample is refused only if `files` are the `whole` input."""
-    views, all_views, bad, examples = files.total("events", partial(_survey, job))
-    warnings = []
+    views, all_views, bad, examples, purchases = files.total("events", partial(_survey, job))
+    headers = {squeezed(header) for header in files.headers("events")}
+    used = parse(job.spec.covariates, COVARIATES).columns() | parse(job.spec.demographics, DEMOGRAPHICS).columns()
+    warnings = [
+        f'In {used[name].asked_by}, "{name}" is the built-in covariate, not the column of that name in the log. To use '
+        f'the column, call it something else, as in input.events.columns.my_{name} = "{name}".'
+        for name in BUILT_IN
+        if name in used and squeezed(name) in headers
+    ]
+    if purchases and job.pages.conversion and job.pages.conversion not in views:
+        warnings.append(
+            f'The log has {purchases:,} purchase events but no view of "{job.pages.conversion}", and only views are '
+            "pages. To count the purchases as views of their pages, add their name to input.events.events.view."
+        )
     if bad:
         fault = f"{min(examples)} In all, {bad:,} of {all_views:,} views have no URL that can be read"
         if whole and bad / all_views > job.input["events"].max_unreadable:
@@ -59,11 +76,11 @@ def screen(job: PathsJob, files: Files, whole: bool) -> list[str]:
     except InputError as error:
         if whole or views:
             raise
-        return [*warnings, f"Judging by the first rows only: {error}"]
+        return [*warnings, f"{BY_A_SAMPLE} {error}"]
     return warnings + (category_warnings(job.pages, views) if whole else [])
 
 
-def _survey(job: PathsJob, frame: pd.DataFrame) -> tuple[dict[str, int], int, int, set[str]]:
+def _survey(job: PathsJob, frame: pd.DataFrame) -> tuple[dict[str, int], int, int, set[str], int]:
     if job.pages.column:
         count_levels(as_array(frame[job.pages.column]), "pages.column")  # refuses an id
     verdicts = categorise(job.pages, frame)
@@ -74,7 +91,8 @@ def _survey(job: PathsJob, frame: pd.DataFrame) -> tuple[dict[str, int], int, in
     except BadValueError as error:
         raise BadValueError(str(error), int(on_site[error.row])) from None
     examples = {f'{place(frame, row)}: "{frame["url"].fillna("").iloc[row][:80]}" is no URL.' for row in bad[:1]}
-    return verdicts.views(), int((verdicts.codes != NO_VIEW).sum()), len(bad), examples
+    purchases = int(frame["event"].eq("purchase").sum()) if "event" in frame and job.pages.column != "event" else 0
+    return verdicts.views(), int((verdicts.codes != NO_VIEW).sum()), len(bad), examples, purchases
 
 
 def _without_built_ins(spec: PathsSpec) -> list[Formula]:
@@ -84,6 +102,22 @@ def _without_built_ins(spec: PathsSpec) -> list[Formula]:
         replace(formula, terms=tuple((f,) for f in formula.factors.values() if not f.columns.keys() & set(BUILT_IN)))
         for formula in formulas
     ]
+
+
+def rehearse(job: PathsJob, data: Data) -> list[str]:
+    return data.shards.total(partial(_rehearse, job))
+
+
+def _rehearse(job: PathsJob, rows: Partition) -> list[str]:
+    """What would stop or spoil the fit however the log is cut into visits."""
+    events = rows["events"]
+    codes = categorise(job.pages, events).codes
+    views = events[np.isin(codes, (OTHER_SITE, COMPETITOR)) | (codes >= 0)]
+    if views["customer"].duplicated().any():
+        return []
+    if events["time"].max() - views["time"].min() <= job.sessions.timeout:
+        raise InputError(NOTHING_TO_FIT)
+    return ["No customer has two views. Check that input.events.columns.customer names a visitor, not an event."]
 
 
 def count(job: PathsJob, data: Data) -> Counts:

@@ -16,6 +16,7 @@ MODEL = Model(
     job_type=PathsJob,
     tables=inputs.tables,
     screen=inputs.screen,
+    rehearse=inputs.rehearse,
     count=inputs.count,
     estimate=estimate,
     report=report,

@@ -37,7 +37,8 @@ class Verdicts:
 
 
 def categorise(pages: Pages, events: pd.DataFrame) -> Verdicts:
-    is_view = events["event"].eq("view").to_numpy(bool) if "event" in events else np.ones(len(events), bool)
+    all_are_views = "event" not in events or pages.column == "event"
+    is_view = np.ones(len(events), bool) if all_are_views else events["event"].eq("view").to_numpy(bool)
     if pages.column:
         codes, levels = pd.factorize(events[pages.column].where(is_view))
         names = [*levels, pages.default]

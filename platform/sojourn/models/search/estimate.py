@@ -32,7 +32,14 @@ def count(job: SearchJob, data: Data) -> Counts:
     return Counts(*data.shards.derive(partial(Rows.of, job.spec)).total(_counts))
 
 
-def estimate(job: SearchJob, data: Data) -> Result:
+def rehearse(job: SearchJob, data: Data) -> list[str]:
+    rows, _, _, terms = _begun(job, data)
+    with packed(terms, rows):
+        return []
+
+
+def _begun(job: SearchJob, data: Data) -> tuple[Shards[Rows], Shards[Rows], dict[str, int], Terms]:
+    """The rows to fit, those held out, the counts of the first, and their terms."""
     everything = data.shards.derive(partial(Rows.of, job.spec))
     rows, held_out = (
         everything.derive(partial(Rows.part, held_out=held, fraction=job.holdout.fraction, seed=job.seed))
@@ -41,7 +48,11 @@ def estimate(job: SearchJob, data: Data) -> Result:
     sizes = rows.total(Rows.counts)
     if sizes.get("searches") == 0:
         raise InputError("No search is left to fit. See what `sojourn etl` sets aside, or lower holdout.fraction.")
-    terms = Terms.fix(job, partial(_over_table, rows))
+    return rows, held_out, sizes, Terms.fix(job, partial(_over_table, rows))
+
+
+def estimate(job: SearchJob, data: Data) -> Result:
+    rows, held_out, sizes, terms = _begun(job, data)
     with packed(terms, rows) as (packs, survey):
         fitted, fixed = _main_fit(job, data, terms, packs, survey)
         replicates = _replicates(job, fitted, packs)

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 
 from sojourn.inference.design import BadValueError
-from sojourn.inference.model import Files
+from sojourn.inference.model import BY_A_SAMPLE, Files
 from sojourn.inference.moments import Moments
 from sojourn.models.search import rows
 from sojourn.models.search.identification import require_independent
@@ -80,7 +80,7 @@ def screen(job: SearchJob, files: Files, whole: bool) -> list[str]:
     except InputError as error:
         if whole:
             raise
-        return [f"Judging by the first rows only: {error}"]
+        return [f"{BY_A_SAMPLE} {error}"]
     may_visit_none = source != "markets" and job.spec.cost and not job.spec.at_least_one_search
     if may_visit_none and rows.all_visit(files.total("options", _visits)):
         return [

@@ -3,7 +3,7 @@
 from sojourn.inference.model import Model
 from sojourn.models.search.cost import cost
 from sojourn.models.search.draft import draft
-from sojourn.models.search.estimate import count, estimate
+from sojourn.models.search.estimate import count, estimate, rehearse
 from sojourn.models.search.findings import report
 from sojourn.models.search.inputs import screen, tables
 from sojourn.models.search.questions import predictor
@@ -12,5 +12,17 @@ from sojourn.models.search.surprise import losses, outcomes
 from sojourn.schemas.search import SearchJob
 
 MODEL = Model(
-    SearchJob, tables, screen, count, estimate, report, simulate, draft, predictor, outcomes, losses, cost=cost
+    SearchJob,
+    tables,
+    screen,
+    count,
+    estimate,
+    report,
+    simulate,
+    draft,
+    predictor,
+    outcomes,
+    losses,
+    cost=cost,
+    rehearse=rehearse,
 )

@@ -1,0 +1,99 @@
+"""The rows of a chunk that are set aside, and why."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sojourn.ingest.bots import is_bot
+from sojourn.ingest.conversion import Typed
+from sojourn.ingest.decisions import Decisions
+from sojourn.ingest.formats.chunks import (
+    ANONYMOUS,
+    BOT,
+    CONSENT_DENIED,
+    EMPTY_LIST,
+    FROM_SERVER,
+    ID_OPTIONAL,
+    Chunk,
+    Fault,
+    excerpt,
+)
+from sojourn.ingest.formats.items import is_event
+from sojourn.ingest.people import placeholders
+from sojourn.ingest.plan import USER_AGENT, Plan
+from sojourn.ingest.receipts import DUPLICATE
+from sojourn.ingest.strays import AFTER_UNTIL, STRAY_TIME, date_of, days_of, end_of
+from sojourn.ingest.values.arrays import Mask, mask
+from sojourn.ingest.values.text import (
+    as_text,
+)
+from sojourn.schemas.tables import RESERVED, Column, Kind
+
+_KINDS: dict[Kind, str] = {
+    "number": "a number",
+    "time": "a date or time",
+    "flag": "true or false",
+    "text": "an id: it was rounded on its way here, so export it as text",
+}
+
+
+def expected(plan: Plan, decisions: Decisions, chunk: Chunk, columns: dict[str, pa.Array]) -> list[tuple[str, Mask]]:
+    """The rows to set aside for reasons that are no fault of the file. The first reason that holds counts."""
+    count = len(chunk.lines)
+    reasons = [(DUPLICATE, np.ones(count, bool))] if decisions.replaced else []
+    if plan.bots and chunk.find(headers := plan.auxiliary_headers(USER_AGENT)):
+        from_server = chunk.marked(FROM_SERVER) | is_event(chunk, plan, ["purchase"])
+        reasons.append((BOT, is_bot(chunk.text(headers), from_server) | chunk.marked(BOT)))
+    reasons += [(reason, chunk.marks[reason]) for reason in (CONSENT_DENIED, EMPTY_LIST) if reason in chunk.marks]
+    if "customer" in columns and columns["customer"].null_count and plan.is_filled("customer"):
+        nobody = placeholders(plan, "customer", decisions.conventions)
+        stands_in = chunk.marked(ID_OPTIONAL) | ("" in (plan.source.placeholders or ()))
+        for position in chunk.find(plan.headers("customer")):
+            stands_in |= mask(pc.is_in(as_text(chunk.columns[position][1]), nobody))
+        reasons.append((ANONYMOUS, stands_in & mask(columns["customer"].is_null())))
+    if plan.source.until and not plan.fitted:
+        end = end_of(plan.source.until, plan.timezone)
+        reasons.append((AFTER_UNTIL, mask(pc.greater_equal(columns["time"].view(pa.int64()), end))))
+    return reasons
+
+
+def unusable(plan: Plan, found: Mapping[str, str], typed: dict[str, Typed], chunk: Chunk, usable: Mask) -> list[Fault]:
+    """A fault for each row that lacks or garbles a value; those rows leave `usable`."""
+    faults = []
+    for name, (given, values) in typed.items():
+        column = plan.columns.get(name, Column("number"))
+        header, label = found.get(name, name), name.removeprefix(RESERVED).removeprefix("_")
+        is_filled = name in plan.columns and plan.is_filled(name)
+        if values.null_count > given.null_count:
+            rows = np.flatnonzero(typed[name].unread & usable)
+            for line, value in zip(chunk.lines[rows].tolist(), as_text(given.take(rows)).to_pylist(), strict=True):
+                problem = f'"{excerpt(value)}" in column "{header}" is not {_KINDS.get(column.kind, "an id")}'
+                faults.append(Fault(line, f"bad_{label}", problem + _hint(plan, column.kind, value)))
+            usable[rows] = False
+        if given.null_count and (is_filled or column.filled_for):
+            lacking = mask(given.is_null()) & usable
+            if not is_filled:
+                lacking &= mask(pc.is_in(typed["event"].values, pa.array(column.filled_for)))
+            problem = f'column "{header}" has no value'
+            faults += [Fault(line, f"no_{label}", problem) for line in chunk.lines[lacking].tolist()]
+            usable &= ~lacking
+    return faults
+
+
+def strays(stray_days: Sequence[int], header: str, times: pa.Array, chunk: Chunk, usable: Mask) -> list[Fault]:
+    """A fault for each row on a day that lies far from the others; those rows leave `usable`."""
+    days = days_of(times)
+    rows = np.flatnonzero(np.isin(days, stray_days) & usable)
+    usable[rows] = False
+    return [
+        Fault(line, STRAY_TIME, f'{date_of(day)} in column "{header}" is far from all other days')
+        for line, day in zip(chunk.lines[rows].tolist(), days[rows].tolist(), strict=True)
+    ]
+
+
+def _hint(plan: Plan, kind: Kind, value: str) -> str:
+    if kind == "time" and value.replace(".", "", 1).isdecimal():
+        return f" (for a number, set input.{plan.name}.time_unit)"
+    return ""
