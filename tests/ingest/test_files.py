@@ -209,7 +209,7 @@ REFUSED = {
     "binary": (bytes(range(256)) * 4 + b"\0" * 9, "is not text"),
     "old workbook": (b"\xd0\xcf\x11\xe0" + b"\0" * 99, "Save it as"),
     "two sheets": (workbook("March", "April"), "input.events.sheet"),
-    "one JSON document": ('[\n {"customer": 1}]', "JSON Lines"),
+    "a JSON array that is cut short": ('[\n {"customer": 1}', "cut short"),
     "empty": ("", "input.events is empty"),
     "header only": (HEADER, "input.events is empty"),
     "no customer": (CLEAN.replace("customer", "custmer"), 'Did you mean "custmer".*input.events.columns.customer'),

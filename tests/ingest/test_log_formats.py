@@ -3,14 +3,12 @@ import random
 
 import pandas as pd
 import pytest
+from tests.ingest.logs import FIREFOX, SHOPPING, VIEWS, described, hit
 
 from sojourn.ingest.formats.snowplow import ENRICHED
 from sojourn.schemas.errors import InputError
 
-VIEWS = {"customer": "text", "time": "time", "event": "event", "url": "text"}
-SHOPPING = VIEWS | {"product": "text", "rank": "number", "price": "number"}
 MOMENT = pd.Timestamp("2026-03-14 15:09:26", tz="UTC")
-FIREFOX = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
 
 
 def ga4_event(name, *items):
@@ -53,10 +51,6 @@ def test_ga4_parameters_items_and_event_names(read):
     assert len(read(content, VIEWS, format="ga4").rows) == len(events)
     with pytest.raises(InputError, match='Did you mean "nights"'):
         read(content, VIEWS | {"night": "number"}, format="ga4")
-
-
-def described(schema, data):
-    return {"schema": f"iglu:com.snowplowanalytics.{schema}/jsonschema/1-0-0", "data": data}
 
 
 def snowplow_events():
@@ -103,10 +97,6 @@ def test_snowplow(read, form):
 def test_snowplows_fields_stand_where_its_format_puts_them():
     places = {"collector_tstamp": 3, "domain_userid": 15, "page_url": 29, "useragent": 77, "true_tstamp": 130}
     assert {name: ENRICHED.names.index(name) for name in places} == places
-
-
-def hit(request="GET /a?b=1 HTTP/1.1", status=200, agent=FIREFOX, ip="192.0.2.1", user="-", end=""):
-    return f'{ip} - {user} [14/Mar/2026:16:09:26 +0100] "{request}" {status} 512 "-" "{agent}"{end}\n'
 
 
 def test_access_logs(read):

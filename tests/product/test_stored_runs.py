@@ -48,6 +48,25 @@ def test_it_opens_whole(run):
     assert isinstance(run.chart(run.charts[0]), Figure)
 
 
+@pytest.mark.parametrize(
+    ("model", "changed"),
+    [("journey", False), pytest.param("journey", True, marks=pytest.mark.slow), ("messages", False)],
+)
+def test_an_interrupted_run_reads_its_input_again_and_keeps_its_checkpoint_if_the_rows_are_the_same(
+    model, changed, tmp_path, client, spark, capsys
+):
+    folder = STORED / "interrupted" / model
+    inputs = {path.name.split(".")[0]: pd.read_csv(path, dtype="str") for path in (folder / "input").iterdir()}
+    inputs = {name: rows[int(changed) :] for name, rows in inputs.items()}
+    out = shutil.copytree(folder / "run", tmp_path / "run")
+    cached = set(out.glob("_work/landed/*/*"))
+    run = sojourn.run(json.loads((folder / "job.json").read_text()), out, inputs=inputs, client=client, spark=spark)
+    said = capsys.readouterr().err
+    assert ("Going on from the checkpoint" in said, "the fit starts again" in said) == (not changed, changed)
+    assert cached and cached.isdisjoint(out.glob("_work/landed/*/*"))
+    assert run.estimates["estimate"].notna().any()
+
+
 def test_a_later_format_is_refused_by_name(tmp_path):
     (tmp_path / "manifest.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(sojourn.InputError, match=r"has format 99.*Upgrade Sojourn"):

@@ -31,6 +31,7 @@ from sojourn.jobs.inputs import Inputs, exported
 from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources
 from sojourn.jobs.screening import LandedFiles
+from sojourn.jobs.upgrades import earlier_checkpoint, note_earlier_checkpoint
 from sojourn.jobs.windows import OUTSIDE, Window
 from sojourn.schemas.events import SESSION, EventJob
 from sojourn.schemas.run import DataSummary
@@ -72,6 +73,7 @@ def prepared(
     warnings = audit(tables, work / "staging" / SET_ASIDE)
 
     log = next((table for table in tables.values() if table.plan.table.events), None)
+    note_earlier_checkpoint(work, task.keys, len(tables) - bool(log), spread)
     partitions = EventPartitions.plan(work / "events", job, log) if log and isinstance(job, EventJob) else None
     sizes = [(table.plan.table, table.rows) for table in tables.values()]
     count = partitions.buckets if partitions else shards_for(sizes, job.fit.max_shards)
@@ -86,9 +88,9 @@ def prepared(
     _prune(work, tables, plain)
 
     stored = _Stored(partitions, {name: table for name, table in plain.items() if name not in lookups}, lookups)
-    version = [partitions and partitions.folder.name, *(table.folder.name for table in plain.values())]
+    checkpoints = _checkpoints(task, work, partitions, plain, resources)
     crew, every = Crew(resources.client, count), job.fit.checkpoint_every.total_seconds()
-    venue = Venue(crew, job.seed, work / "checkpoints" / digest(task.keys, version), every, work / "staging", progress)
+    venue = Venue(crew, job.seed, checkpoints, every, work / "staging", progress)
     try:
         with progress.task("Counting"):
             distinct, bots = {name: table.rows for name, table in plain.items()}, Counter[str]()
@@ -158,6 +160,21 @@ def _sessionize(partitions: EventPartitions, job: EventJob, log: LandedTable, re
     if state.redone is not None:
         resources.progress.say(f"Only the {state.redone:,} customers whom the changed files touch were done again.")
     return state
+
+
+def _checkpoints(
+    task: Task, work: UPath, log: EventPartitions | None, plain: Mapping[str, SplitTable], resources: Resources
+) -> UPath:
+    """The folder for the checkpoints of this job on these shards."""
+    events, others = log.folder if log else None, [table.folder for table in plain.values()]
+    own = work / "checkpoints" / digest(task.keys, [events and events.name, *(folder.name for folder in others)])
+    spread = partial(_spread, resources, None)
+    if not own.exists() and (earlier := earlier_checkpoint(work, task.keys, events, others, spread)):
+        folder, same_rows = earlier
+        if same_rows:
+            return folder
+        resources.progress.say("The checkpoint was made from other rows than are read now, so the fit starts again.")
+    return own
 
 
 def _prune(work: UPath, tables: Mapping[str, LandedTable], plain: Mapping[str, SplitTable]) -> None:

@@ -69,10 +69,12 @@ class Census:
     def partners_of(self, name: str) -> int:
         return len(self.partners.get(name, ()))
 
-    def usual(self, name: str) -> tuple[int, int]:
-        """The most rows and the most partners that another id of the sample has."""
+    def usual(self, name: str, share: float = 1.0) -> tuple[int, int]:
+        """The most rows and the most partners that this share of the sample's other ids have."""
         others = [other for other in self.sample() if other != name and other not in SUSPECTS]
-        return max(map(self.rows.__getitem__, others), default=0), max(map(self.partners_of, others), default=0)
+        counts = [(self.rows[other], self.partners_of(other)) for other in others] or [(0, 0)]
+        rows, partners = np.quantile(counts, share, axis=0, method="lower").tolist()
+        return rows, partners
 
 
 def _least(values: NDArray[np.integer], count: int) -> NDArray[np.intp]:

@@ -99,8 +99,7 @@ class EventPartitions:
         """One bucket's `events` in order of customer and time, and the whole `catalogue` if there is one."""
         own = self.folder / "events" / f"{BUCKET}={bucket}"
         events = _stored(own) if own.exists() else _stored(next(own.parent.glob(f"{BUCKET}=*")), empty=True)
-        order = [(name, "ascending") for name in ("customer", "time", ORDER, ROW_HASH) if name in events.column_names]
-        tables = {"events": events.select(sorted(events.column_names)).sort_by(order)}
+        tables = {"events": in_order(events.select(sorted(events.column_names)))}
         if (self.folder / "catalogue").exists():
             tables["catalogue"] = _stored(self.folder / "catalogue")
         return tables
@@ -129,6 +128,11 @@ class EventPartitions:
             ):
                 return folder, earlier
         return None
+
+
+def in_order(events: pa.Table) -> pa.Table:
+    keys = [name for name in ("customer", "time", ORDER, ROW_HASH) if name in events.column_names]
+    return events.sort_by([(name, "ascending") for name in keys])
 
 
 def _stitches(log: LandedTable) -> bool:

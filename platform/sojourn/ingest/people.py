@@ -74,4 +74,4 @@ def _is_no_login(name: str, counts: Mapping[str, Census]) -> bool:
     """It is on too many devices, or on those of people who then log in."""
     devices, known = counts["login"].partners.get(name, []), counts["customer"]
     shared = sum(known.partners_of(device) > 1 for device in devices)
-    return len(devices) >= max(_FEW_PARTNERS, counts["login"].usual(name)[1] + 1) or shared > len(devices) / 2
+    return len(devices) >= max(_FEW_PARTNERS, counts["login"].usual(name, 0.95)[1] + 1) or shared > len(devices) / 2

@@ -21,7 +21,7 @@ from sojourn.ingest.receipts import Receipt, as_number
 from sojourn.ingest.values.arrays import mask
 from sojourn.ingest.values.hashes import row_hashes
 from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH
-from sojourn.schemas.tables import LINE
+from sojourn.schemas.tables import LINE, RESERVED
 
 
 class Reader:
@@ -95,4 +95,5 @@ class Reader:
                 is_code = pc.and_(pc.starts_with(values, "0"), pc.ascii_is_decimal(values))
                 values = pc.if_else(pc.or_(numbers.is_null(), is_code), values, None)
             parts.append((name, values))
-        return parts
+        # The hash breaks ties in time, so a change to the names in it would change results.
+        return [(name.replace(RESERVED, "_", 1), values) for name, values in parts]

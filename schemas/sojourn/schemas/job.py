@@ -13,6 +13,11 @@ from sojourn.schemas.credentials import without_credentials
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
+def later_key() -> Any:
+    """A key that a release has added. Left out, it is not stored, so an older job keeps its caches and checkpoints."""
+    return Field(default=None, exclude_if=lambda value: value is None)
+
+
 def _duration(text: Any) -> timedelta:
     if isinstance(text, timedelta):
         return text
@@ -102,21 +107,21 @@ class Source(Section):
     """`results`: each row is a shown product, with `clicked` and `purchased` flags. The others are logs as exported."""
     columns: dict[str, Headers] = {}
     """Our name for a column, and the file's. With a list of the file's, each row takes the first that has a value."""
-    header: Annotated[list[str], Field(min_length=1)] | None = None
+    header: Annotated[list[str], Field(min_length=1)] | None = later_key()
     """The names of the columns, for files that have no header."""
-    constants: dict[str, str] | None = None
+    constants: dict[str, str] | None = later_key()
     """Our name for a column that the files lack, and its value in every row."""
-    list_separator: str | None = None
+    list_separator: str | None = later_key()
     """What parts the values of a list in one cell, as in `a|b|c`; `""` for none. Left out, it is detected."""
     events: dict[str, Names] = {}
     """Our name for an event, and the site's own names for it."""
     login: str | None = None
     """The file's column with the id of a logged-in user, which joins the visits of one person; `""` for none."""
-    placeholders: Texts | None = None
+    placeholders: Texts | None = later_key()
     """More ids that stand for nobody, beside the usual ones. `""` stands for an empty cell."""
-    real_ids: Texts | None = None
+    real_ids: Texts | None = later_key()
     """Ids that are those of real people, though they look like placeholders."""
-    until: Annotated[date, BeforeValidator(_day)] | None = None
+    until: Annotated[date, BeforeValidator(_day)] | None = later_key()
     """The last day of a log; later rows are set aside. Left out, a few rows far from all others in time are."""
     max_unreadable: float = Field(default=0.01, ge=0, le=1)
     """The run stops when more than this share of the rows cannot be used."""

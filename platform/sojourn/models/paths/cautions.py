@@ -60,5 +60,5 @@ def about_ties(sizes: dict[str, int]) -> list[str]:
         return []
     return [
         f"{sizes['tied_views']:,} views have the same time as the one before, so their order is arbitrary. "
-        "Give times with fractions of a second if the log has them."
+        "Give times with fractions of a second, or name a column that orders them as input.events.columns.order."
     ]

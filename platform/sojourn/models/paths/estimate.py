@@ -79,11 +79,10 @@ def _part(job: PathsJob, held_out: bool, visits: Visits) -> Visits:
 
 
 def _size(visits: Visits) -> dict[str, int]:
-    tied = (visits.columns["seconds_since_view"] == 0) & ~visits.is_landing
     return {
         "customers": int(visits.is_first.sum()),
         "steps": int((~visits.is_open).sum()),
-        "tied_views": int(tied.sum()),
+        "tied_views": int(visits.is_tied.sum()),
     }
 
 

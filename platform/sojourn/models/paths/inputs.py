@@ -132,7 +132,7 @@ def _count_shard(job: PathsJob, log_end: int, rows: Partition) -> tuple[dict[str
     counted = {
         "views": verdicts.codes >= 0,
         "views_elsewhere": np.isin(verdicts.codes, (OTHER_SITE, COMPETITOR)),
-        "tied_views": (visits.columns["seconds_since_view"] == 0) & ~visits.is_landing,
+        "tied_views": visits.is_tied,
         "visits": visits.is_landing,
         "visits_of_one_view": visits.is_landing & visits.is_last,
         "open_visits": visits.is_open,

@@ -13,7 +13,7 @@ from sojourn.inference.design import as_array
 from sojourn.inference.formulas import parse
 from sojourn.kernels.paths.layout import Index
 from sojourn.models.paths.pages import COMPETITOR, OTHER_SITE, categorise
-from sojourn.schemas.events import SESSION
+from sojourn.schemas.events import ORDER, SESSION
 from sojourn.schemas.paths import PathsJob, PathsSpec
 from sojourn.schemas.tables import Column
 from sojourn.schemas.times import micros
@@ -42,6 +42,7 @@ class Visits:
     category: Index  # position in `names`
     time: Index  # microseconds
     is_open: Flags  # the last view of a visit that may yet go on
+    is_tied: Flags  # nothing tells whether it came before or after the previous view
     columns: dict[str, NDArray[Any]]  # the built-in covariates, and the log's columns that the formulas use
 
     @classmethod
@@ -80,7 +81,11 @@ class Visits:
         if log_end is not None:
             closing = np.flatnonzero(np.roll(begins, -1))[session[view]]  # the last event of each view's session
             is_open &= (log_end - time[closing] <= timeout) & (elsewhere[closing] == elsewhere[view])
-        return cls(ids.to_numpy(object), verdicts.names, owner[view], codes[view], time[view], is_open, columns)
+        is_tied = ~changes(time[view]) & ~landing
+        if ORDER in events:
+            is_tied &= ~changes(np.nan_to_num(events[ORDER].to_numpy(float)[view], nan=np.inf))
+        by_view = (owner[view], codes[view], time[view], is_open, is_tied)
+        return cls(ids.to_numpy(object), verdicts.names, *by_view, columns)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -90,7 +95,7 @@ class Visits:
         return self.only(wanted[self.owner])
 
     def only(self, kept: Flags) -> Self:
-        arrays = {name: getattr(self, name)[kept] for name in ("owner", "category", "time", "is_open")}
+        arrays = {name: getattr(self, name)[kept] for name in ("owner", "category", "time", "is_open", "is_tied")}
         return replace(self, **arrays, columns={name: values[kept] for name, values in self.columns.items()})
 
     @cached_property
