@@ -73,11 +73,14 @@ def snowplow_events():
     ]
 
 
-@pytest.mark.parametrize("form", ["enriched", "exported", "loaded"])
+@pytest.mark.parametrize("form", ["enriched", "saved again", "all quoted", "exported", "loaded"])
 def test_snowplow(read, form):
     events = snowplow_events()
     if form == "enriched":
         content = "".join("\t".join(event.get(name, "") for name in ENRICHED.names) + "\n" for event in events)
+    elif form in ("saved again", "all quoted"):
+        table = pd.DataFrame(events).reindex(columns=ENRICHED.names)
+        content = table.to_csv(sep="\t", header=False, index=False, quoting=int(form == "all quoted"))
     elif form == "exported":
         content = pd.DataFrame(events).to_csv(index=False)
     else:

@@ -18,7 +18,7 @@ from sojourn.ingest.formats.jsonlines import read_json_lines
 from sojourn.ingest.formats.lines import blocks
 from sojourn.ingest.formats.lists import Lists
 from sojourn.ingest.formats.parquet import read_parquet
-from sojourn.ingest.formats.snowplow import ENRICHED, flatten_snowplow, has_header
+from sojourn.ingest.formats.snowplow import enriched_dialect, flatten_snowplow
 from sojourn.ingest.formats.workbook import read_workbook
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sources import InputFile, failing_clearly
@@ -114,13 +114,12 @@ def _text(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
     if (first := next(rest, None)) is None:
         return iter(())
     text, head = itertools.chain([first], rest), first.text[: 2**16].lstrip()
-    line = head.partition(b"\n")[0]
     if plan.source.format == "access_log":
         return read_access_log(text)
     if re.match(rb"\[\s*\{|\{\s*\n", head):
         raise InputError(f"{name} is one JSON document in another encoding than UTF-8. Save it as UTF-8.")
     if re.match(rb'\{\s*["}]', head) or re.search(r"\.(jsonl|ndjson)\b", name.rpartition("/")[2]):
         return read_json_lines(text, name)
-    if plan.source.format == "snowplow" and b"\t" in line and not has_header(line) and not plan.source.header:
-        return read_delimited(text, name, plan, ENRICHED)
+    if plan.source.format == "snowplow" and not plan.source.header:
+        return read_delimited(text, name, plan, enriched_dialect(head))
     return read_delimited(text, name, plan)

@@ -49,6 +49,8 @@ def names_without_header(rows: Sequence[Sequence[str]], header: Header, plan: Pl
     is_data = _is_data(best, [row for row in rows[header.position + 1 :] if len(row) == len(best)])
     if stated and [loose(cell) for cell in best] == [loose(name) for name in stated]:
         return None
+    if stated and all(len(row) == len(stated) + 1 and not row[-1].strip() for row in rows[:-1] or rows):
+        return [*stated, ""]  # the rows end in a delimiter
     if stated and not any(len(row) == len(stated) for row in rows):
         raise InputError(
             f"input.{plan.name}.header names {len(stated)} columns, and the rows of {file} have {len(best)}. "

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import FROM_SERVER, ID_OPTIONAL, Chunk, flattened
 from sojourn.ingest.formats.delimited import Dialect
+from sojourn.ingest.formats.headers import SEARCHED_ROWS
 from sojourn.ingest.formats.items import with_items
 from sojourn.ingest.formats.jsonlines import decode, encodable, fields_of
 from sojourn.ingest.plan import Plan
@@ -44,10 +45,15 @@ _CLIENT_SESSION = "com.snowplowanalytics.snowplow/client_session"
 Entities = list[list[dict[str, Any]]]  # for each of some rows
 
 
-def has_header(line: bytes) -> bool:
-    """Whether the first line of a file with tabs names the fields."""
-    cells = {fold(cell.strip('"')) for cell in line.decode(errors="replace").split("\t") if len(cell) < 100}
-    return not cells.isdisjoint(name for name in ENRICHED.names if name.endswith("_tstamp"))
+def enriched_dialect(head: bytes) -> Dialect | None:
+    """None if the first lines have no tabs, or name the fields. Other programs may have quoted or ended them."""
+    lines = [line for line in head.decode(errors="replace").split("\n")[:SEARCHED_ROWS] if "\t" in line]
+    cells = {fold(cell.strip('"')) for line in lines for cell in line.split("\t") if len(cell) < 100}
+    if not lines or not cells.isdisjoint(name for name in ENRICHED.names if name.endswith("_tstamp")):
+        return None
+    ends_in_tab = lines[0].endswith("\t") and lines[0].count("\t") == len(ENRICHED.names)
+    is_quoted = lines[0].startswith('"') and '"\t"' in lines[0]
+    return replace(ENRICHED, names=[*ENRICHED.names, *[""] * ends_in_tab], quoted=is_quoted)
 
 
 def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
@@ -114,6 +120,8 @@ def _first_values(entities: Entities, key: str, rows: Integers, length: int) -> 
 
 
 def _json(text: str | None) -> Any:
+    if text and text.startswith(('"{""', '"[{""')):  # saved again as CSV
+        text = text[1:-1].replace('""', '"')
     try:
         return decode(text or "null")
     except (ValueError, RecursionError):
