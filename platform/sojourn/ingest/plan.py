@@ -28,7 +28,7 @@ class Plan:
     joined_to: str | None = None  # for a product or customer table, the log that it adds columns to
     fitted: Conventions | None = None  # for data to predict, how the fitted data were read
 
-    @property
+    @cached_property
     def vocabulary(self) -> Vocabulary:
         return VOCABULARIES.get(self.source.format, Vocabulary())
 

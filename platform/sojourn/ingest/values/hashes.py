@@ -63,12 +63,14 @@ def _raw_hashes(values: pa.Array) -> Hashes:
         return np.asarray(sums[ends] - sums[ends - counts])
     if len(values) <= _FEW:
         return text_hashes(as_text(values))
-    spellings, codes = distinct(values if pa.types.is_string(values.type) else _hashable(values))
+    spellings, codes = distinct(_hashable(values))
     return _by_code(as_text(spellings), codes)
 
 
 def _hashable(values: pa.Array) -> pa.Array:
-    return values if pa.types.is_primitive(values.type) and not pa.types.is_null(values.type) else as_text(values)
+    is_text = pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
+    is_plain = pa.types.is_primitive(values.type) and not pa.types.is_null(values.type)
+    return values if is_text or is_plain else as_text(values)
 
 
 def _by_code(spellings: pa.Array, codes: Integers) -> Hashes:

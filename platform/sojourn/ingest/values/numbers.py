@@ -1,5 +1,6 @@
 """Numbers and flags as people write them. What cannot be read comes back missing."""
 
+import functools
 import math
 import re
 
@@ -89,6 +90,7 @@ def read_flags(text: pa.Array) -> pa.Array:
     return _FLAG_VALUES.take(pc.index_in(pc.ascii_lower(text), _FLAG_NAMES))
 
 
+@functools.lru_cache(maxsize=2**15)  # the same prices come in block after block
 def _readings(text: str) -> tuple[float, float]:
     """The value if the decimal mark is a point, and if it is a comma."""
     if (word := _WORDS.get(text.lower())) is not None:

@@ -64,7 +64,7 @@ def without_missing_ids(ids: pa.Array) -> pa.Array:
 
 def without_rounded(ids: pa.Array) -> pa.Array:
     """Ids such as 1.23457E+15 have lost the digits that told them apart."""
-    if not pc.match_substring(ids, "+").true_count:
+    if not holds_any(ids, b"+"):
         return ids
     return without(ids, pc.match_substring_regex(ids, r"^\d[.,]\d+[eE]\+\d+$").fill_null(False))
 
