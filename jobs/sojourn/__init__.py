@@ -11,9 +11,10 @@ import typing
 
 # The package is spread over four source roots.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__all__ = ["InputError", "Run", "load", "nightly", "predict", "run"]
+__all__ = ["InputError", "Run", "erase", "load", "nightly", "predict", "run"]
 
 if typing.TYPE_CHECKING:
+    from sojourn.jobs.erasure import erase
     from sojourn.jobs.nightly.night import nightly
     from sojourn.jobs.pipeline import run
     from sojourn.jobs.runs import Run, load, predict
@@ -22,6 +23,7 @@ if typing.TYPE_CHECKING:
 _HOMES = {
     "InputError": "schemas.errors",
     "Run": "jobs.runs",
+    "erase": "jobs.erasure",
     "load": "jobs.runs",
     "nightly": "jobs.nightly.night",
     "predict": "jobs.runs",

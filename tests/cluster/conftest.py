@@ -9,8 +9,13 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+from moto.server import ThreadedMotoServer
+from tests.cluster.flights import JOB, bookings
 
+import sojourn
 from sojourn.jobs import cli
+from sojourn.store.files import locate
+from sojourn.store.registry import Registry
 
 SCRIPT = Path(__file__).parents[2] / "deploy/cluster.sh"
 
@@ -89,3 +94,65 @@ def command(monkeypatch, capsys):
         return SimpleNamespace(status=stop.value.code, out=out, err=err)
 
     return command
+
+
+@pytest.fixture
+def site(tmp_path, client, command):
+    """A job with a first night behind it."""
+
+    class Site:
+        job, registry = tmp_path / "job.toml", Registry(locate(tmp_path / "registry"))
+        arguments = ("nightly", job, "--registry", tmp_path / "registry", "--scheduler", client.scheduler.address)
+
+        def add(self, night, rows=None):
+            (bookings(night) if rows is None else rows).to_csv(tmp_path / f"bookings/{night}.csv", index=False)
+
+        def night(self, *more):
+            return command(*self.arguments, *more)
+
+        def rows_in_use(self):
+            return sojourn.load(self.registry.path).summary["data"]["rows_used"]
+
+    (tmp_path / "bookings").mkdir()
+    Site.job.write_text(JOB)
+    Site().add(1)
+    assert Site().night().status == 0
+    return Site()
+
+
+@pytest.fixture
+def store(monkeypatch, free_port):
+    """An S3 server of our own, which keeps its objects when it is stopped and started again."""
+    port, running = free_port(), []
+    keys = {"ACCESS_KEY_ID": "id", "SECRET_ACCESS_KEY": "hunter2", "DEFAULT_REGION": "us-east-1"}
+    for name, value in (keys | {"EC2_METADATA_DISABLED": "true", "ENDPOINT_URL": f"http://127.0.0.1:{port}"}).items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv("no_proxy", ",".join(filter(None, ["127.0.0.1", os.environ.get("no_proxy")])))
+
+    def start():
+        running.append(ThreadedMotoServer("127.0.0.1", port, verbose=False))
+        running[0].start()
+
+    def stop():
+        server = running.pop()
+        server.stop()
+        server._server.server_close()  # or connections would still be taken, and left unanswered
+
+    start()
+    yield SimpleNamespace(start=start, stop=stop, is_up=lambda: bool(running))
+    if running:
+        stop()
+
+
+@pytest.fixture
+def bucket(store):
+    from sojourn.store.s3 import PatientS3
+
+    PatientS3.clear_instance_cache()
+    shop = locate("s3://shop")
+    shop.fs.mkdir("shop")
+    yield shop
+    if not store.is_up():
+        store.start()
+    shop.fs.rm("shop", recursive=True)
+    PatientS3.clear_instance_cache()

@@ -1,62 +1,27 @@
 """Nights of a job with a plain table, which needs no Spark; then the same for a log."""
 
 import json
-import os
 import resource
 import signal
 import subprocess
 import sys
 import textwrap
 import tomllib
+from datetime import UTC, datetime, timedelta
 
-import fsspec
 import numpy as np
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
+from tests.cluster.flights import bookings
 
 import sojourn
 from sojourn.engine.cluster import embedded
 from sojourn.inference.holdout import is_held_out
+from sojourn.jobs.nightly.gate import freshness
 from sojourn.jobs.runs import Run
 from sojourn.models import get_model
 from sojourn.models.journey.simulate import simulate
-from sojourn.store import locks
-from sojourn.store.files import locate
-from sojourn.store.registry import Registry
-
-JOB = 'model = "demand"\ninput.bookings.path = "bookings"\nspec.segments = 1\nholdout.fraction = 0.3\n'
-
-
-def bookings(night, flights=150, slope=-0.01):
-    rng = np.random.default_rng(night)
-    price = rng.uniform(50, 250, flights * 10).round()
-    rows = {"flight": [f"{night}-{row // 10}" for row in range(len(price))], "price": price}
-    return pd.DataFrame(rows | {"bookings": rng.poisson(np.exp(0.5 + slope * (price - 150)))})
-
-
-@pytest.fixture
-def site(tmp_path, client, command):
-    """A job with a first night behind it."""
-
-    class Site:
-        job, registry = tmp_path / "job.toml", Registry(locate(tmp_path / "registry"))
-        arguments = ("nightly", job, "--registry", tmp_path / "registry", "--scheduler", client.scheduler.address)
-
-        def add(self, night, rows=None):
-            (bookings(night) if rows is None else rows).to_csv(tmp_path / f"bookings/{night}.csv", index=False)
-
-        def night(self, *more):
-            return command(*self.arguments, *more)
-
-        def rows_in_use(self):
-            return sojourn.load(self.registry.path).summary["data"]["rows_used"]
-
-    (tmp_path / "bookings").mkdir()
-    Site.job.write_text(JOB)
-    Site().add(1)
-    assert Site().night().status == 0
-    return Site()
+from sojourn.store.registry import UNFINISHED, Registry
 
 
 def test_nights_are_promoted_refused_rolled_back_and_pruned(site, command):
@@ -121,7 +86,7 @@ def test_overlap_a_crash_and_a_full_disk_leave_the_latest_whole(site):
     site.add(2)
     with site.registry.claimed():
         overlapping = site.night()
-    assert overlapping.status == 2
+    assert overlapping.status == 1
     assert "Another command is writing" in overlapping.err
 
     script = """
@@ -130,7 +95,7 @@ def test_overlap_a_crash_and_a_full_disk_leave_the_latest_whole(site):
         from sojourn.jobs.cli import main
         move = LocalFileSystem.mv
         LocalFileSystem.mv = lambda fs, old, new, **more: (
-            os.kill(os.getpid(), signal.SIGKILL) if new.endswith("registry.json") else move(fs, old, new, **more)
+            os.kill(os.getpid(), signal.SIGKILL) if new.endswith("report.html") else move(fs, old, new, **more)
         )
         main()
     """
@@ -153,6 +118,48 @@ def test_overlap_a_crash_and_a_full_disk_leave_the_latest_whole(site):
     assert site.night().status == 0
     assert site.rows_in_use() == 3000
     assert len(list((site.registry.path / "runs").iterdir())) == 2
+    states = [(night.failed, night.reason) for night in site.registry.index().nights]
+    assert [failed for failed, _ in states] == [False, True, True, False]
+    assert states[1][1] == UNFINISHED
+    assert "File too large" in states[2][1]
+
+
+def test_a_good_night_prints_one_line_and_every_other_is_on_record(site, free_port, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    site.add(2)
+    for _ in range(2):
+        good = site.night("--quiet")
+        assert (good.status, good.out.count("\n"), good.err) == (0, 1, "")
+    assert site.night("--set", f"input.bookings.path='http://127.0.0.1:{free_port()}/a.csv'").status == 1
+    assert site.night("--set", "sede=1").status == 2
+    site.add(3)
+    monkeypatch.setattr("sojourn.jobs.nightly.gate.rows_set_aside", lambda *_: 1 / 0)
+    assert site.night().status == 1
+    index = site.registry.index()
+    assert [index.state_of(night) for night in index.nights] == ["promoted", "latest", "failed", "failed", "failed"]
+    assert "ZeroDivisionError" in index.nights[-1].reason
+    assert (len(index.idle), site.registry.prune(2)) == (1, [])
+
+
+def test_a_dead_feed_fails_the_night(site):
+    site.job.write_text(site.job.read_text() + 'nightly.max_age = "2d"\n')
+    assert site.night().status == site.night().status == 0
+    index = site.registry.index()
+    (site.registry.runs / index.latest).rename(site.registry.runs / "20200101-000000")
+    index.latest = index.nights[-1].name = "20200101-000000"
+    site.registry.save(index)
+    for _ in range(2):
+        dead = site.night()
+        assert dead.status == 3
+        assert "2020-01-01 00:00 UTC, longer ago than nightly.max_age" in dead.err
+    site.add(2)
+    assert site.night().status == 0
+
+
+def test_a_log_is_as_old_as_its_newest_event():
+    now = datetime.now(UTC)
+    ends = [int((now - timedelta(days)).timestamp() * 1e6) for days in (1, 3)]
+    assert [freshness(timedelta(2), end, now).passed for end in ends] == [True, False]
 
 
 SMALL = {
@@ -201,27 +208,6 @@ def travel_nights(journeys):
     return job | {"fit": {"chains": 2, "warmup": 30, "draws": 150}}, events[events["event"] != "view"]
 
 
-@pytest.fixture
-def bucket(monkeypatch, free_port):
-    """An S3 bucket on a server of our own."""
-    server = ThreadedMotoServer("127.0.0.1", port := free_port(), verbose=False)
-    server.start()
-    keys = {
-        "ACCESS_KEY_ID": "id",
-        "SECRET_ACCESS_KEY": "hunter2",
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-    }
-    for name, value in (keys | {"ENDPOINT_URL": f"http://127.0.0.1:{port}"}).items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("no_proxy", ",".join(filter(None, ["127.0.0.1", os.environ.get("no_proxy")])))
-    fsspec.filesystem("s3").mkdir("shop")
-    yield locate("s3://shop")
-    fsspec.filesystem("s3").rm("shop", recursive=True)
-    type(fsspec.filesystem("s3")).clear_instance_cache()
-    server.stop()
-
-
 @pytest.mark.slow
 def test_a_log_and_its_registry_on_s3(bucket, spark, service_log):
     job, events = travel_nights(500)
@@ -254,11 +240,3 @@ def test_a_log_and_its_registry_on_s3(bucket, spark, service_log):
         b"hunter2" in path.read_bytes()
         for path in (run.path / "manifest.json", run.report, bucket / "registry/sojourn.log")
     )
-
-
-def test_a_lock_on_s3_excludes_others_and_lapses_after_a_crash(bucket):
-    with locks.locked(bucket / "lock", "Taken."), pytest.raises(sojourn.InputError, match="Taken"):
-        locks.locked(bucket / "lock", "Taken.").__enter__()
-    (bucket / "lock.000000007").write_text("1700000000 a crashed run")
-    with locks.locked(bucket / "lock", "Taken."):
-        assert (bucket / "lock.000000008").exists()

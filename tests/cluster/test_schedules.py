@@ -10,15 +10,16 @@ import pytest
 import yaml
 from kubernetes_validate import validate
 
-from sojourn.jobs.nightly.schedules import Timetable
+from sojourn.jobs.nightly.schedules import Care, Timetable
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
+CARE = Care(2, 60, None, "/etc/shop 1.env", """echo "100% '$SOJOURN_STATUS'" """)
 
 
 @pytest.fixture
 def timetable(tmp_path):
     return Timetable.of(
-        str(tmp_path / """it's 100% "mine" $(ls) {{x}}.toml"""), None, "3:07", ["--workers=2"], "sojourn:1"
+        str(tmp_path / """it's 100% "mine" $(ls) {{x}}.toml"""), None, "3:07", ["--workers=2"], "sojourn:1", CARE
     )
 
 
@@ -27,7 +28,13 @@ def test_the_shell_gets_crons_arguments_whole(timetable):
     assert when == "7 3 * * * "
     assert not re.search(r"(?<!\\)%", line)
     script = "printf '%s\\n' " + line.replace("\\%", "%")
-    assert subprocess.check_output(["sh", "-c", script], text=True).splitlines()[4:] == timetable.arguments
+    assert subprocess.check_output(["sh", "-c", script], text=True).splitlines()[4:] == [
+        *timetable.arguments,
+        "--retries=2",
+        "--retry-wait=60s",
+        f"--env-file={CARE.env_file}",
+        f"--on-failure={CARE.on_failure}",
+    ]
 
 
 def test_systemd_and_airflow_keep_them_whole(timetable):
@@ -37,7 +44,7 @@ def test_systemd_and_airflow_keep_them_whole(timetable):
     assert words[4:] == timetable.arguments
     assert "OnCalendar=*-*-* 03:07:00" in timetable.systemd()
     (listed,) = (node for node in ast.walk(ast.parse(timetable.airflow())) if isinstance(node, ast.List))
-    assert ast.literal_eval(listed)[4:] == timetable.arguments
+    assert ast.literal_eval(listed)[4:] == [*timetable.arguments, f"--env-file={CARE.env_file}"]
 
 
 def test_kubernetes_objects_fit_their_schemas(timetable):
@@ -45,7 +52,10 @@ def test_kubernetes_objects_fit_their_schemas(timetable):
     for one in [job, *yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())]:
         validate(one, "1.32", strict=True)
     (container,) = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
-    assert [word.replace("$$", "$") for word in container["args"]] == timetable.arguments
+    assert [word.replace("$$", "$") for word in container["args"]] == [
+        *timetable.arguments,
+        f"--on-failure={CARE.on_failure}",
+    ]
 
 
 def test_the_command(command, tmp_path):

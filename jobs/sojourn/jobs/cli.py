@@ -223,6 +223,17 @@ def schema(as_markdown: Annotated[bool, typer.Option("--markdown", help="Print a
     print(job_schema.markdown().rstrip() if as_markdown else json.dumps(job_schema.json_schema(), indent=2))
 
 
+@app.command()
+def erase(
+    folder: Annotated[str, typer.Argument(metavar="RUN_OR_REGISTRY", help="A run folder or a registry.")],
+    customers: Annotated[str, typer.Option(metavar="FILE", help="The customers' ids, one to a line.")],
+) -> None:
+    """Remove customers' rows from every stored table, and drop the caches and checkpoints."""
+    from sojourn.jobs.erasure import erase as erase_customers
+
+    print(erase_customers(folder, customers))
+
+
 def _run(
     job: str,
     out: str,

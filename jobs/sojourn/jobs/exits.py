@@ -9,9 +9,10 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from sojourn.schemas.credentials import without_credentials
-from sojourn.schemas.errors import ClusterError, InputError
+from sojourn.schemas.errors import ClusterError, InputError, UnavailableError
 
 FAILED, BAD_INPUT, NOT_PROMOTED = 1, 2, 3
+FINAL = (BAD_INPUT, NOT_PROMOTED)  # the same command would end alike; any other failure may pass
 
 
 def _fail(error: object, status: int) -> NoReturn:
@@ -25,6 +26,8 @@ def exiting_clearly() -> Iterator[None]:
     signal.signal(signal.SIGTERM, lambda *_: _fail("stopped. Run the same command again to go on.", FAILED))
     try:
         yield
+    except UnavailableError as error:
+        _fail(error, FAILED)
     except InputError as error:
         _fail(error, BAD_INPUT)
     except ClusterError as error:

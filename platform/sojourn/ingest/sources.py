@@ -1,7 +1,9 @@
 """Find and open the files of an input table."""
 
+import errno
 import fnmatch
 import re
+import socket
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,11 +15,12 @@ from urllib.parse import unquote
 import fsspec
 
 from sojourn.schemas.credentials import without_credentials
-from sojourn.schemas.errors import InputError
+from sojourn.schemas.errors import InputError, StorageError, UnavailableError
 from sojourn.schemas.job import Source
-from sojourn.store.files import digest
+from sojourn.store.files import S3_PROTOCOLS, digest
 
 _VERSION_KEYS = ("mtime", "etag", "lastmodified", "last-modified", "last_modified", "updated", "modify", "crc")
+_NETWORK = (errno.ECONNREFUSED, errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH, errno.ESTALE)
 _NOT_DATA = (".md", ".toml", ".crc")
 _NOTICE = re.compile(r"(?i).*read-?me\.txt|readme|licen[cs]e(\.txt)?")
 
@@ -57,6 +60,11 @@ def find_files(table: str, source: Source) -> list[InputFile]:
         shown = without_credentials(pattern)
         with failing_clearly(f"input.{table}.path: cannot reach {shown}", source):
             fs, root = fsspec.url_to_fs(pattern, **source.storage_options)
+            if not set(S3_PROTOCOLS).isdisjoint(fs.protocol):
+                from sojourn.store.s3 import patient
+
+                fs = patient(fs.storage_options)
+            fs.invalidate_cache()  # a listing from earlier in this process lacks the files added since
             root, members = _within_archive(fs, root)
             files = [
                 InputFile(_name(fs, path, shown), _fingerprint(details), fs, path, size=details.get("size") or 1)
@@ -87,9 +95,23 @@ def failing_clearly(subject: str, source: Source) -> Iterator[None]:
         for secret in sorted(_secrets(source), key=len, reverse=True):
             reason = reason.replace(secret, "***")
         reason = "".join(letter for letter in reason[:300] if letter.isprintable()).rstrip(".")
+        if _may_pass(error):
+            raise UnavailableError(f"{subject} ({reason or type(error).__name__}). Try again later.") from None
         raise InputError(
             f"{subject} ({reason or type(error).__name__}). Check that it is whole and that you may read it."
         ) from None
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    """Whether the error, or one that led to it, is that of a network or a server."""
+    while error is not None:
+        status = getattr(error, "status", None) or getattr(error, "status_code", None)
+        if isinstance(error, StorageError | ConnectionError | TimeoutError | socket.gaierror):
+            return True
+        if getattr(error, "errno", None) in _NETWORK or (isinstance(status, int) and (status >= 500 or status == 429)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _secrets(source: Source) -> set[str]:
@@ -107,8 +129,14 @@ def _secrets(source: Source) -> set[str]:
 
 
 def _matches(fs: Any, root: str, shown: str) -> dict[str, dict[str, Any]]:
-    if fs.isfile(root):
-        return {root: fs.info(root)}
+    try:  # unlike `isfile`, this tells a store that is down from a file that is not there
+        details = fs.info(root)
+    except OSError as error:
+        if _may_pass(error):
+            raise
+        details = {}
+    if details and fs.isfile(root):
+        return {root: details}
     if fs.isdir(root):
         base, tops = root, {root: {"type": "directory"}}
     else:

@@ -6,7 +6,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +18,9 @@ from upath import UPath
 
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError
+from sojourn.store import holdings
+
+S3_PROTOCOLS = ("s3", "s3a")
 
 
 def locate(place: str | os.PathLike[str] | UPath) -> UPath:
@@ -26,6 +29,10 @@ def locate(place: str | os.PathLike[str] | UPath) -> UPath:
     if is_local(path):
         return UPath(Path(path.path).expanduser().resolve())
     try:
+        if path.protocol in S3_PROTOCOLS:
+            from sojourn.store.s3 import PatientPath, patient
+
+            return PatientPath(str(path), **patient(dict(path.storage_options)).storage_options)
         path = UPath(path, use_listings_cache=False)  # other processes write there too
         _ = path.fs
     except (ImportError, ValueError) as error:
@@ -42,6 +49,7 @@ def writing(path: UPath) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` when the block ends without an error."""
     if is_local(path):
         path.parent.mkdir(parents=True, exist_ok=True)
+    holdings.require(path.path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
@@ -49,9 +57,11 @@ def writing(path: UPath) -> Iterator[IO[bytes]]:
             if is_local(path):
                 file.flush()
                 os.fsync(file.fileno())
+        holdings.require(path.path)
         path.fs.mv(partial.path, path.path)
     except BaseException as error:
-        partial.unlink(missing_ok=True)
+        with suppress(Exception):  # the first error is the one to tell
+            partial.unlink(missing_ok=True)
         if isinstance(error, OSError) and error.errno and error.filename is None:
             error.filename = str(path)
         raise
@@ -93,12 +103,14 @@ def read_frame(path: UPath, **options: Any) -> pd.DataFrame:
 
 def remove(path: UPath) -> None:
     """Delete a file or a folder, if it is there."""
+    holdings.require(path.path)
     if path.exists():
         path.fs.rm(path.path, recursive=True)
 
 
 def move(source: UPath, target: UPath) -> None:
     """A file or a folder, to a place that is free."""
+    holdings.require(target.path)
     if is_local(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         source.fs.mv(source.path, target.path, recursive=True)

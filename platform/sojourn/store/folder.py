@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 from upath import UPath
 
-from sojourn.schemas.errors import InputError
+from sojourn.schemas.errors import InputError, StorageError
 from sojourn.schemas.run import FORMAT, Manifest
 from sojourn.store.files import move, read_json, remove, write_json
 from sojourn.store.locks import locked
@@ -29,7 +29,7 @@ class RunFolder:
         """The folder's manifest, or None if it has none of ours."""
         try:
             content = read_json(self.path / MANIFEST)
-        except (OSError, ValueError):
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
             return None
         if isinstance(content, dict) and isinstance(content.get("format"), int) and content["format"] > FORMAT:
             raise InputError(
@@ -47,7 +47,7 @@ class RunFolder:
             raise InputError(f"{self.path} is a file. Give --out a folder.")
         if not overwrite:
             self._refuse_if_taken(job)
-        with self._locked():
+        with self.locked():
             earlier = self.manifest()
             if earlier is None or earlier.status in ("running", "failed"):
                 self._write(Manifest(status="running", job=job, files=earlier.files if earlier else []))
@@ -99,12 +99,15 @@ class RunFolder:
             raise InputError(f"{self.path} holds the run of another job: {key} differs. {remedy}")
 
     @contextmanager
-    def _locked(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         try:
             self.work.mkdir(parents=True, exist_ok=True)
+        except StorageError:
+            raise
         except OSError as error:
             raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another --out.") from None
-        with locked(self.work / "lock", f"Another run is writing to {self.path}. Wait, or choose another --out."):
+        taken = f"Another run is writing to {self.path}. Wait, or choose another --out."
+        with locked(self.work / "lock", taken, self.path):
             yield
 
 

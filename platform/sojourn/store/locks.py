@@ -1,5 +1,6 @@
 """One writer at a time, by a lock that a crash cannot leave behind."""
 
+import logging
 import threading
 import time
 import uuid
@@ -9,55 +10,147 @@ from contextlib import contextmanager, suppress
 from filelock import FileLock, Timeout
 from upath import UPath
 
-from sojourn.schemas.errors import InputError
+from sojourn.schemas.errors import UnavailableError
+from sojourn.store import holdings
 from sojourn.store.files import is_local
 
 LEASE_SECONDS = 120.0  # on object storage, a lock that was not renewed for this long belongs to nobody
+_TRUSTED = 0.75  # the part of a lease on which its holder relies; the rest allows for slow requests and clocks
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
-def locked(path: UPath, when_taken: str) -> Iterator[None]:
-    """Hold the lock at `path`, or raise an `InputError` with that message."""
+def locked(path: UPath, when_taken: str, folder: UPath | None = None) -> Iterator[None]:
+    """Hold the lock at `path` for `folder`, by default its own, or raise an `UnavailableError` with that message."""
     if not is_local(path):
-        with _leased(path, when_taken):
+        with _leased(Lease(path, folder or path.parent), when_taken):
             yield
         return
     lock = FileLock(path.path, blocking=False)
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(when_taken) from None
+        raise UnavailableError(when_taken) from None
     try:
         yield
     finally:
         lock.release()
 
 
+class Lease:
+    """A lock on object storage: the file with the highest number, which says until when it holds.
+
+    A number can be created only once, so of two who find the last lease lapsed, only one wins. Its holder is no
+    exception: once it may have lapsed, the holder too must win the next number.
+    """
+
+    def __init__(self, path: UPath, folder: UPath) -> None:
+        self._path, self._folder, self._token = path, folder, uuid.uuid4().hex
+        self._number, self._trusted_until, self._is_lost = -1, 0.0, False
+        self._turn = threading.RLock()
+
+    @property
+    def is_valid(self) -> bool:
+        return time.time() < self._trusted_until
+
+    def covers(self, path: str) -> bool:
+        return path.startswith(self._folder.path.rstrip("/") + "/") and not path.startswith(f"{self._path.path}.")
+
+    def acquire(self) -> bool:
+        self._number = max(self._numbers(), default=-1)
+        try:
+            is_free = self._number < 0 or self._read(self._number)[0] <= time.time()
+        except FileNotFoundError:  # a later holder has cleared it away
+            return False
+        return is_free and self._take_next()
+
+    def renew(self) -> None:
+        with self._turn:
+            if self.is_valid:
+                began = time.time()
+                self._write(self._number, began + LEASE_SECONDS)
+                if self.is_valid:  # otherwise somebody may have read the old time meanwhile
+                    self._trusted_until = began + _TRUSTED * LEASE_SECONDS
+            self.confirm()
+
+    def confirm(self) -> None:
+        with self._turn:
+            while not self.is_valid:
+                self._is_lost = (
+                    self._is_lost or max(self._numbers(), default=-1) > self._number or not self._take_next()
+                )
+                if self._is_lost:
+                    raise UnavailableError(
+                        f"Another command took over {self._folder} while this one could not renew its lock, so this "
+                        "one writes nothing more. Run it again when the other has finished."
+                    )
+
+    def release(self) -> None:
+        with self._turn:
+            self._trusted_until = 0.0
+            if not self._is_lost:
+                self._write(self._number, 0)
+
+    def _take_next(self) -> bool:
+        number, began = self._number + 1, time.time()
+        try:
+            self._write(number, began + LEASE_SECONDS, "create")
+        except OSError as error:  # a request that was repeated may have met its own first attempt
+            if not self._file(number).exists() and not isinstance(error, FileExistsError):
+                raise
+            if not self._file(number).exists() or self._read(number)[1] != self._token:
+                return False
+        numbers = self._numbers()
+        if max(numbers) > number:  # the number had been used and cleared away
+            return False
+        self._number, self._trusted_until = number, began + _TRUSTED * LEASE_SECONDS
+        for lapsed in numbers:
+            if lapsed < number - 1:
+                self._file(lapsed).unlink(missing_ok=True)
+        return True
+
+    def _file(self, number: int) -> UPath:
+        return self._path.with_name(f"{self._path.name}.{number:09}")
+
+    def _numbers(self) -> list[int]:
+        return [int(file.suffix[1:]) for file in self._path.parent.glob(f"{self._path.name}.*")]
+
+    def _read(self, number: int) -> tuple[float, str]:
+        until, _, token = self._file(number).read_text().partition(" ")
+        return float(until or 0), token
+
+    def _write(self, number: int, until: float, mode: str = "overwrite") -> None:
+        file = self._file(number)
+        file.fs.pipe_file(file.path, f"{until} {self._token}".encode(), mode=mode)
+
+
 @contextmanager
-def _leased(path: UPath, when_taken: str) -> Iterator[None]:
-    """Each lease has a number that can be created once, so two who find the last one lapsed cannot both win."""
-    token, released = uuid.uuid4().hex, threading.Event()
-    earlier = sorted(path.parent.glob(f"{path.name}.*"), key=str)
-    try:
-        if earlier and float(earlier[-1].read_text().split()[0]) > time.time():
-            raise FileExistsError
-        own = path.with_name(f"{path.name}.{int(earlier[-1].suffix[1:]) + 1 if earlier else 0:09}")
-        own.fs.pipe_file(own.path, f"{time.time() + LEASE_SECONDS} {token}".encode(), mode="create")
-    except (FileExistsError, FileNotFoundError):
-        raise InputError(f"{when_taken} After a crash, the lock lapses in {LEASE_SECONDS:.0f} s.") from None
-    for lapsed in earlier[:-1]:
-        lapsed.unlink(missing_ok=True)
-
-    def renew() -> None:
-        while not released.wait(LEASE_SECONDS / 4):
-            with suppress(OSError):
-                own.write_text(f"{time.time() + LEASE_SECONDS} {token}")
-
-    renewer = threading.Thread(target=renew, daemon=True)
+def _leased(lease: Lease, when_taken: str) -> Iterator[None]:
+    if not lease.acquire():
+        raise UnavailableError(f"{when_taken} After a crash, the lock lapses in {LEASE_SECONDS:.0f} s.")
+    released = threading.Event()
+    renewer = threading.Thread(target=_keep_renewing, args=(lease, released), daemon=True)
+    holdings.held.add(lease)
     renewer.start()
     try:
         yield
     finally:
         released.set()
         renewer.join()
-        own.write_text(f"0 {token}")
+        holdings.held.discard(lease)
+        with suppress(Exception):  # it then lapses by itself
+            lease.release()
+
+
+def _keep_renewing(lease: Lease, released: threading.Event) -> None:
+    pause = LEASE_SECONDS / 4
+    while not released.wait(pause):
+        try:
+            lease.renew()
+            pause = LEASE_SECONDS / 4
+        except UnavailableError:
+            return
+        except Exception as error:  # storage libraries raise many types
+            log.warning("The lock could not be renewed (%s), and will be tried again.", type(error).__name__)
+            pause = LEASE_SECONDS / 24

@@ -1,45 +1,54 @@
 """The runs of a nightly job. One small file names the promoted run, so a promotion happens whole or not at all."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from itertools import count
+from warnings import warn
 
 from upath import UPath
 
 from sojourn.schemas.errors import InputError, suggest
-from sojourn.schemas.registry import Index, Night
+from sojourn.schemas.registry import NAME_FORMAT, Index, Night
 from sojourn.schemas.run import FORMAT
-from sojourn.store.files import keep_only, read_json, write_json
-from sojourn.store.folder import WORK, RunFolder
+from sojourn.store.files import move, read_json, remove, write_json
+from sojourn.store.folder import MANIFEST, WORK, RunFolder
 from sojourn.store.locks import locked
+from sojourn.store.recovery import NIGHT, is_finished, reconciled, run_names
 
 INDEX = "registry.json"
+UNFINISHED = "It stopped before its end, as when its process is killed or its host fails."
+_MOST_IDLE = 1000
 
 
 class Registry:
-    def __init__(self, path: UPath) -> None:
-        self.path = path
-        self.work = path / WORK
+    """A folder of nightly runs. `tell` is given what the user should know, such as that the index was rebuilt."""
+
+    def __init__(self, path: UPath, tell: Callable[[str], None] = warn) -> None:
+        self.path, self.work, self.runs = path, path / WORK, path / "runs"
+        self._tell, self._told = tell, set[str]()
 
     def exists(self) -> bool:
-        return (self.path / INDEX).exists()
+        return (self.path / INDEX).exists() or bool(run_names(self.runs))
 
     def index(self) -> Index:
+        """The index, with whatever the folders show that it lacks. This writes nothing."""
         if not self.exists():
             raise InputError(f"{self.path} is not a registry: it has no {INDEX}. Give the --registry of a nightly job.")
-        try:
-            content = read_json(self.path / INDEX)
-            if content["format"] <= FORMAT:
-                return Index.model_validate(content)
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{self.path / INDEX} is damaged. Restore it; the runs beside it are whole.") from None
-        raise InputError(
-            f"{self.path} has format {content['format']}, and this Sojourn reads {FORMAT}. Upgrade Sojourn."
-        )
+        stored = self._stored()
+        index, notes = reconciled(stored, self.runs)
+        if stored is None:
+            notes.insert(0, f"{self.path / INDEX} is lost or damaged, so the index is rebuilt from the run folders.")
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                self._tell(note)
+        return index
 
     def folder(self, name: str) -> RunFolder:
         """All runs share the registry's caches."""
-        return RunFolder(self.path / "runs" / name, self.work)
+        return RunFolder(self.runs / name, self.work)
 
     def latest(self) -> RunFolder:
         if (name := self.index().latest) is None:
@@ -54,7 +63,7 @@ class Registry:
 
     @contextmanager
     def claimed(self, create: bool = False) -> Iterator[Index]:
-        """Hold the registry. Whatever a crash left unfinished is cleared away."""
+        """Hold the registry, which needs no room on the disk. A night that did not end is listed as failed."""
         if not (self.exists() or create):
             self.index()
         if not self.exists() and self.path.exists():
@@ -62,46 +71,103 @@ class Registry:
             if any(name != WORK and not name.endswith(".partial") for name in names):
                 raise InputError(f"{self.path} holds something other than a registry. Choose another --registry.")
         self.work.mkdir(parents=True, exist_ok=True)
-        with locked(self.work / "lock", f"Another command is writing to {self.path}. Wait for it."):
-            if not self.exists():
-                self._write(Index())
-            self._sweep()
-            yield self.index()
+        with locked(self.work / "lock", f"Another command is writing to {self.path}. Wait for it.", self.path):
+            index = self.index() if self.exists() else Index()
+            if index.running:
+                night = Night(name=index.running, data="")
+                night.fail("run", UNFINISHED)
+                self._add(index, night)
+            yield index
 
-    def new_name(self) -> str:
-        """The time, which sorts the runs."""
-        name, taken = f"{datetime.now(UTC):%Y%m%d-%H%M%S}", {night.name for night in self.index().nights}
-        return next(one for one in (name, *(f"{name}-{n + 2}" for n in range(len(taken)))) if one not in taken)
+    def begin(self, index: Index) -> Night:
+        """Note a new night in the claimed index, so that it is on record even if its process is killed."""
+        stem = f"{datetime.now(UTC):{NAME_FORMAT}}"
+        taken = {*index.idle, *(night.name for night in index.nights)}
+        names = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
+        index.running = next(name for name in names if name not in taken and not (self.runs / name).exists())
+        self.save(index)
+        return Night(name=index.running, data="")
 
-    def record(self, night: Night) -> None:
-        index = self.index()
-        self._write(Index(latest=night.name if night.promoted else index.latest, nights=[*index.nights, night]))
+    def record(self, index: Index, night: Night) -> None:
+        """End the night that has begun."""
+        night.chosen_at = time.time() if night.promoted else None
+        self._add(index, night)
+        self.save(index)
+
+    def record_idle(self, index: Index, night: Night) -> None:
+        """End a night that found nothing new."""
+        index.idle, index.running = [*index.idle, night.name][-_MOST_IDLE:], None
+        self.save(index)
 
     def roll_back(self, name: str | None) -> str:
         """Make `name` the latest, or else the promoted run before the present one."""
         with self.claimed() as index:
             if name is None:
-                promoted = [night.name for night in index.nights if night.promoted or night.name == index.latest]
+                promoted = [n.name for n in index.nights if (n.promoted and n.fitted) or n.name == index.latest]
                 if index.latest is None or not promoted.index(index.latest):
                     raise InputError(f"{self.path} has no earlier promoted run to go back to.")
                 name = promoted[promoted.index(index.latest) - 1]
-            if not self.night(name).fitted:
-                raise InputError(f"The run {name} stopped before its fit, so it has no model. Choose another.")
-            self._write(index.model_copy(update={"latest": name}))
+            night = next((night for night in index.nights if night.name == name), None) or self.night(name)
+            if not night.fitted:
+                raise InputError(f"The run {name} stopped before its fit, or is deleted. Choose another.")
+            index.latest, night.chosen_at = name, time.time()
+            self.save(index)
             return name
 
-    def prune(self, keep: int) -> list[str]:
-        """Delete all but the newest `keep` runs and the latest. Returns the names of those deleted."""
+    def rebuild(self) -> Index:
+        """Store the index as the folders show it."""
         with self.claimed() as index:
-            old = [
-                night.name for night in index.nights[: max(0, len(index.nights) - keep)] if night.name != index.latest
-            ]
-            self._write(index.model_copy(update={"nights": [night for night in index.nights if night.name not in old]}))
-            self._sweep()
+            self.save(index)
+            return index
+
+    def prune(self, keep: int) -> list[str]:
+        """Delete all but the newest `keep` runs and the latest. Returns the names of those deleted.
+
+        Failed nights do not count towards `keep`. Files go before the index is written, so a full disk is no obstacle.
+        """
+        with self.claimed() as index:
+            counted = [position for position, night in enumerate(index.nights) if not night.failed]
+            first_kept = len(index.nights) if not keep else counted[-keep] if len(counted) > keep else 0
+            old = [night.name for night in index.nights[:first_kept] if night.name != index.latest]
+            for leftover in [*self.path.glob(".*.partial"), self.work / "staging"]:
+                remove(leftover)
+            for name in old:
+                remove(self.runs / name / MANIFEST)  # from here on it is no run
+                remove(self.runs / name)
+            if old:
+                index.nights = [night for night in index.nights if night.name not in old]
+                self.save(index)
             return old
 
-    def _sweep(self) -> None:
-        keep_only(self.path / "runs", {night.name for night in self.index().nights})
-
-    def _write(self, index: Index) -> None:
+    def save(self, index: Index) -> None:
+        """Replace the index, and then each run's own copy of its entry, from which the index can be rebuilt."""
+        stored = self._stored()
+        if stored is None and (self.path / INDEX).exists():
+            remove(damaged := self.path / f"{INDEX}.damaged")
+            move(self.path / INDEX, damaged)
         write_json(self.path / INDEX, index.model_dump(mode="json"))
+        copied = {path.parent.name for path in self.runs.glob(f"*/{NIGHT}")}
+        for night in index.nights:
+            if night.fitted and not (stored and night in stored.nights and night.name in copied):
+                with suppress(OSError):  # the index has been written, and that is what takes effect
+                    write_json(self.runs / night.name / NIGHT, night.model_dump(mode="json"))
+
+    def _add(self, index: Index, night: Night) -> None:
+        """The night's folder is cleared away if it is unfinished, and otherwise stays, whatever the verdict."""
+        night.fitted = is_finished(self.runs / night.name)
+        if not night.fitted:
+            remove(self.runs / night.name)
+        index.nights.append(night)
+        index.latest, index.running = night.name if night.promoted else index.latest, None
+
+    def _stored(self) -> Index | None:
+        """None if it is lost or damaged."""
+        try:
+            content = read_json(self.path / INDEX)
+            if content["format"] <= FORMAT:
+                return Index.model_validate(content)
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            return None
+        raise InputError(
+            f"{self.path} has format {content['format']}, and this Sojourn reads {FORMAT}. Upgrade Sojourn."
+        )

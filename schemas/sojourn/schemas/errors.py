@@ -8,6 +8,14 @@ class InputError(ValueError):
     """A fault in the job or its data. The message names the place and the remedy; the exit status is 2."""
 
 
+class UnavailableError(InputError):
+    """An input that cannot be reached, or a lock that another holds. It may pass, so the exit status is 1."""
+
+
+class StorageError(OSError):
+    """Object storage has not answered for as long as Sojourn waits."""
+
+
 class ClusterError(RuntimeError):
     """Spark or Dask cannot do the work, through no fault of the input."""
 

@@ -18,7 +18,7 @@ def later_key() -> Any:
     return Field(default=None, exclude_if=lambda value: value is None)
 
 
-def _duration(text: Any) -> timedelta:
+def parse_duration(text: Any) -> timedelta:
     if isinstance(text, timedelta):
         return text
     match = re.fullmatch(r"\s*(\d{1,9}(?:\.\d+)?)\s*([smhdw])\s*", text) if isinstance(text, str) else None
@@ -78,7 +78,9 @@ def _public(paths: list[str]) -> list[str]:
 
 
 Duration = Annotated[
-    timedelta, BeforeValidator(_duration, json_schema_input_type=str), PlainSerializer(_duration_text, return_type=str)
+    timedelta,
+    BeforeValidator(parse_duration, json_schema_input_type=str),
+    PlainSerializer(_duration_text, return_type=str),
 ]
 Names = Annotated[
     list[str],
@@ -187,6 +189,8 @@ class Nightly(Section):
     """How far the bots' share of a new file may be above that of the old ones."""
     max_worsening: float = Field(default=0.02, ge=0)
     """The share by which the loss on unseen data may exceed that of the run in use."""
+    max_age: Duration | None = later_key()
+    """A night fails if the log's newest event, or the last change to plain tables, is older than this."""
 
 
 class Job(Section):

@@ -1,6 +1,7 @@
 """The questions that a night's data and fit must answer well."""
 
 from collections.abc import Callable, Mapping
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
@@ -88,3 +89,15 @@ def _losses(
     both = first.merge(second, left_index=True, right_index=True).dropna()
     groups = groups_of(both["unit_x"])
     return Mean.of(both["loss_x"].to_numpy(float), groups), Mean.of(both["loss_y"].to_numpy(float), groups)
+
+
+def freshness(max_age: timedelta | None, log_end: int | None, changed: datetime) -> Check | None:
+    """A log is as old as its newest event, and plain tables as the night on which they last `changed`."""
+    if max_age is None:
+        return None
+    newest = changed if log_end is None else datetime.fromtimestamp(log_end / 1e6, UTC)
+    what = "last change to the input was found" if log_end is None else "newest event is"
+    detail = f"The {what} at {newest:%Y-%m-%d %H:%M} UTC"
+    if datetime.now(UTC) - newest <= max_age:
+        return Check(name="freshness", passed=True, detail=f"{detail}.")
+    return Check(name="freshness", passed=False, detail=f"{detail}, longer ago than nightly.max_age. Check the feed.")

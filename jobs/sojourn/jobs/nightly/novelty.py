@@ -28,13 +28,15 @@ class Novelty:
             marked["events"] = rows["events"].assign(**{NEW: micros(rows["events"]["time"]) > self.log_end})
         for name in self.tables:
             own = _hashes(rows[name])
-            seen = read_frame(locate(self.folder) / f"{SEEN}.parquet")["row"].to_numpy()
+            seen = read_frame(locate(self.folder) / f"{SEEN}.parquet", columns=["row"])["row"].to_numpy()
             marked[name] = rows[name].assign(**{NEW: ~np.isin(own, seen)})
         return marked
 
 
 def seen_table(tables: tuple[str, ...], rows: Partition) -> pd.DataFrame:
-    return pd.DataFrame({"row": np.concatenate([_hashes(rows[name]) for name in tables])})
+    """With each row's customer, if it has one, so that it can be erased."""
+    parts = [rows[name].reindex(columns=["customer"]).astype("str").assign(row=_hashes(rows[name])) for name in tables]
+    return pd.concat(parts, ignore_index=True)
 
 
 def _hashes(rows: pd.DataFrame) -> NDArray[np.uint64]:
