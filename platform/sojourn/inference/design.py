@@ -12,6 +12,7 @@ from pydantic import BaseModel
 
 from sojourn.inference.compute import Floats
 from sojourn.inference.formulas import Factor, Formula, parse
+from sojourn.inference.names import set_apart
 from sojourn.schemas.errors import InputError, suggest
 
 MOST_LEVELS = 1000
@@ -49,6 +50,11 @@ class Design(BaseModel, frozen=True):
     @property
     def terms(self) -> list[str]:
         return list(self.columns)
+
+    def apart_from(self, taken: Iterable[str]) -> Self:
+        """The same design, with no term named like one of the model's own."""
+        columns = dict(zip(set_apart(self.columns, taken), self.columns.values(), strict=True))
+        return self.model_copy(update={"columns": columns})
 
     def uses(self, term: str) -> set[str]:
         """The input columns behind one column of the matrix."""
@@ -140,6 +146,12 @@ def _check_level_count(count: int, subject: str) -> None:
 
 def _values(factor: Factor, data: Data, key: str) -> NDArray[Any]:
     inputs = {name: as_array(data[name]) for name in factor.columns}
+    for name, column in inputs.items():
+        if factor.columns[name] == "number" and column.dtype == object:
+            raise InputError(
+                f'{key}: {factor.text} needs numbers, and "{name}" is read as text. '
+                "Give that column a second name under the input's `columns`, and use that name here."
+            )
     values: NDArray[Any] = factor.evaluate(inputs)
     if values.dtype == object:
         return values
@@ -175,7 +187,7 @@ def _columns(formula: Formula, levels: dict[str, list[str]]) -> dict[str, list[t
     spec = formulaic.model_matrix(
         " + ".join(["0", *terms]), pd.DataFrame(stand_ins, index=[0, 1]), context={}
     ).model_spec
-    columns: dict[str, list[tuple[str, int | None]]] = {}
+    columns: list[tuple[str, list[tuple[str, int | None]]]] = []
     for scoped in (scoped for row in spec.structure for scoped in row.scoped_terms):
         parts = [(names[int(factor.factor.expr[1:])], factor.reduced) for factor in scoped.factors]
         _check_level_count(math.prod(len(levels.get(name, "1")) for name, _ in parts), f"{formula.key}: an interaction")
@@ -185,5 +197,10 @@ def _columns(formula: Formula, levels: dict[str, list[str]]) -> dict[str, list[t
             if name in levels:
                 options = [(f"{name}[{'T.' * reduced}{levels[name][i]}]", i) for i in range(reduced, len(levels[name]))]
             products = [([*labels, label], [*made, (name, i)]) for label, i in options for labels, made in products]
-        columns |= {":".join(labels) or "Intercept": made for labels, made in products}
-    return columns
+        columns += [(":".join(labels) or "Intercept", made) for labels, made in products]
+
+    # A column may be called "Intercept", or "a:b". Its term gives way to the one that the formula makes.
+    plain = [len(made) == 1 and made[0][1] is None for _, made in columns]
+    order = sorted((i for i, (_, made) in enumerate(columns) if made), key=plain.__getitem__)
+    terms_at = dict(zip(order, set_apart((columns[i][0] for i in order), ["Intercept"]), strict=True))
+    return {terms_at.get(i, label): made for i, (label, made) in enumerate(columns)}

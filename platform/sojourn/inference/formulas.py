@@ -3,9 +3,9 @@
 import ast
 import functools
 import operator
-import re
+import unicodedata
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -13,6 +13,7 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 
+from sojourn.inference.names import column_of, masked, set_apart, unmasked
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.tables import Column, Kind
 
@@ -82,27 +83,45 @@ class Formula:
 
 @functools.cache
 def parse(text: str, key: str) -> Formula:
+    terms = []
+    for term in masked_terms(text, key):
+        has_literal = any(factor.eval_method.value == "literal" for factor in term)
+        if has_literal and (shown := unmasked(":".join(factor.expr for factor in term))) != "1":
+            raise InputError(
+                f'{key}: "{shown}" multiplies by a constant. Put arithmetic inside I(), as in I(2 * x), '
+                "and a column whose name is a number in backticks."
+            )
+        terms.append(() if has_literal else term)
+    # Columns come last, so that it is a column called "log(x)" that gives way to the log of x.
+    parts = sorted(dict.fromkeys(part for term in terms for part in term), key=lambda part: part.expr.isidentifier())
+    factors = [_factor(part, key) for part in parts]
+    texts = set_apart((factor.text for factor in factors), ())
+    made = {part: replace(factor, text=text) for part, factor, text in zip(parts, factors, texts, strict=True)}
+    return Formula(key, tuple(tuple(made[part] for part in term) for term in terms))
+
+
+def masked_terms(text: str, key: str) -> list[tuple[FormulaicFactor, ...]]:
+    """The factors of each term as formulaic reads them, with their columns `masked`."""
     try:
-        parsed = formulaic.Formula(" ".join(text.split("\n")).strip() or "1")
-    except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError) as error:
-        reason = str(error).strip().splitlines()[0].rstrip(".")
-        raise InputError(f'{key}: cannot read the formula "{text}": {reason}. Write it like "log(x) + C(y)".') from None
+        parsed = formulaic.Formula(" ".join(masked(text).split("\n")).strip() or "1")
+    except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError, TypeError, RecursionError) as error:
+        reason = unmasked(str(error).strip().partition("\n")[0].rstrip("."))
+        raise InputError(
+            f'{key}: cannot read the formula "{text}": {reason}. Write it like "log(x) + C(y) + `unit price`".'
+        ) from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f'{key}: give only the right-hand side of the formula, with no "~" or "|".')
-    terms = []
-    for term in parsed:
-        literals = [factor.expr for factor in term.factors if factor.eval_method.value == "literal"]
-        if literals and str(term) != "1":
-            raise InputError(f'{key}: "{term}" multiplies by a constant. Put arithmetic inside I(), as in I(2 * x).')
-        terms.append(() if literals else tuple(_factor(factor, key) for factor in term.factors))
-    return Formula(key, tuple(terms))
+    return [tuple(term.factors) for term in parsed]
 
 
 def _factor(factor: FormulaicFactor, key: str) -> Factor:
-    text = factor.expr
     if factor.eval_method.value == "lookup":
-        return Factor(text, ast.Name(text), {text: "auto"}, categorical=False)
-    tree = _syntax_tree(text)
+        name = column_of(factor.expr)
+        return Factor(name, ast.Name(name), {name: "auto"}, categorical=False)
+    text, tree = _spelt(factor.expr), ast.parse(factor.expr, mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = column_of(node.id)
     base = None
     categorical = isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
     if isinstance(tree, ast.Call) and categorical:
@@ -115,13 +134,14 @@ def _factor(factor: FormulaicFactor, key: str) -> Factor:
     return Factor(text, tree, columns, categorical, base)
 
 
-def _syntax_tree(text: str) -> ast.expr:
-    quoted = re.findall(r"`([^`]*)`", text)
-    tree = ast.parse(re.sub(r"`([^`]*)`", lambda name: f"_quoted_{quoted.index(name[1])}", text), mode="eval").body
+def _spelt(code: str) -> str:
+    """Stored designs know a factor by this text, in which plain words are in Python's normal form."""
+    tree = ast.parse(code, mode="eval")
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name) and node.id.startswith("_quoted_") and quoted:
-            node.id = quoted[int(node.id.removeprefix("_quoted_"))]
-    return tree
+        if isinstance(node, ast.Name):
+            name = unmasked(node.id)
+            node.id = unicodedata.normalize("NFKC", name) if name.isidentifier() else name
+    return ast.unparse(tree)
 
 
 def _base_level(call: ast.Call, text: str, key: str) -> str | None:

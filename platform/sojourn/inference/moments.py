@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sojourn.inference.compute import Floats
 from sojourn.schemas.errors import InputError, quoted
@@ -36,6 +37,11 @@ class Moments:
         origin = np.where(self.count > 0, self.origin, other.origin)
         a, b = self.about(origin), other.about(origin)
         return Moments(origin, a.pairs + b.pairs, a.sums + b.sums, a.products + b.products)
+
+    def only(self, kept: NDArray[np.bool_]) -> "Moments":
+        """Those of some of the columns."""
+        square = np.ix_(kept, kept)
+        return Moments(self.origin[kept], self.pairs[square], self.sums[square], self.products[square])
 
     @property
     def count(self) -> Floats:

@@ -2,18 +2,16 @@
 
 import ast
 import functools
-import re
 from dataclasses import dataclass
 from typing import Any, Self
 
-import formulaic
 import numpy as np
-from formulaic.errors import FormulaicError
 from pydantic import BaseModel
 from scipy.interpolate import BSpline
 
 from sojourn.inference.compute import Floats
-from sojourn.inference.formulas import parse
+from sojourn.inference.formulas import masked_terms, parse
+from sojourn.inference.names import unmasked
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import Column
 
@@ -61,21 +59,14 @@ class Additive:
 
 @functools.cache
 def parse_additive(text: str, key: str) -> Additive:
-    try:
-        parsed = formulaic.Formula(" ".join(text.split("\n")).strip() or "1")
-    except (FormulaicError, SyntaxError, ValueError, KeyError, RecursionError):
-        parsed = None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        parse(text, key)
-        raise AssertionError("`parse` says what is wrong with such a formula")
     terms, smooths = [], dict[str, Smooth]()
-    for term in parsed:
-        kinds = [(factor.expr, factor.eval_method.value) for factor in term.factors]
+    for term in masked_terms(text, key):
+        kinds = [(factor.expr, factor.eval_method.value) for factor in term]
         if not any(kind == "python" and code.startswith("s(") for code, kind in kinds):
-            forms = {"lookup": "`{}`", "python": "{{{}}}", "literal": "{}"}
-            terms.append(":".join(forms[kind].format(code) for code, kind in kinds))
+            terms.append(unmasked(":".join(f"{{{code}}}" if kind == "python" else code for code, kind in kinds)))
         elif len(kinds) > 1:
-            raise InputError(f'{key}: "{term}" puts s() in an interaction. Give s() a term of its own.')
+            shown = unmasked(":".join(code for code, _ in kinds))
+            raise InputError(f'{key}: "{shown}" puts s() in an interaction. Give s() a term of its own.')
         elif (smooth := _smooth(kinds[0][0], key)).argument in smooths:
             raise InputError(f'{key} has two splines of "{smooth.argument}". Keep one.')
         else:
@@ -85,16 +76,14 @@ def parse_additive(text: str, key: str) -> Additive:
     return additive
 
 
-def _smooth(text: str, key: str) -> Smooth:
-    masked = re.sub(r"`[^`]*`", lambda name: "_" * len(name[0]), text)
-    match ast.parse(masked, mode="eval").body:
+def _smooth(code: str, key: str) -> Smooth:
+    text = unmasked(code)
+    match ast.parse(code, mode="eval").body:
         case ast.Call(func=ast.Name(), args=[argument], keywords=keywords):
             given = {keyword.arg: getattr(keyword.value, "value", None) for keyword in keywords}
             size, degree = given.pop("k", DEFAULT_SIZE), given.pop("degree", 3)
             if not given and size in range(FEWEST_VALUES, MOST_SIZE + 1) and degree in (1, 3):
-                start = len(masked.encode()[: argument.col_offset].decode())
-                stop = len(masked.encode()[: argument.end_col_offset].decode())
-                return Smooth(text, text[start:stop], int(size or 0), int(degree or 0))
+                return Smooth(text, unmasked(ast.unparse(argument)), int(size or 0), int(degree or 0))
     raise InputError(
         f'{key}: cannot read "{text}". Write s(x), or s(x, k=20, degree=1), '
         f"with k from {FEWEST_VALUES} to {MOST_SIZE} and a degree of 1 or 3."

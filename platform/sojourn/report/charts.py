@@ -110,17 +110,18 @@ def lines(series: Mapping[str, pd.DataFrame], across: str, unit: str, diagonal: 
     """A line for each named table of `x` and `y`, with bars from `lower` to `upper` where it has them."""
     figure = Figure(figsize=(WIDTH, 3.6))
     axes = figure.subplots()
-    for number, (name, table) in enumerate(series.items()):
+    for number, table in enumerate(series.values()):
         x = table["x"].to_numpy()
         if not pd.api.types.is_numeric_dtype(table["x"]):  # named steps: set the series side by side
             axes.set_xticks(range(len(x)), x)
             x = np.arange(len(x)) + 0.05 * (number - (len(series) - 1) / 2)
-        (line,) = axes.plot(x, table["y"], marker=MARKERS[number % len(MARKERS)], markersize=5, label=short(name))
+        (line,) = axes.plot(x, table["y"], marker=MARKERS[number % len(MARKERS)], markersize=5)
         if "lower" in table:
             axes.vlines(x, table["lower"], table["upper"], color=line.get_color(), linewidth=1)
     if diagonal:
         axes.axline((0, 0), slope=1, color="#999999", linewidth=0.8, zorder=0)
     axes.set(xlabel=across, ylabel=unit)
     if len(series) > 1:
-        figure.legend(loc="outside upper center", ncols=min(4, len(series)))
+        drawn = axes.get_lines()[: len(series)]  # left to itself, a legend skips names that begin with "_"
+        figure.legend(drawn, list(map(short, series)), loc="outside upper center", ncols=min(4, len(series)))
     return figure

@@ -14,10 +14,9 @@ _FORMULA_START = r"^('*[=+\-@\t\r])"
 
 def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
     """A table as CSV in which users' text stays text."""
-    text = frame.select_dtypes(["str", "object", "category"]).columns
-    safe = frame.assign(
-        **{name: frame[name].astype("str").str.replace(_FORMULA_START, r"'\1", regex=True) for name in text}
-    )
+    safe = frame.copy(deep=False)
+    for name in frame.select_dtypes(["str", "object", "category"]).columns:
+        safe[name] = frame[name].astype("str").str.replace(_FORMULA_START, r"'\1", regex=True)
     return safe.to_csv(index=False, header=header, lineterminator="\n").encode()
 
 

@@ -12,7 +12,7 @@ Family = Literal["normal", "lognormal", "poisson", "com_poisson"]
 MOST_SEGMENTS = 500
 DEFAULT_PATH = [1, 2, 3, 4, 5, 6, 8, 10]
 DEFAULT_RATES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
-RESERVED = ("customer", "message", "time", "segment", "best")
+RESERVED = ("customer", "message", "time")
 
 
 def _listed(value: object) -> object:
@@ -85,7 +85,7 @@ class MessagesSpec(Section):
     def _consistent(self) -> Self:
         if len(set(self.stages)) < len(self.stages):
             raise ValueError("`stages` names a column twice. List each stage once")
-        if taken := [name for name in [*self.stages, *self.history] if name in RESERVED]:
+        if taken := [name for name in self.stages if name in RESERVED] + ["customer"] * ("customer" in self.history):
             raise ValueError(f'"{taken[0]}" cannot name a stage or a history column. Rename it under `columns`')
         if self.sizes[-1] > 1 and not self.history:
             raise ValueError("segments need columns to segment on. List them under [spec.history], or set segments = 1")

@@ -55,11 +55,10 @@ class Basis(BaseModel, frozen=True):
     @classmethod
     def fix(cls, formula: Additive, outline: Outline) -> Self:
         """The columns. They still need to be `scaled`."""
-        return cls(
-            design=Design.fix(formula.linear, formula.key, outline.levels),
-            arguments=_arguments(formula),
-            splines=[Spline.fix(smooth, formula.key, outline.values[smooth.argument]) for smooth in formula.smooths],
-        )
+        splines = [Spline.fix(smooth, formula.key, outline.values[smooth.argument]) for smooth in formula.smooths]
+        design = Design.fix(formula.linear, formula.key, outline.levels)
+        smooth_terms = [term for spline in splines for term in spline.terms]
+        return cls(design=design.apart_from(smooth_terms), arguments=_arguments(formula), splines=splines)
 
     def measure(self, rows: pd.DataFrame, counts: Floats) -> Measures:
         """Each of the rows stands for `counts` equal ones."""

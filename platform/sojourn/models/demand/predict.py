@@ -16,6 +16,7 @@ from scipy import special
 from sojourn.inference.compute import Floats, Partition
 from sojourn.inference.design import BadValueError
 from sojourn.inference.model import Predictor, Stored
+from sojourn.inference.names import set_apart
 from sojourn.kernels.demand.pricing import best_prices
 from sojourn.models.demand import saved as saving
 from sojourn.models.demand.cells import Cells, groups
@@ -25,6 +26,8 @@ from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import FILE, LINE, place
+
+UNSEEN_GROUP = "unseen group"
 
 
 @dataclass(frozen=True)
@@ -130,13 +133,13 @@ def _answer(
         raise InputError(f"{place(rows, error.row)}: {error}") from None
     for group, part in groups(job.spec.by, rows).items():
         if group not in saved:
-            parts.append(pd.DataFrame({"note": "unseen group"}, part.index))
+            parts.append(pd.DataFrame({"note": UNSEEN_GROUP}, part.index))
             continue
         cells = Cells.of(formulas.cell_columns, part)
         answers = pd.DataFrame(work(Demand.of(job, saved[group], cells), part), part.index)
         parts.append(answers.assign(note=_notes(saved[group], part, answers.get("new_price", part["price"]))))
     answered = pd.concat(parts)
-    read = rows.drop(columns=answered.columns, errors="ignore")
+    read = rows.set_axis(set_apart(rows.columns, answered.columns), axis=1)
     return read.join(answered.drop(columns="note")).assign(note=answered["note"])
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.random import Generator
 
 from sojourn.inference.compute import Floats
+from sojourn.inference.names import set_apart
 from sojourn.models.demand.cells import label
 from sojourn.models.demand.curves import Profile
 from sojourn.models.demand.encoding import Encoding
@@ -77,6 +78,6 @@ def _coefficients(encoding: Encoding, points: Sequence[Parameters]) -> Iterator[
         instrument = stacked.first[:, width:-1] @ encoding.instrument.to_user_scale()[:, 1:].T
         controls = stacked.first[:, :width] @ encoding.controls.to_user_scale().T
         controls[:, 0] += instrument[:, 0] + np.log(encoding.mean_price)
-        yield "first_stage", "", encoding.instrument.terms[1:], instrument[:, 1:]
-        yield "first_stage", "", encoding.controls.terms, controls
+        terms = set_apart([*encoding.instrument.terms[1:], *encoding.controls.terms], ["sigma"])
+        yield "first_stage", "", terms, np.hstack([instrument[:, 1:], controls])
         yield "first_stage", "", ["sigma"], np.sqrt(stacked.first[:, -1])

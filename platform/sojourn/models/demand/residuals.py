@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.compute import Floats
+from sojourn.inference.names import set_apart
 from sojourn.models.demand.cells import Cells
 from sojourn.models.demand.pack import Block
 from sojourn.models.demand.parameters import Parameters
@@ -44,10 +45,11 @@ def expected_bookings(job: DemandJob, saved: Saved, cells: Cells) -> Floats:
 
 def table(job: DemandJob, saved: Mapping[str, Saved], groups: Mapping[str, Cells]) -> pd.DataFrame:
     names = list(dict.fromkeys([FILE, LINE, "flight", *job.spec.by, "price", "bookings"]))
+    labels = set_apart(names, ["expected", "residual"])
     parts = [
-        cells.rows[names].assign(expected=expected_bookings(job, saved[group], cells))
+        cells.rows[names].set_axis(labels, axis=1).assign(expected=expected_bookings(job, saved[group], cells))
         for group, cells in groups.items()
     ]
-    rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*names, "expected"])
+    rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*labels, "expected"])
     rows["residual"] = (rows["bookings"] - rows["expected"]) / rows["expected"] ** 0.5
     return rows.sort_values([FILE, LINE], ignore_index=True)

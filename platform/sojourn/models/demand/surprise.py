@@ -1,12 +1,13 @@
 """How surprising a run finds new bookings, for the nightly gate."""
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
 from sojourn.inference.compute import Partition
 from sojourn.inference.holdout import is_held_out
 from sojourn.inference.model import Stored
-from sojourn.models.demand.predict import predictor
+from sojourn.models.demand.predict import UNSEEN_GROUP, predictor
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.tables import NEW
 
@@ -21,9 +22,6 @@ def losses(job: DemandJob, stored: Stored, given: Partition) -> pd.DataFrame:
     rows = rows[rows[NEW] & is_held_out(rows["flight"], job.holdout.fraction, job.seed)]
     if rows.empty:
         return pd.DataFrame(columns=["unit", "loss"])
-    answer = (
-        predictor(job, stored).questions["predict"]({"bookings": rows}).reindex(columns=[*rows, "expected_bookings"])
-    )
-    return pd.DataFrame(
-        {"unit": answer["flight"], "loss": 2 * special.kl_div(answer["bookings"], answer["expected_bookings"])}
-    )
+    answer = predictor(job, stored).questions["predict"]({"bookings": rows})
+    expected = answer["expected_bookings"] if (answer["note"] != UNSEEN_GROUP).any() else np.nan
+    return pd.DataFrame({"unit": answer["flight"], "loss": 2 * special.kl_div(answer["bookings"], expected)})

@@ -1,5 +1,6 @@
 """How a log's columns become the model's numbers. It is fixed once for all shards and saved with the run."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Literal
 
@@ -10,6 +11,7 @@ from pydantic import BaseModel
 from sojourn.inference.compute import Floats
 from sojourn.inference.design import Design, level_codes
 from sojourn.inference.formulas import parse
+from sojourn.inference.names import set_apart
 from sojourn.models.journey.browsing import Browsing
 from sojourn.models.journey.filters import Level
 from sojourn.models.journey.log import Index, Log, Mask
@@ -59,6 +61,11 @@ class Encoding(BaseModel, frozen=True):
     @property
     def terms(self) -> list[str]:
         return self.intercepts + self.design.terms
+
+    def moment_columns(self, taken: Iterable[str]) -> list[str]:
+        """Names for the mean of each term and then the sd of each, in a table that already has the columns `taken`."""
+        deviations = [f"{term} sd" for term in self.terms]
+        return set_apart(self.terms, [*taken, *deviations]) + deviations
 
     def position(self, intercept: str, page_type: str | None = None) -> int:
         """Where an intercept stands in β, or -1 if the model has none such."""

@@ -137,8 +137,9 @@ def _cautions(job: JourneyJob, estimates: pd.DataFrame, fit: dict[str, Any], siz
         estimates["parameter"].isin(["customer_sd", "filter"]) & (estimates["r_hat"] > diagnostics.R_HAT_LIMIT)
     ]
     if fit["converged"] and len(unsettled):
+        settled = "rank effect and mean preferences" if (estimates["parameter"] == "rank").any() else "mean preferences"
         cautions.append(
-            f"The rank effect and mean preferences have converged, but R-hat is up to {unsettled['r_hat'].max():.2f} "
+            f"The {settled} have converged, but R-hat is up to {unsettled['r_hat'].max():.2f} "
             f"for {diagnostics.name_rows(unsettled)}. Raise fit.draws if you need those precisely."
         )
     if fit["contexts"] == job.spec.contexts > 1:

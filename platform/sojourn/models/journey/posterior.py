@@ -7,6 +7,7 @@ import xarray as xr
 from sojourn.inference.compute import Arrays, Draws, Floats
 from sojourn.inference.diagnostics import summarise
 from sojourn.inference.labels import Order, align, match
+from sojourn.inference.names import set_apart
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.filters import CONTROLS, OF_CONTROLS, SLOPES
@@ -80,7 +81,7 @@ def to_posterior(encoding: Encoding, draws: Draws) -> xr.Dataset:
         variables["context_query"] = ("context", "query_term"), np.stack(list(described.values()), axis=-1)
     if encoding.filter_levels:
         coords["level"] = [f"{column}={value}" for column, value in encoding.filter_levels]
-        coords["filter_term"] = ["Intercept", *CONTROLS, *encoding.design.terms]
+        coords["filter_term"] = ["Intercept", *CONTROLS, *set_apart(encoding.design.terms, CONTROLS)]
         variables["filter"] = ("level", "filter_term"), _filters(encoding, draws["alpha"])
     if contexts > 1:
         variables |= {name: ((), draws[name]) for name in ("strength", "discount")}

@@ -14,6 +14,7 @@ from scipy import special
 
 from sojourn.inference.compute import Floats
 from sojourn.inference.design import level_codes
+from sojourn.inference.names import set_apart
 from sojourn.schemas.journey import QueryKind
 
 # Level chances are Dirichlet(κ × the levels' overall shares). κ is lognormal around the number of levels, with this sd.
@@ -167,12 +168,15 @@ def _draw_sd(shape: float, rate: float, least: float, rng: Generator) -> float:
 
 def describe(variables: list[QueryVariable], location: Floats) -> dict[str, Floats]:
     """Term -> its chance, or its mean on the user's scale. `location` has the slots on its last axis."""
-    terms: dict[str, Floats] = {}
+    terms: list[str] = []
+    values: list[Floats] = []
     for variable, span in spans(variables):
         omega = location[..., span]
         if variable.kind == "categorical":
-            terms |= {f"{variable.name}[{level}]": omega[..., i] for i, level in enumerate(variable.levels)}
+            terms += [f"{variable.name}[{level}]" for level in variable.levels]
+            values += list(np.moveaxis(omega, -1, 0))
         else:
             mean = 1 / omega[..., 0] if variable.kind == "positive" else omega[..., -1]
-            terms[variable.name] = variable.centre + variable.scale * mean
-    return terms
+            terms.append(variable.name)
+            values.append(variable.centre + variable.scale * mean)
+    return dict(zip(set_apart(terms, ()), values, strict=True))

@@ -62,22 +62,24 @@ def fix_encoding(logs: Shards[Log], spec: JourneySpec) -> tuple[Encoding, list[s
 
     first = len(draft.page_types) - 1
     terms = [*(f"page type {name}" for name in draft.page_types[1:]), *draft.design.terms]
-    require_full_rank(spread.shown, terms + ["rank"] * (draft.first_rank is not None), ATTRIBUTES)
+    ranked = draft.first_rank is not None
+    estimated = spread.shown.only(np.array([True] * len(terms) + [ranked]))
+    require_full_rank(estimated, terms + ["rank"] * ranked, ATTRIBUTES)
     # An indicator keeps its scale, so that a rare level gets the same prior as a common one.
-    keeps_scale = np.append([draft.design.is_indicator(term) for term in draft.design.terms], draft.first_rank is None)
+    keeps_scale = np.append([draft.design.is_indicator(term) for term in draft.design.terms], not ranked)
     shape = (len(draft.filter_levels), len(CONTROLS))
+    control_weight = 1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf).reshape(shape)
+    control_weight[:, CONTROLS.index("top_five")] *= ranked  # with no ranks, a page has no top
     encoding = draft.model_copy(
         update={
             "centre": spread.shown.mean[first:].tolist(),
             "scale": np.where(keeps_scale, 1.0, spread.shown.sd[first:]).tolist(),
             "query": _query_variables(spec, seen, spread.query),
             "control_centre": spread.controls.mean.reshape(shape).tolist(),
-            "control_weight": (1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf))
-            .reshape(shape)
-            .tolist(),
+            "control_weight": control_weight.tolist(),
         }
     )
-    return encoding, _notes(encoding, spread)
+    return encoding, _notes(encoding, seen, spread)
 
 
 def attribute_design(spec: JourneySpec, levels: Levels) -> Design:
@@ -137,7 +139,7 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
             f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is "
             f"{MOST_FILTER_LEVELS}. Group them."
         )
-    return Encoding(
+    draft = Encoding(
         spec=spec,
         design=attribute_design(spec, seen.attribute_levels),
         page_types=page_types,
@@ -147,6 +149,7 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
         first_rank=min(1.0, *seen.top_ranks) if len(seen.top_ranks) > 1 else None,
         filter_levels=sorted(seen.filter_levels),
     )
+    return draft.model_copy(update={"design": draft.design.apart_from(draft.intercepts)})
 
 
 def _measure(draft: Encoding, log: Log) -> Spread:
@@ -189,7 +192,7 @@ def _query_variables(spec: JourneySpec, seen: Seen, moments: Moments) -> list[Qu
     return variables
 
 
-def _notes(encoding: Encoding, spread: Spread) -> list[str]:
+def _notes(encoding: Encoding, seen: Seen, spread: Spread) -> list[str]:
     notes = []
     gaps: dict[str, float] = {}
     known = spread.shown.count[len(encoding.page_types) - 1 :]
@@ -199,7 +202,9 @@ def _notes(encoding: Encoding, spread: Spread) -> list[str]:
     for factors, count in gaps.items():
         if count:
             notes.append(f"{factors} is missing for {count:,.0f} shown products, which take its mean.")
-    for variable, count in zip(encoding.query, spread.query.count, strict=True):
+    for variable, count, sd in zip(encoding.query, spread.query.count, spread.query.sd, strict=True):
+        if len(seen.query_levels[variable.name]) == 1 if variable.levels else sd == 0:
+            notes.append(f"The query variable {variable.name} never varies, so it says nothing of the contexts.")
         if count < spread.journeys:
             notes.append(
                 f"The query variable {variable.name} is missing in {spread.journeys - count:,.0f} journeys, "

@@ -59,13 +59,11 @@ def belief_table(sample: Sample, covariance: Floats, roster: Roster, latents: li
 
 def customer_table(encoding: Encoding, roster: Roster, latents: list[Latent]) -> pd.DataFrame:
     """The posterior mean and sd of each customer's μ."""
-    (mean, _, square), terms, names = _moments(latents), encoding.terms, roster.names[roster.firsts]
+    mean, _, square = _moments(latents)
     mean = encoding.to_user_scale[:-1, :-1] @ mean
     sd = np.sqrt(np.maximum(square - mean**2, 0))
-    columns = dict(zip(terms, mean, strict=True)) | {
-        f"{term} sd": values for term, values in zip(terms, sd, strict=True)
-    }
-    return pd.DataFrame({"customer": pd.array(names, "str")} | columns)
+    columns = dict(zip(encoding.moment_columns(["customer"]), [*mean, *sd], strict=True))
+    return pd.DataFrame({"customer": pd.array(roster.names[roster.firsts], "str")} | columns)
 
 
 def journey_table(order: Order, sweeps: np.ndarray, roster: Roster, latents: list[Latent]) -> pd.DataFrame:

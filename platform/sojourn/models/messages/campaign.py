@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sojourn.inference.compute import Partition
 from sojourn.inference.design import BadValueError, as_array
 from sojourn.inference.holdout import is_held_out
-from sojourn.models.messages.inputs import time_column
+from sojourn.models.messages.inputs import is_timed, time_column
 from sojourn.models.messages.memory import Timeline
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.messages import MessagesJob, MessagesSpec
@@ -94,9 +94,10 @@ def depths(spec: MessagesSpec, sends: pd.DataFrame) -> Integers:
 def times(spec: MessagesSpec, sends: pd.DataFrame) -> tuple[Integers, Integers, Integers]:
     """When each send went out, passed the first stage and passed the last. Where not known, that was at once."""
     sent = micros(sends["time"])
-    first, last = (time_column(stage) for stage in (spec.stages[0], spec.stages[-1]))
-    bought = np.maximum(sent, micros(sends[last])) if last in sends else sent
-    opened = np.maximum(sent, micros(sends[first])) if first in sends else sent
+    opened, bought = (
+        np.maximum(sent, micros(sends[time_column(stage)])) if is_timed(spec, stage, sends.columns) else sent
+        for stage in (spec.stages[0], spec.stages[-1])
+    )
     unrecorded = ~flags(spec.stages[:1], sends)[0]  # such an open comes to light with the purchase
     return sent, np.where(unrecorded, bought, opened), np.maximum(opened, bought)
 

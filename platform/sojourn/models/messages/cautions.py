@@ -8,7 +8,7 @@ import pandas as pd
 from sojourn.inference.diagnostics import R_HAT_LIMIT, name_rows
 from sojourn.models.messages.campaign import Integers
 from sojourn.models.messages.fitted import Fitted
-from sojourn.models.messages.inputs import time_column
+from sojourn.models.messages.inputs import is_timed, time_column
 from sojourn.models.messages.memory import EARLIER_PURCHASE, ENGAGEMENT
 from sojourn.schemas.errors import quoted
 from sojourn.schemas.messages import MessagesJob
@@ -46,7 +46,7 @@ def of_fit(
     if untimed := [
         time_column(stage)
         for name, stage in timed.items()
-        if name in remembered and time_column(stage) not in kinds["sends"]
+        if name in remembered and not is_timed(spec, stage, kinds["sends"])
     ]:
         yield (
             f"input.sends has no {quoted(untimed)}, so a response counts as known from the moment of its send. If many "

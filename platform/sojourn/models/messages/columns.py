@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from sojourn.inference.compute import Floats
 from sojourn.inference.design import BadValueError, Data, Design, Levels
-from sojourn.inference.formulas import parse
+from sojourn.inference.formulas import Factor, parse
 from sojourn.inference.moments import Moments
 from sojourn.schemas.messages import MessagesSpec
 
@@ -50,9 +50,15 @@ def joint_formula(spec: MessagesSpec, keys: tuple[str, str]) -> tuple[str, str]:
 def joint_design(spec: MessagesSpec, keys: tuple[str, str], levels: Levels) -> tuple[Design, int]:
     """The design of both formulas, with the segment-specific columns first, and how many those are."""
     design = Design.fix(*joint_formula(spec, keys), levels, intercept=False)
-    own = {frozenset(factor.text for factor in term) for term in parse(getattr(spec, keys[0]), keys[0]).terms}
-    varying = {name: parts for name, parts in design.columns.items() if frozenset(f for f, _ in parts) in own}
+    identity = {text: _identity(factor) for text, factor in parse(design.formula, design.key).factors.items()}
+    own = {frozenset(map(_identity, term)) for term in parse(getattr(spec, keys[0]), keys[0]).terms}
+    varying = {name: parts for name, parts in design.columns.items() if frozenset(identity[f] for f, _ in parts) in own}
     return design.model_copy(update={"columns": varying | design.columns}), len(varying)
+
+
+def _identity(factor: Factor) -> tuple[str, ...]:
+    """What is the same of a factor in any formula, whether or not its text has been set apart there."""
+    return factor.text.strip("`"), *factor.columns
 
 
 def component_design(spec: MessagesSpec, levels: Levels) -> Design:

@@ -1,5 +1,6 @@
 """The columns that the messages model reads, and the faults that show in one table alone."""
 
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +12,6 @@ from sojourn.inference.formulas import Formula, parse
 from sojourn.inference.model import Files
 from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.models.messages.columns import component_design, require_components
-from sojourn.models.messages.memory import TRACES
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.messages import MessagesJob, MessagesSpec
 from sojourn.schemas.tables import Column, Kind, Table
@@ -36,12 +36,19 @@ def time_column(stage: str) -> str:
     return f"{stage}_time"
 
 
+def is_timed(spec: MessagesSpec, stage: str, columns: Container[str]) -> bool:
+    """Whether sends with these columns say when they reached the stage."""
+    return time_column(stage) in columns and time_column(stage) not in spec.stages
+
+
 def tables(job: MessagesJob) -> dict[str, Table]:
     spec = job.spec
     outcomes = {stage: Column("flag", asked_by="spec.stages") for stage in spec.stages}
-    outcomes |= {time_column(stage): Column("time", optional=True) for stage in (spec.stages[0], spec.stages[-1])}
-    for key in (*RESPONSE_KEYS, *HISTORY_KEYS, "components"):
-        for name in asked(spec, key).keys() & {*outcomes, *TRACES, "customer", "time"}:
+    for stage in (spec.stages[0], spec.stages[-1]):
+        outcomes.setdefault(time_column(stage), Column("time", optional=True))
+    barred = dict.fromkeys(RESPONSE_KEYS, (*outcomes, "customer", "time")) | dict.fromkeys(HISTORY_KEYS, ("customer",))
+    for key, names in barred.items():
+        for name in asked(spec, key).keys() & names:
             raise InputError(f'spec.{key} cannot use "{name}". Put what you need of it in a column of its own.')
     anywhere = {name: replace(column, optional=True) for name, column in asked(spec, *RESPONSE_KEYS).items()}
     history = {name: Column("number", asked_by="spec.history") for name in spec.history}

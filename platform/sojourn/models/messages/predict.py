@@ -1,5 +1,6 @@
 """Questions to a finished run: each customer's segment, chances for any message, and best message."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from sojourn.inference.compute import Floats, Partition
 from sojourn.inference.design import as_array
 from sojourn.inference.model import Predictor, Stored
+from sojourn.inference.names import set_apart
 from sojourn.models.messages import inputs
 from sojourn.models.messages.campaign import depths, placed, positions, times
 from sojourn.models.messages.columns import require_components
@@ -51,7 +53,7 @@ class Adviser:
                 "message": occasions.messages["message"].take(np.tile(np.arange(count), len(occasions.segment))).array,
             }
         )
-        table[self.fitted.encoding.stages] = chances.reshape(len(chances), -1).T
+        table[self._stage_columns] = chances.reshape(len(chances), -1).T
         return table.assign(best=(chances[-1].argmax(axis=1)[:, None] == np.arange(count)).ravel())
 
     def best(self, rows: Partition, at: Any = None) -> pd.DataFrame:
@@ -59,11 +61,14 @@ class Adviser:
         table = self.predict(rows, at)
         return table[table.pop("best")].reset_index(drop=True)
 
-    def what_if(self, rows: Partition, at: Any = None, **changes: Any) -> pd.DataFrame:
+    def what_if(self, rows: Partition, /, at: Any = None, **changes: Any) -> pd.DataFrame:
         """As `predict`, with these columns of every message set to these values, and the change in each chance.
 
-        A message keeps its residual, so that only the change shows.
+        A message keeps its residual, so that only the change shows. The changes may also be a mapping under `change`,
+        which suits a column that is named like an option.
         """
+        if isinstance(changes.get("change"), Mapping):
+            changes |= changes.pop("change")
         occasions, messages = self._occasions(rows, at), rows["messages"]
         usable = set(inputs.asked(self.job.spec, "components"))
         usable |= {name for name, table in self.fitted.encoding.origins.items() if table == "messages"}
@@ -74,13 +79,19 @@ class Adviser:
         for name, value in changes.items():
             if isinstance(value, str) != (as_array(messages[name]).dtype == object):
                 raise InputError(f'what_if: {name} = {value!r} is not like that column\'s "{messages[name].iloc[0]}".')
-        changed = messages.assign(**changes)
+        changed = pd.DataFrame(dict(messages.items()) | changes)
         require_components(self.fitted.encoding.components.design, changed)
         chances = _reach(replace(occasions, messages=changed, originals=messages))
         table = before.drop(columns="best")
-        for stage, after in zip(self.fitted.encoding.stages, chances, strict=True):
-            table[stage], table[f"{stage}_change"] = after.ravel(), after.ravel() - before[stage]
+        stages = self._stage_columns
+        differences = set_apart((f"{stage}_change" for stage in stages), stages)
+        for stage, difference, after in zip(stages, differences, chances, strict=True):
+            table[stage], table[difference] = after.ravel(), after.ravel() - before[stage]
         return table
+
+    @property
+    def _stage_columns(self) -> list[str]:
+        return set_apart(self.fitted.encoding.stages, ["segment", "best"])
 
     def _occasions(self, rows: Partition, at: Any) -> Occasions:
         customers, messages, encoding = rows["customers"], rows["messages"], self.fitted.encoding

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.compute import Arrays, Floats
+from sojourn.inference.names import set_apart
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.segments import Segmentation, curvature, tally_of
 
@@ -31,6 +32,7 @@ def _column_rows(encoding: Encoding, history: Arrays, number: int) -> Iterator[R
     column, regressors, segmentation = encoding.history[number], encoding.history_covariates, Segmentation.of(history)
     own, shared, nu = (part[number] for part in segmentation)
     covariances = curvature(column, number, segmentation, tally_of(history)).covariances()
+    slopes = set_apart((f"{column.name}:{term}" for term in regressors.terms), (one.name for one in encoding.history))
 
     def error(segment: int, position: int, by_own: float, by_nu: float) -> float:
         gradient: Floats = np.zeros(covariances.shape[1])
@@ -41,7 +43,7 @@ def _column_rows(encoding: Encoding, history: Arrays, number: int) -> Iterator[R
         """Of the mean of a continuous column or its log, or of the log rate of a count."""
         factor = (1 if column.is_count else column.scale / nu) / regressors.scale[position - 1]
         se = error(segment, position, factor, 0 if column.is_count else -factor * natural / nu)
-        return "history", group, f"{column.name}:{regressors.terms[position - 1]}", factor * natural, se
+        return "history", group, slopes[position - 1], factor * natural, se
 
     at_centre = column.cumulants(own[:, 0], nu)
     typical = column.decode(at_centre.mean)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.model import Result
+from sojourn.inference.names import set_apart
 from sojourn.models.messages import figures
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.findings import draws_of, findings, period_name, rows_of
@@ -125,8 +126,9 @@ def _segments(result: Result, encoding: Encoding) -> Iterator[Section]:
     shares = rows_of(result, "segment_share").set_index("group")["estimate"].head(MOST_SHOWN)
     typical = rows_of(result, "history").set_index(["term", "group"])["estimate"].sort_index()
     table = pd.DataFrame({"segment": shares.index, "share": [f"{share:.0%}" for share in shares]})
-    for column in encoding.history:
-        table[column.name] = [f"{float(f'{value:.3g}'):,.12g}" for value in typical[column.name][shares.index]]
+    names = [column.name for column in encoding.history]
+    for name, label in zip(names, set_apart(names, table.columns), strict=True):
+        table[label] = [f"{float(f'{value:.3g}'):,.12g}" for value in typical[name][shares.index]]
     text = (
         "A segment is made of customers with a similar history before the campaign. The table gives its typical "
         "customer: "

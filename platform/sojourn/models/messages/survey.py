@@ -15,6 +15,7 @@ from sojourn.models.messages.columns import Columns, component_design, joint_des
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.families import COUNTS, HistoryColumn
 from sojourn.models.messages.inputs import HISTORY_KEYS, RESPONSE_KEYS, TABLES, asked, formula
+from sojourn.models.messages.memory import TRACES
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.messages import MessagesSpec
 from sojourn.schemas.tables import Kinds
@@ -70,6 +71,8 @@ def fix_encoding(spec: MessagesSpec, kinds: Kinds, campaigns: Shards[Campaign]) 
             f"{MOST_MESSAGES:,}. "
             "Group them, or set spec.message_residuals = false."
         )
+    components = components.apart_from(TRACES)
+    covariates = covariates.apart_from([*TRACES, *components.terms])
     scaled = Columns.fix(components, len(components.terms), survey.components)
     encoding = Encoding(
         stages=spec.stages,

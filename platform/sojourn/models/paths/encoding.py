@@ -94,8 +94,7 @@ class Encoding(BaseModel, frozen=True):
 
     @property
     def page_terms(self) -> list[str]:
-        current = [f"current[T.{name}]" for name in self.categories[1:]]
-        return [LANDING, *current, *(f"{LANDING}:{term}" for term in current)] if self.spec.current_page else []
+        return _page_terms(self.spec, self.categories)
 
     @property
     def blocks(self) -> list[str]:
@@ -126,6 +125,7 @@ def fix_encoding(
     designs = [
         Design.fix(f"{text.strip() or 1} + 1", key, levels[key], intercept=False) for key, text in formulas.items()
     ]
+    designs[0] = designs[0].apart_from(_page_terms(spec, categories))
     if (1 + len(designs[0].terms)) * (1 + len(designs[1].terms)) > MOST_COLUMNS:
         raise InputError(
             f"{COVARIATES} has {len(designs[0].terms)} columns and {DEMOGRAPHICS} {len(designs[1].terms)}. Each pair "
@@ -179,6 +179,11 @@ def category_warnings(pages: Pages, views: dict[str, int]) -> list[str]:
 
 def first_views(visits: Visits) -> Columns:
     return {name: values[visits.is_first] for name, values in visits.columns.items()}
+
+
+def _page_terms(spec: PathsSpec, categories: list[str]) -> list[str]:
+    current = [f"current[T.{name}]" for name in categories[1:]]
+    return [LANDING, *current, *(f"{LANDING}:{term}" for term in current)] if spec.current_page else []
 
 
 def _raw(design: Design, columns: Columns) -> Floats:

@@ -16,8 +16,7 @@ FLAT = 1e-12  # an eigenvalue of a matrix with unit diagonal
 def require_independent(terms: Terms, key: str, names: list[str], moments: Moments) -> None:
     """`moments` are those of the columns `names`, from the formula at `key`."""
     kept = np.array([name != "Intercept" for name in names], bool)
-    square = np.ix_(kept, kept)
-    moments = Moments(moments.origin[kept], moments.pairs[square], moments.sums[square], moments.products[square])
+    moments = moments.only(kept)
     has_constant = "Intercept" in names or (terms.source == "markets" if key == COST else bool(terms.spec.absorb))
     if not has_constant:  # then a constant column, or a full set of indicators, is fine
         raw = moments.about(np.zeros(kept.sum()))

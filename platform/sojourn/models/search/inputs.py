@@ -14,10 +14,10 @@ from sojourn.models.search.identification import require_independent
 from sojourn.models.search.regression import instruments
 from sojourn.models.search.terms import COST, INSTRUMENTS, UTILITY, Terms, formulas, matrix, source_of
 from sojourn.schemas.errors import InputError, suggest
-from sojourn.schemas.search import SearchJob
+from sojourn.schemas.search import SearchJob, SearchSpec
 from sojourn.schemas.tables import Column, Kind, Table
 
-_OUTCOMES = ("searched", "bought", "share")
+_OF_A_SEARCH = ("search", "customer", "searched", "bought")
 _ID, _OPTIONAL_ID = Column("text"), Column("text", optional=True)
 _STRICTEST_FIRST: list[Kind] = ["number", "auto", "text"]
 
@@ -47,8 +47,8 @@ def tables(job: SearchJob, fitting: bool = True) -> dict[str, Table]:
 
     personal = [pair for pair in used if pair[0] in spec.demographics]
     products = {"market": _ID, **sellers, "share": Column("number", optional=not fitting, outcome=True)}
-    draws = {"market": _ID, "consumer": _OPTIONAL_ID, "firm": _OPTIONAL_ID, "weight": Column("number", optional=True)}
-    draws |= {name: Column("number", optional=True) for name in rows.node_columns(spec)}
+    draws = {"market": _ID, "consumer": _OPTIONAL_ID, "firm": _OPTIONAL_ID}
+    draws |= {name: Column("number", optional=True) for name in [*rows.weight_column(spec), *rows.node_columns(spec)]}
     by_market = partial(Table, split_by="market")
     found = {
         "options": by_market(
@@ -82,7 +82,7 @@ def screen(job: SearchJob, files: Files, whole: bool) -> list[str]:
             raise
         return [f"Judging by the first rows only: {error}"]
     may_visit_none = source != "markets" and job.spec.cost and not job.spec.at_least_one_search
-    if may_visit_none and rows.all_visit(files.total("options", _visits)):
+    if may_visit_none and rows.all_visit(files.total("options", partial(_visits, source))):
         return [
             'Every search has a firm that is "searched". If those with none were left out of the data, the estimates '
             "are biased: set spec.at_least_one_search = true."
@@ -90,8 +90,8 @@ def screen(job: SearchJob, files: Files, whole: bool) -> list[str]:
     return []
 
 
-def _visits(frame: pd.DataFrame) -> rows.Ints:
-    return rows.count_visits([frame[key] for key in ("market", "search") if key in frame], frame["searched"].eq(True))
+def _visits(source: str, frame: pd.DataFrame) -> rows.Ints:
+    return rows.count_visits([frame[key] for key in rows.search_keys(source)], frame["searched"].eq(True))
 
 
 def _check_keys(job: SearchJob) -> None:
@@ -112,10 +112,15 @@ def _check_keys(job: SearchJob) -> None:
         weight = 0.5 if spec.weight is None and source == "markets" else spec.weight
         if weight not in ((0, 0.5) if source == "options" else (0.5,)):
             raise InputError('a closed form needs spec.weight = 0.5, or 0 with no shares. Set spec.method to "exact".')
+    outcomes = {"options": ["searched", "bought"], "markets": ["share"], "both": ["searched", "bought", "share"]}
+    for key, names in _asked(spec).items():
+        for name in names:
+            if name in outcomes[source] or (source == "both" and name in _OF_A_SEARCH and key in (UTILITY, COST)):
+                raise _has_another_use(key, name)
     for name in spec.demographics:
         if name not in used:
             raise InputError(f'spec.demographics names "{name}", which no formula uses. {suggest(name, used)}')
-        if name in {"weight", "price", "market", "product", "firm", "owner", *spec.absorb, spec.cluster}:
+        if name in {"price", "market", "product", "firm", "owner", *spec.absorb, spec.cluster}:
             raise InputError(f'spec.demographics cannot name "{name}", which has another use. Map it to another name.')
     if spec.instruments is not None:
         for name in set(formulas(spec)[INSTRUMENTS].columns()) & set(spec.demographics):
@@ -128,11 +133,21 @@ def _check_keys(job: SearchJob) -> None:
                 )
 
 
+def _asked(spec: SearchSpec) -> dict[str, list[str]]:
+    """The columns that each key names."""
+    named = {"spec.absorb": spec.absorb, "spec.cluster": [spec.cluster] if spec.cluster else []}
+    return {key: list(formula.columns()) for key, formula in formulas(spec).items()} | named
+
+
+def _has_another_use(key: str, name: str) -> InputError:
+    return InputError(f'{key} cannot use "{name}" in this way. Copy it to a column of its own.')
+
+
 def _with(own: dict[str, Column], asked: Iterable[tuple[str, Column]]) -> dict[str, Column]:
     columns = dict(own)
     for name, column in asked:
-        if name in _OUTCOMES or (name in own and column.kind == "number"):
-            raise InputError(f'{column.asked_by} cannot use "{name}" in this way. Copy it to a column of its own.')
+        if name in own and column.kind == "number":
+            raise _has_another_use(column.asked_by, name)
         earlier = columns.get(name, column)
         kind = earlier.kind if name in own else min(earlier.kind, column.kind, key=_STRICTEST_FIRST.index)
         columns[name] = replace(earlier, kind=kind, optional=False, asked_by=earlier.asked_by or column.asked_by)

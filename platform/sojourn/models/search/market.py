@@ -11,7 +11,7 @@ import pandas as pd
 from sojourn.inference.compute import Floats
 from sojourn.inference.design import BadValueError, Design, as_array
 from sojourn.models.search.draws import normals, shifts_of, tickets_of
-from sojourn.models.search.rows import NUMBER, Ints, Rows, node_columns, offsets_of, search_ids
+from sojourn.models.search.rows import NUMBER, Ints, Rows, node_columns, offsets_of, search_ids, weight_column
 from sojourn.models.search.terms import Coefficients, Terms, matrix, unknown_level
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import FILE, LINE, place
@@ -147,7 +147,8 @@ def _peopled(market: Market, consumers: pd.DataFrame, shift: Ints) -> Market:
     rows = _rows_by_firm(market, consumers) if "firm" in consumers else np.arange(len(consumers))[:, None]
     people = {name: as_array(consumers[name])[rows] for name in market.terms.spec.demographics}
     first = consumers.iloc[rows[:, 0]] if "firm" in consumers else consumers
-    weights = first["weight"].to_numpy(float) if "weight" in first else np.full(len(first), 1 / len(first))
+    is_weighted = "weight" in first and weight_column(market.terms.spec)
+    weights = first["weight"].to_numpy(float) if is_weighted else np.full(len(first), 1 / len(first))
     if (weights < 0).any():
         raise InputError(f'{place(first, int(weights.argmin()))}: "weight" is negative. Mend it.')
     inside = market.columns["share"].sum() if "share" in market.columns else 0.0

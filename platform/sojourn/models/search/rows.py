@@ -18,8 +18,9 @@ from sojourn.schemas.tables import FILE, LINE, place
 Mask = NDArray[np.bool_]
 Ints = NDArray[np.int64]
 MANY_SEARCHES = 100
-NUMBER = "_search"  # numbers a shard's searches, whose ids need be unique only within a market
-POSITION = "_product"  # an option's row in the shard's markets
+# Columns added to the options. No file's column is named with a NUL.
+NUMBER = "\0search"  # numbers a shard's searches, whose ids need be unique only within a market
+POSITION = "\0product"  # an option's row in the shard's markets
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,16 @@ class Rows:
 
 def node_columns(spec: SearchSpec) -> list[str]:
     return [f"nodes{number}" for number in range(len(spec.random_utility) + len(spec.random_cost))]
+
+
+def weight_column(spec: SearchSpec) -> list[str]:
+    """The column of consumers' weights; none if the job says that "weight" describes the customer."""
+    return [] if "weight" in spec.demographics else ["weight"]
+
+
+def search_keys(source: str) -> list[str]:
+    """The columns that identify a search. With options alone, a column "market" is one like any other."""
+    return ["search"] if source == "options" else ["market", "search"]
 
 
 def customers(options: pd.DataFrame) -> pd.Series:
@@ -144,7 +155,7 @@ def _require_values(frame: pd.DataFrame, names: list[str]) -> None:
 def _markets(markets: pd.DataFrame) -> pd.DataFrame:
     if "share" in markets:
         check_shares(markets)
-    _require_values(markets, [name for name in markets.columns if name != "owner"])
+    _require_values(markets, [name for name in markets.columns if name not in ("firm", "owner")])
     return with_sellers(markets).sort_values(["market", "firm", "product"], ignore_index=True)
 
 
@@ -156,7 +167,8 @@ def _options(options: pd.DataFrame, markets: pd.DataFrame | None, cluster: str |
         options = with_sellers(options)
     else:
         products = markets.drop(columns=[FILE, LINE]).assign(**{POSITION: np.arange(len(markets))})
-        options = options.merge(products, how="left", on=["market", "product"], suffixes=("", " of the market"))
+        products = products.drop(columns=options.columns.intersection(products.columns).drop(["market", "product"]))
+        options = options.merge(products, how="left", on=["market", "product"])
         if (unknown := options[POSITION].isna().to_numpy()).any():
             row = options.iloc[unknown.argmax()]
             raise InputError(

@@ -6,7 +6,8 @@ from scipy import special
 from sojourn.inference.compute import Partition
 from sojourn.inference.model import Stored
 from sojourn.models.search.questions import predictor
-from sojourn.models.search.rows import Rows, customers
+from sojourn.models.search.rows import Rows, customers, search_keys
+from sojourn.models.search.terms import source_of
 from sojourn.schemas.search import SearchJob
 from sojourn.schemas.tables import NEW
 
@@ -20,9 +21,7 @@ def losses(job: SearchJob, stored: Stored, given: Partition) -> pd.DataFrame:
     rows = Rows.of(job.spec, given).part(True, job.holdout.fraction, job.seed).tables.get("options")
     if rows is None or not rows[NEW].any():
         return pd.DataFrame(columns=["unit", "loss"])
-    held = given["options"].merge(
-        rows[[name for name in ("market", "search") if name in given["options"]]].drop_duplicates()
-    )
+    held = given["options"].merge(rows[search_keys(source_of(job))].drop_duplicates())
     answer = predictor(job, stored).questions["predict"](given | {"options": held}).set_axis(rows.index)
     loss = pd.Series(0.0, rows.index)
     for name in {"searched", "bought"} & set(rows):

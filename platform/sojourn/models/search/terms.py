@@ -53,7 +53,7 @@ class Terms:
         spec, source = job.spec, source_of(job)
         seen: dict[str, Levels] = {key: {} for key in formulas(spec)}
         for table in job.input:
-            for key, levels in total(table, partial(_levels, spec)).items():
+            for key, levels in total(table, partial(_levels, spec, table)).items():
                 seen[key] = {name: seen[key].get(name, set()) | found for name, found in (seen[key] | levels).items()}
         cost = instruments = None
         if spec.cost is not None:
@@ -234,9 +234,10 @@ def unknown_level(where: str, term: str) -> InputError:
     return InputError(f'{where}: the term "{term}" meets a level that the fit has not seen. Remove the row, or refit.')
 
 
-def _levels(spec: SearchSpec, frame: pd.DataFrame) -> dict[str, Levels]:
-    found = {}
+def _levels(spec: SearchSpec, table: str, frame: pd.DataFrame) -> dict[str, Levels]:
+    # A consumer's "weight" is not a product's, so formulas read only the demographics there.
+    found, supplied = {}, set(spec.demographics if table == "consumers" else frame)
     for key, formula in formulas(spec).items():
-        factors = [(factor,) for factor in formula.factors.values() if set(factor.columns) <= set(frame)]
+        factors = [(factor,) for factor in formula.factors.values() if set(factor.columns) <= supplied]
         found[key] = find_levels(Formula(key, tuple(factors)), frame)
     return found

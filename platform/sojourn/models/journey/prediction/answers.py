@@ -9,6 +9,7 @@ import pandas as pd
 
 from sojourn.inference.compute import Partition
 from sojourn.inference.model import Predictor, Stored
+from sojourn.inference.names import set_apart
 from sojourn.models.journey import inputs
 from sojourn.models.journey.log import PURCHASE, Log, as_times
 from sojourn.models.journey.prediction import memory
@@ -21,6 +22,7 @@ from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.tables import Column
 
 Columns = dict[str, Any]
+OF_EVERY_ANSWER = ("customer", "began", "bought")
 
 
 def predictor(job: JourneyJob, stored: Stored) -> Predictor:
@@ -73,14 +75,13 @@ class _Answers:
 
         def columns(journeys: Partial, forecast: Forecast) -> Columns:
             return {
-                "_journey": forecast.seen.journey,
                 "product": journeys.log.columns["product"][forecast.seen.rows],
                 "consideration_probability": forecast.outlook.considered,
                 "purchase_probability": forecast.outlook.bought,
                 "utility": forecast.utility,
             }
 
-        return self._table(rows, steps, columns)
+        return self._table(rows, steps, columns, by_product=True)
 
     def preferences(self, rows: Partition, steps: int | None = None) -> pd.DataFrame:
         """The posterior mean and sd of each journey's β, on the scale of the user's columns."""
@@ -88,7 +89,7 @@ class _Answers:
 
         def columns(journeys: Partial, forecast: Forecast) -> Columns:
             values = np.hstack([forecast.beliefs.mean @ encoding.to_user_scale[:-1].T, forecast.beliefs.sd])
-            return dict(zip([*encoding.terms, *(f"{term} sd" for term in encoding.terms)], values.T, strict=True))
+            return dict(zip(encoding.moment_columns(OF_EVERY_ANSWER), values.T, strict=True))
 
         return self._table(rows, steps, columns)
 
@@ -118,7 +119,11 @@ class _Answers:
         return self._table(rows, steps, columns)
 
     def _table(
-        self, rows: Partition, steps: int | None, columns: Callable[[Partial, Forecast], Columns]
+        self,
+        rows: Partition,
+        steps: int | None,
+        columns: Callable[[Partial, Forecast], Columns],
+        by_product: bool = False,
     ) -> pd.DataFrame:
         if not (steps is None or (isinstance(steps, int) and steps >= 0)):
             raise InputError(f"steps is {steps!r}. Give a whole number from 0, or leave it out.")
@@ -131,13 +136,15 @@ class _Answers:
                 known.recall(self.stored.rows(table, "customer", log.names))
         known.catch_up(log, np.ones(log.journeys, bool))
         journeys = so_far(log) if steps is None else after_steps(log, self.job.spec, steps, finished=False)
-        names: Columns = {"customer": log.names, "began": as_times(log.began)}
-        names |= {key: log.first_values(key) for key in self.job.journeys.key} | {"bought": log.has(PURCHASE)}
+        keys = [key for key in dict.fromkeys(self.job.journeys.key) if key != "customer"]
+        described: list[Any] = [log.names, as_times(log.began), *map(log.first_values, keys), log.has(PURCHASE)]
         tables = []
         for span, batch in journeys.batches():
-            own = columns(batch, self.forecaster.forecast(batch, known))
-            which = span.start + own.pop("_journey", np.arange(span.stop - span.start))
-            own = {name: values[which] for name, values in names.items()} | own
+            forecast = self.forecaster.forecast(batch, known)
+            own = columns(batch, forecast)
+            which = span.start + (forecast.seen.journey if by_product else np.arange(span.stop - span.start))
+            names = ["customer", "began", *set_apart(keys, [*OF_EVERY_ANSWER, *own]), "bought"]
+            own = {name: values[which] for name, values in zip(names, described, strict=True)} | own
             tables.append(
                 pd.DataFrame({name: pd.array(v, "str") if v.dtype == object else v for name, v in own.items()})
             )
