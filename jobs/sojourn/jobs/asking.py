@@ -74,11 +74,13 @@ def is_live(task: Task) -> bool:
 
 def live_rows(task: Task, cache: dict[str, pd.DataFrame]) -> Partition | None:
     """The input as one shard, or None if it has several customers or journey keys. `cache` keeps the joined tables."""
-    rows = {}
-    for name, plan in task.plans.items():
+    rows: Partition = {}
+    for name, plan in sorted(task.plans.items(), key=lambda item: item[1].table.events):  # the joined tables first
         if plan.table.events:
             assert isinstance(task.job, EventJob)
-            events = typed_frame(plan, task.frames[name])
+            joined = {column for table in rows.values() for column in table} - set(LOOKUPS.values())
+            columns = {key: replace(c, optional=c.optional or key in joined) for key, c in plan.table.columns.items()}
+            events = typed_frame(replace(plan, table=replace(plan.table, columns=columns)), task.frames[name])
             if any(events[key].nunique() > 1 for key in ("customer", *task.job.journeys.key)):
                 return None
             rows[name] = _cut(events, task.job)
