@@ -40,7 +40,8 @@ def tables(job: PathsJob) -> dict[str, Table]:
             else "Put what you need of it in a column of its own"
         )
         raise InputError(f'{asked[name].asked_by} cannot use "{name}". {remedy}.')
-    return {"events": Table(columns | asked, events=True, rows_per_shard=ROWS_PER_SHARD)}
+    keys = {name: Column("text", asked_by="journeys.key") for name in job.journeys.key}
+    return {"events": Table(keys | columns | asked, events=True, rows_per_shard=ROWS_PER_SHARD)}
 
 
 def screen(job: PathsJob, files: Files, whole: bool) -> list[str]:
