@@ -16,6 +16,7 @@ from sojourn.inference.names import set_apart
 from sojourn.schemas.errors import InputError, suggest
 
 MOST_LEVELS = 1000
+LARGEST = 1e30  # within single precision, which kernels and trees work in
 _FEW_ROWS = 1000
 Levels = dict[str, set[str]]  # factor -> the levels seen; shards' add up by union
 Data = Mapping[str, NDArray[Any]] | pd.DataFrame
@@ -136,6 +137,16 @@ def as_array(column: Any) -> NDArray[Any]:
     return np.asarray(np.append(distinct.to_numpy(object), [None])[codes])
 
 
+def require_moderate(values: NDArray[Any], subject: str) -> None:
+    """Refuse a number whose sums and squares would overflow. Some exports write one where they have no value."""
+    if (bad := np.flatnonzero(np.abs(values) > LARGEST)).size:
+        raise BadValueError(
+            f"{subject} is {level_name(values[bad[0]])}, and the limit is ±{LARGEST:g}. "
+            "If that stands for a missing value, leave the cell empty; otherwise use larger units.",
+            int(bad[0]),
+        )
+
+
 def _check_level_count(count: int, subject: str) -> None:
     if count > MOST_LEVELS:
         raise InputError(
@@ -164,7 +175,10 @@ def _values(factor: Factor, data: Data, key: str) -> NDArray[Any]:
             else "Mend the value or the formula"
         )
         raise BadValueError(f"{key}: {factor.text} is not a finite number where {where}. {remedy}.", int(bad[0]))
-    return np.where(missing, np.nan, values)
+    values = np.where(missing, np.nan, values)
+    if not factor.categorical:
+        require_moderate(values, f'{key}: "{factor.text}"')
+    return values
 
 
 def _ordered(factor: Factor, found: set[str], key: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Self
 import pandas as pd
 
 from sojourn.inference.compute import Floats
-from sojourn.inference.design import BadValueError, level_name
+from sojourn.inference.design import BadValueError, level_name, require_moderate
 from sojourn.inference.formulas import parse
 from sojourn.inference.splines import Additive, parse_additive
 from sojourn.schemas.demand import DemandJob, DemandSpec
@@ -15,6 +15,7 @@ from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import Column, Kind, Table
 
 INSTRUMENT = "spec.instrument"
+LARGEST_COUNT = 10**9
 _STRICTEST_FIRST: list[Kind] = ["number", "auto", "text"]
 
 
@@ -91,9 +92,13 @@ def _merged(asked: list[tuple[str, Column]]) -> dict[str, Column]:
 
 def check_values(spec: DemandSpec, rows: pd.DataFrame, observed: bool = True) -> None:
     refuse = partial(_refuse, rows)
+    for name in ("price", spec.exposure, spec.cost):
+        if isinstance(name, str):
+            require_moderate(rows[name].to_numpy(float), f'"{name}"')
     if observed:
         counts = rows["bookings"].to_numpy(float)
         refuse("bookings", counts < 0, "which is negative. Count the bookings made, with no cancellations taken off")
+        refuse("bookings", counts > LARGEST_COUNT, f"and the limit is {LARGEST_COUNT:,}. Check that it is a count")
         refuse("bookings", counts % 1 != 0, "which is not a whole number. Give counts, and for rates use spec.exposure")
     remedy = "Give the price that was on offer, or leave out the rows of days with nothing on sale"
     refuse("price", rows["price"].to_numpy(float) <= 0, f"and it must be above zero. {remedy}")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.compute import Shards
-from sojourn.inference.design import Design, Levels, count_levels, find_levels, sorted_levels
+from sojourn.inference.design import Design, Levels, count_levels, find_levels, require_moderate, sorted_levels
 from sojourn.inference.formulas import parse
 from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.kernels.journey.layout import SIDE
@@ -160,6 +160,7 @@ def _measure(draft: Encoding, log: Log) -> Spread:
     for m, (name, kind) in enumerate(draft.spec.query.items()):
         values = log.first_values(name)
         query[:, m] = np.where(pd.isna(values), np.nan, 0) if kind == "categorical" else values
+        require_moderate(query[:, m], f'spec.query: "{name}"')
     controls = filter_decisions(log, browsing, draft.spec, draft.filter_levels)[1]
     return Spread(
         shown=Moments.of(np.hstack([indicators, draft.as_shown(log, browsing.shown, page_type)])),

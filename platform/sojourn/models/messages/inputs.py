@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.design import BadValueError, as_array, find_levels, level_name
+from sojourn.inference.design import BadValueError, as_array, find_levels, level_name, require_moderate
 from sojourn.inference.formulas import Formula, parse
 from sojourn.inference.model import Files
 from sojourn.inference.moments import Moments, require_full_rank
@@ -90,6 +90,7 @@ def require_history(spec: MessagesSpec, customers: pd.DataFrame) -> None:
     """Refuse a value that its column's family cannot produce."""
     for name, family in spec.history.items():
         values = as_array(customers[name])
+        require_moderate(values, f'"{name}"')
         if family == "normal":
             continue
         if family == "lognormal":

@@ -40,7 +40,12 @@ def estimate(job: SearchJob, data: Data) -> Result:
     )
     sizes = rows.total(Rows.counts)
     if sizes.get("searches") == 0:
-        raise InputError("No search is left to fit. See what `sojourn etl` sets aside, or lower holdout.fraction.")
+        if held := held_out.total(Rows.counts)["searches"]:
+            raise InputError(
+                f"The holdout takes whole customers, and here that is all {held:,} searches. "
+                'Lower holdout.fraction, or leave out the column "customer" if it does not tell people apart.'
+            )
+        raise InputError("No search is left to fit. See what `sojourn etl` sets aside.")
     terms = Terms.fix(job, partial(_over_table, rows))
     with packed(terms, rows) as (packs, survey):
         fitted, fixed = _main_fit(job, data, terms, packs, survey)
