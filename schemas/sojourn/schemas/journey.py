@@ -1,13 +1,14 @@
 """The job file of the journey model."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from sojourn.schemas.events import EventJob
 from sojourn.schemas.job import Holdout, Names, Section
 
 QueryKind = Literal["binary", "categorical", "positive", "real"]
+LABELS = ("customer", "product", "page", "page_type")  # the log's own columns that are always read as text
 
 
 class JourneySpec(Section):
@@ -29,6 +30,16 @@ class JourneySpec(Section):
     """Columns whose levels customers can filter on."""
     infer_filters: bool = False
     """Infer filters from the results shown, for a log with no `filter` events."""
+
+    @model_validator(mode="after")
+    def _labels_are_no_numbers(self) -> Self:
+        for name in LABELS:
+            if self.query.get(name) in ("positive", "real"):
+                raise ValueError(
+                    f'`query` takes "{name}" for a number, and that column is read as text. Make it "categorical", '
+                    "or give the column a second name under the input's `columns` and use that"
+                )
+        return self
 
 
 class JourneyHoldout(Holdout):

@@ -134,6 +134,11 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
         for name in named:
             if name not in page_types:
                 raise InputError(f'spec.{key}: no page has the type "{name}". {suggest(name, page_types)}')
+    for name, levels in seen.query_levels.items():
+        if spec.query[name] == "binary" and (others := levels.keys() - {"0", "1"}):
+            raise InputError(
+                f'spec.query.{name} is "binary", but has the value "{min(others)}". Make it "categorical".'
+            )
     if len(seen.filter_levels) > MOST_FILTER_LEVELS:
         raise InputError(
             f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is "
@@ -212,7 +217,11 @@ def _notes(encoding: Encoding, seen: Seen, spread: Spread) -> list[str]:
                 "whose contexts are inferred without it."
             )
     if encoding.first_rank is None:
-        notes.append("The log has no ranks that vary, so the model has no rank effect.")
+        notes.append(
+            "The log has no ranks that vary, so the model has no rank effect. Attributes of the products that are "
+            "shown first then get the credit for their position. If the log has positions, name that column as "
+            "input.events.columns.rank."
+        )
     if not any(encoding.continues):
         notes.append("No journey goes on to a second page, so the model has no `continue` term.")
     if not encoding.purchases:
