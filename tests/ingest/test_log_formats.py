@@ -3,14 +3,12 @@ import random
 
 import pandas as pd
 import pytest
+from tests.ingest.logs import FIREFOX, SHOPPING, VIEWS, described, hit
 
 from sojourn.ingest.formats.snowplow import ENRICHED
 from sojourn.schemas.errors import InputError
 
-VIEWS = {"customer": "text", "time": "time", "event": "event", "url": "text"}
-SHOPPING = VIEWS | {"product": "text", "rank": "number", "price": "number"}
 MOMENT = pd.Timestamp("2026-03-14 15:09:26", tz="UTC")
-FIREFOX = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
 
 
 def ga4_event(name, *items):
@@ -55,10 +53,6 @@ def test_ga4_parameters_items_and_event_names(read):
         read(content, VIEWS | {"night": "number"}, format="ga4")
 
 
-def described(schema, data):
-    return {"schema": f"iglu:com.snowplowanalytics.{schema}/jsonschema/1-0-0", "data": data}
-
-
 def snowplow_events():
     action = {"type": "list_view", "name": "sale"}
     products = [{"id": "A", "price": 9.5, "position": 1}, {"id": 20, "price": 3, "position": 2}]
@@ -79,11 +73,14 @@ def snowplow_events():
     ]
 
 
-@pytest.mark.parametrize("form", ["enriched", "exported", "loaded"])
+@pytest.mark.parametrize("form", ["enriched", "saved again", "all quoted", "exported", "loaded"])
 def test_snowplow(read, form):
     events = snowplow_events()
     if form == "enriched":
         content = "".join("\t".join(event.get(name, "") for name in ENRICHED.names) + "\n" for event in events)
+    elif form in ("saved again", "all quoted"):
+        table = pd.DataFrame(events).reindex(columns=ENRICHED.names)
+        content = table.to_csv(sep="\t", header=False, index=False, quoting=int(form == "all quoted"))
     elif form == "exported":
         content = pd.DataFrame(events).to_csv(index=False)
     else:
@@ -103,10 +100,6 @@ def test_snowplow(read, form):
 def test_snowplows_fields_stand_where_its_format_puts_them():
     places = {"collector_tstamp": 3, "domain_userid": 15, "page_url": 29, "useragent": 77, "true_tstamp": 130}
     assert {name: ENRICHED.names.index(name) for name in places} == places
-
-
-def hit(request="GET /a?b=1 HTTP/1.1", status=200, agent=FIREFOX, ip="192.0.2.1", user="-", end=""):
-    return f'{ip} - {user} [14/Mar/2026:16:09:26 +0100] "{request}" {status} 512 "-" "{agent}"{end}\n'
 
 
 def test_access_logs(read):

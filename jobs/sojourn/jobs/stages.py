@@ -20,17 +20,19 @@ from sojourn.engine.shards import DaskShards
 from sojourn.inference.compute import Partition
 from sojourn.inference.model import Counts, Data
 from sojourn.ingest.audit import SET_ASIDE, audit
+from sojourn.ingest.bots import overactive_warning
+from sojourn.ingest.formats.chunks import BOT
 from sojourn.ingest.lookups import Lookups, with_shared_kinds
 from sojourn.ingest.partitions import EventPartitions, State
-from sojourn.ingest.receipts import BOT
+from sojourn.ingest.receipts import DUPLICATE
 from sojourn.ingest.splitting import SplitTable, shards_for, split
 from sojourn.ingest.tables import LandedTable, land_table
 from sojourn.jobs.inputs import Inputs, exported
 from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources
 from sojourn.jobs.screening import LandedFiles
+from sojourn.jobs.upgrades import earlier_checkpoint, note_earlier_checkpoint
 from sojourn.jobs.windows import OUTSIDE, Window
-from sojourn.schemas.errors import quoted
 from sojourn.schemas.events import SESSION, EventJob
 from sojourn.schemas.run import DataSummary
 from sojourn.store.files import digest, keep_only, remove
@@ -71,6 +73,7 @@ def prepared(
     warnings = audit(tables, work / "staging" / SET_ASIDE)
 
     log = next((table for table in tables.values() if table.plan.table.events), None)
+    note_earlier_checkpoint(work, task.keys, len(tables) - bool(log), spread)
     partitions = EventPartitions.plan(work / "events", job, log) if log and isinstance(job, EventJob) else None
     sizes = [(table.plan.table, table.rows) for table in tables.values()]
     count = partitions.buckets if partitions else shards_for(sizes, job.fit.max_shards)
@@ -85,9 +88,9 @@ def prepared(
     _prune(work, tables, plain)
 
     stored = _Stored(partitions, {name: table for name, table in plain.items() if name not in lookups}, lookups)
-    version = [partitions and partitions.folder.name, *(table.folder.name for table in plain.values())]
+    checkpoints = _checkpoints(task, work, partitions, plain, resources)
     crew, every = Crew(resources.client, count), job.fit.checkpoint_every.total_seconds()
-    venue = Venue(crew, job.seed, work / "checkpoints" / digest(task.keys, version), every, work / "staging", progress)
+    venue = Venue(crew, job.seed, checkpoints, every, work / "staging", progress)
     try:
         with progress.task("Counting"):
             distinct, bots = {name: table.rows for name, table in plain.items()}, Counter[str]()
@@ -100,6 +103,7 @@ def prepared(
             shards, first, outside = DaskShards.read(venue, stored.load), min(times), {}
             if window:
                 recent = Window.of(window, tables, shards)
+                warnings += recent.warnings
                 first, outside = max(first, recent.start), {OUTSIDE: shards.total(recent.dropped)}
                 shards = shards.derive(recent.inside)
             data = Data(shards, progress, (first, max(times)), kinds)
@@ -158,6 +162,21 @@ def _sessionize(partitions: EventPartitions, job: EventJob, log: LandedTable, re
     return state
 
 
+def _checkpoints(
+    task: Task, work: UPath, log: EventPartitions | None, plain: Mapping[str, SplitTable], resources: Resources
+) -> UPath:
+    """The folder for the checkpoints of this job on these shards."""
+    events, others = log.folder if log else None, [table.folder for table in plain.values()]
+    own = work / "checkpoints" / digest(task.keys, [events and events.name, *(folder.name for folder in others)])
+    spread = partial(_spread, resources, None)
+    if not own.exists() and (earlier := earlier_checkpoint(work, task.keys, events, others, spread)):
+        folder, same_rows = earlier
+        if same_rows:
+            return folder
+        resources.progress.say("The checkpoint was made from other rows than are read now, so the fit starts again.")
+    return own
+
+
 def _prune(work: UPath, tables: Mapping[str, LandedTable], plain: Mapping[str, SplitTable]) -> None:
     """Not before sessionizing, which finds in a removed file's rows whom its removal touches."""
     keep_only(work / "split", {table.folder.name for table in plain.values()})
@@ -170,7 +189,7 @@ def _prune(work: UPath, tables: Mapping[str, LandedTable], plain: Mapping[str, S
 
 def _event_warnings(state: State, unmatched: Mapping[str, int]) -> Iterator[str]:
     if ids := sorted({one for listed in state.overactive.values() for one in listed}):
-        yield f"{state.overactive_rows:,} rows are set aside as bots: {quoted(ids, 5)} had more than bots.max_events."
+        yield overactive_warning(state.overactive_rows, ids)
     for key, count in unmatched.items():
         if count:
             yield f"{count:,} events have a {key} that input.{key}s lacks, and get no values from it."
@@ -183,7 +202,7 @@ def _summary(
     each_table: dict[str, dict[str, Any]] = {}
     read, set_aside = 0, Counter(own.set_aside)
     for name, table in tables.items():
-        aside = table.set_aside + Counter({"duplicate": table.rows - bots[name] - distinct[name], BOT: bots[name]})
+        aside = table.set_aside + Counter({DUPLICATE: table.rows - bots[name] - distinct[name], BOT: bots[name]})
         each_table[name] = {"rows_read": table.rows_read, "rows_used": distinct[name], "set_aside": dict(aside)}
         if not table.plan.joined_to:
             read, set_aside = read + table.rows_read, set_aside + aside
@@ -191,7 +210,7 @@ def _summary(
     return DataSummary(
         rows_read=read,
         rows_used=used - sum(own.set_aside.values()),
-        set_aside={"duplicate": 0} | dict(sorted((+set_aside).items())),
+        set_aside={DUPLICATE: 0} | dict(sorted((+set_aside).items())),
         **own.counts,
         **({"tables": each_table} if len(tables) > 1 else {}),
     )
