@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.inference.compute import Shards
-from sojourn.inference.design import Design, Levels, count_levels, find_levels, sorted_levels
+from sojourn.inference.design import Design, Levels, count_levels, find_levels, require_moderate, sorted_levels
 from sojourn.inference.formulas import parse
 from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.kernels.journey.layout import SIDE
@@ -63,22 +63,24 @@ def fix_encoding(logs: Shards[Log], spec: JourneySpec) -> tuple[Encoding, list[s
 
     first = len(draft.page_types) - 1
     terms = [*(f"page type {name}" for name in draft.page_types[1:]), *draft.design.terms]
-    require_full_rank(spread.shown, terms + ["rank"] * (draft.first_rank is not None), ATTRIBUTES)
+    ranked = draft.first_rank is not None
+    estimated = spread.shown.only(np.array([True] * len(terms) + [ranked]))
+    require_full_rank(estimated, terms + ["rank"] * ranked, ATTRIBUTES)
     # An indicator keeps its scale, so that a rare level gets the same prior as a common one.
-    keeps_scale = np.append([draft.design.is_indicator(term) for term in draft.design.terms], draft.first_rank is None)
+    keeps_scale = np.append([draft.design.is_indicator(term) for term in draft.design.terms], not ranked)
     shape = (len(draft.filter_levels), len(CONTROLS))
+    control_weight = 1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf).reshape(shape)
+    control_weight[:, CONTROLS.index("top_five")] *= ranked  # with no ranks, a page has no top
     encoding = draft.model_copy(
         update={
             "centre": spread.shown.mean[first:].tolist(),
             "scale": np.where(keeps_scale, 1.0, spread.shown.sd[first:]).tolist(),
             "query": _query_variables(spec, seen, spread.query),
             "control_centre": spread.controls.mean.reshape(shape).tolist(),
-            "control_weight": (1 / np.where(spread.controls.sd > 1e-9, spread.controls.sd, np.inf))
-            .reshape(shape)
-            .tolist(),
+            "control_weight": control_weight.tolist(),
         }
     )
-    return encoding, _notes(encoding, spread)
+    return encoding, _notes(encoding, seen, spread)
 
 
 def attribute_design(spec: JourneySpec, levels: Levels) -> Design:
@@ -137,12 +139,17 @@ def check_page_types(spec: JourneySpec, page_types: list[str]) -> None:
 def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
     page_types = sorted(seen.page_types, key=lambda name: (-seen.page_types[name], name))
     check_page_types(spec, page_types)
+    for name, levels in seen.query_levels.items():
+        if spec.query[name] == "binary" and (others := levels.keys() - {"0", "1"}):
+            raise InputError(
+                f'spec.query.{name} is "binary", but has the value "{min(others)}". Make it "categorical".'
+            )
     if len(seen.filter_levels) > MOST_FILTER_LEVELS:
         raise InputError(
             f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is "
             f"{MOST_FILTER_LEVELS}. Group them."
         )
-    return Encoding(
+    draft = Encoding(
         spec=spec,
         design=attribute_design(spec, seen.attribute_levels),
         page_types=page_types,
@@ -152,6 +159,7 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
         first_rank=min(1.0, *seen.top_ranks) if len(seen.top_ranks) > 1 else None,
         filter_levels=sorted(seen.filter_levels),
     )
+    return draft.model_copy(update={"design": draft.design.apart_from(draft.intercepts)})
 
 
 def _measure(draft: Encoding, log: Log) -> Spread:
@@ -162,6 +170,7 @@ def _measure(draft: Encoding, log: Log) -> Spread:
     for m, (name, kind) in enumerate(draft.spec.query.items()):
         values = log.first_values(name)
         query[:, m] = np.where(pd.isna(values), np.nan, 0) if kind == "categorical" else values
+        require_moderate(query[:, m], f'spec.query: "{name}"')
     controls = filter_decisions(log, browsing, draft.spec, draft.filter_levels)[1]
     return Spread(
         shown=Moments.of(np.hstack([indicators, draft.as_shown(log, browsing.shown, page_type)])),
@@ -194,7 +203,7 @@ def _query_variables(spec: JourneySpec, seen: Seen, moments: Moments) -> list[Qu
     return variables
 
 
-def _notes(encoding: Encoding, spread: Spread) -> list[str]:
+def _notes(encoding: Encoding, seen: Seen, spread: Spread) -> list[str]:
     notes = []
     gaps: dict[str, float] = {}
     known = spread.shown.count[len(encoding.page_types) - 1 :]
@@ -204,14 +213,20 @@ def _notes(encoding: Encoding, spread: Spread) -> list[str]:
     for factors, count in gaps.items():
         if count:
             notes.append(f"{factors} is missing for {count:,.0f} shown products, which take its mean.")
-    for variable, count in zip(encoding.query, spread.query.count, strict=True):
+    for variable, count, sd in zip(encoding.query, spread.query.count, spread.query.sd, strict=True):
+        if len(seen.query_levels[variable.name]) == 1 if variable.levels else sd == 0:
+            notes.append(f"The query variable {variable.name} never varies, so it says nothing of the contexts.")
         if count < spread.journeys:
             notes.append(
                 f"The query variable {variable.name} is missing in {spread.journeys - count:,.0f} journeys, "
                 "whose contexts are inferred without it."
             )
     if encoding.first_rank is None:
-        notes.append("The log has no ranks that vary, so the model has no rank effect.")
+        notes.append(
+            "The log has no ranks that vary, so the model has no rank effect. Attributes of the products that are "
+            "shown first then get the credit for their position. If the log has positions, name that column as "
+            "input.events.columns.rank."
+        )
     if not any(encoding.continues):
         notes.append("No journey goes on to a second page, so the model has no `continue` term.")
     if not encoding.purchases:

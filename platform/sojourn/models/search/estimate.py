@@ -47,7 +47,12 @@ def _begun(job: SearchJob, data: Data) -> tuple[Shards[Rows], Shards[Rows], dict
     )
     sizes = rows.total(Rows.counts)
     if sizes.get("searches") == 0:
-        raise InputError("No search is left to fit. See what `sojourn etl` sets aside, or lower holdout.fraction.")
+        if held := held_out.total(Rows.counts)["searches"]:
+            raise InputError(
+                f"The holdout takes whole customers, and here that is all {held:,} searches. "
+                'Lower holdout.fraction, or leave out the column "customer" if it does not tell people apart.'
+            )
+        raise InputError("No search is left to fit. See what `sojourn etl` sets aside.")
     return rows, held_out, sizes, Terms.fix(job, partial(_over_table, rows))
 
 
