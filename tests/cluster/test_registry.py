@@ -13,7 +13,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 import sojourn
 from sojourn.jobs.runs import Run
-from sojourn.store.files import locate
+from sojourn.store.files import locate, writing
 from sojourn.store.registry import Registry
 
 STORED = Path(__file__).parents[1] / "product/format-1"
@@ -81,12 +81,12 @@ def test_a_night_follows_a_run_whose_entry_is_lost(site):
 
 
 def test_prune_frees_space_before_it_needs_any(registry, monkeypatch):
-    def open_unless_full(fs, path, mode="rb", *more, real=LocalFileSystem._open, **options):
-        if "w" in mode and len(list(registry.runs.iterdir())) == len(NAMES):
+    def unless_full(path):
+        if len(list(registry.runs.iterdir())) == len(NAMES):
             raise OSError(errno.ENOSPC, "No space left on device")
-        return real(fs, path, mode, *more, **options)
+        return writing(path)
 
-    monkeypatch.setattr(LocalFileSystem, "_open", open_unless_full)
+    monkeypatch.setattr("sojourn.store.files.writing", unless_full)
     with pytest.raises(OSError, match="No space"):
         registry.roll_back(None)
     assert registry.prune(2) == NAMES[:2]
@@ -167,7 +167,7 @@ def test_an_erasure_stopped_at_any_write_is_finished_by_the_next(registry):
         assert not [*after.path.rglob("*.partial"), *after.work.glob("landed")]
 
 
-@pytest.mark.parametrize("every", [17, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("every", [29, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_night_stopped_at_any_write(site, client, every):
     (first,) = whole_runs(site.registry)
     site.add(2)

@@ -43,7 +43,7 @@ def test_a_bad_line_of_an_environment_file_is_named_but_not_shown(tmp_path):
 def test_systemd_accepts_its_units(tmp_path):
     if not shutil.which("systemd-analyze"):
         pytest.skip("systemd-analyze is not installed")
-    care = Care(2, 60, "nobody", "/etc/shop.env", 'echo "100%" $HOME')
+    care = Care(2, 60, "daemon", "/etc/shop.env", 'echo "100%" $HOME')
     parts = re.split(
         r"(?m)^# (\S+\.(?:service|timer)).*\n", Timetable.of("a.toml", None, "2:00", [], "", care).systemd()
     )

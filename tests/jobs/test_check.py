@@ -82,6 +82,14 @@ def test_what_the_survey_of_journeys_would_refuse(checked, clicked, spec, messag
         checked("journey", files, spec={"attributes": "price"} | spec)
 
 
+def test_a_page_column_with_one_value_is_warned_of_and_can_be_left_out(checked, tmp_path):
+    rows = [("a", START + n // 2, "impression", n, n + 1, 1) for n in range(4)] + [("a", START + 9, "click", 1, "", 1)]
+    files, spec = {"log.csv": csv("customer,time,event,product,price,page", rows)}, {"attributes": "price"}
+    assert "columns.page" in checked("journey", files, spec=spec).warnings[0]
+    source = {"events": {"path": str(tmp_path), "columns": {"page": ""}}}
+    assert checked("journey", files, spec=spec, input=source).warnings == []
+
+
 def test_the_start_of_a_fit_to_plain_tables_is_rehearsed(checked):
     rows = [(search, f"p{n}", n, n * 2, int(n == search % 3), 0) for search in range(30) for n in range(3)]
     table = pd.DataFrame(rows, columns=["search", "product", "a", "b", "searched", "bought"])

@@ -138,7 +138,7 @@ def test_bad_jobs(tmp_path, pages, spec, message):
 def test_malformed_urls_warn_and_then_stop(tmp_path):
     log = log_of(a="cart product order " * 50)
     log.loc[4, "url"] = "???"
-    assert 'log.csv, line 6: "???" is no URL. In all, 1 of 150' in checked(tmp_path, log).warnings[0]
+    assert 'log.csv, line 6: "???" is no URL. In all, 1 of 150' in " ".join(checked(tmp_path, log).warnings)
     log.loc[5, "url"] = None
     with pytest.raises(InputError, match=r"2 of 150 views.*max_unreadable"):
         checked(tmp_path, log)

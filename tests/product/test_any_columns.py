@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from tests.product.small_jobs import JOBS
 from tests.product.whole_runs import FAULTS, Runner, Variant
@@ -192,15 +191,14 @@ def test_a_holdout_that_takes_the_only_customer_is_refused(runner):
         runner.fit(Variant(JOBS["search"], faults={"customer": "constant"}), {"holdout.fraction": 0.9})
 
 
-@pytest.mark.xfail(raises=TypeError, reason='any column called "url" is taken for the address of the page')
 def test_a_paths_covariate_may_be_called_url(runner):
-    with suppress(InputError):
-        runner.fit(Variant(JOBS["paths"], {"discount": "url"}))
+    run = runner.fit(Variant(JOBS["paths"], {"discount": "url"}))
+    assert run.estimates["term"].str.contains("url").any()
 
 
-@pytest.mark.xfail(raises=pa.ArrowInvalid, reason="Arrow takes such a sort key for the path of a nested field")
 def test_a_name_may_begin_with_a_dot(runner):
-    runner.fit(Variant(JOBS["search shares"], {"size": ".size"}))
+    run = runner.fit(Variant(JOBS["search shares"], {"size": ".size"}))
+    assert run.estimates["term"].str.contains(".size", regex=False).any()
 
 
 @cases(quick=1, thorough=3)

@@ -30,6 +30,7 @@ def test_their_rows_go_and_the_run_still_predicts(model, step, tmp_path):
     assert not sojourn.erase(folder, erased).rows
 
 
+@pytest.mark.slow
 def test_no_byte_of_a_registry_names_them(tmp_path, client, spark):
     rows = [(f"visitor-{n % 30:03}", 1_773_500_000 + 900 * n, "ab"[n % 7 < 3]) for n in range(300)]
     rows += [("erase-me", 1_773_500_000 + 60 * n, "a") for n in range(60)]

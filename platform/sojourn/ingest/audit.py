@@ -127,7 +127,7 @@ def _judge_columns(table: LandedTable, added: set[str]) -> Iterator[str]:
     headers = list(dict.fromkeys(header for file in files for header in file.receipt.headers))
     for name, column in plan.columns.items():
         lacking = [file.source for file in files if name not in file.receipt.found]
-        needed = not column.optional or (name in plan.source.columns and not column.outcome)
+        needed = not column.optional or (plan.source.columns.get(name) and not column.outcome)
         if needed and len(lacking) == len(files) and name not in added:
             raise plan.lacks(name, table.where, headers)
         if needed and 0 < len(lacking) < len(files) and name != LOGIN:

@@ -47,6 +47,8 @@ class Plan:
             return (login,) if login else ()
         if (stated := self.source.columns.get(name)) is None:
             return self.vocabulary.columns.get(name, (name,))
+        if stated == "" and name in self.table.columns and self.table.columns[name].optional:
+            return ()
         headers = [stated] if isinstance(stated, str) else stated
         # Segment puts the fields of a single product beside the place of the list.
         single = [one.replace(".products.", ".", 1) for one in headers if one.startswith(_SEGMENT_PRODUCTS)]

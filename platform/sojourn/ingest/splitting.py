@@ -88,7 +88,7 @@ def _gather(table: LandedTable, dealt: Sequence[UPath], folder: UPath, shard: in
     wanted, paths = table.plan.table, [path.path for path in dealt]
     rows = pq.read_table(paths, filesystem=folder.fs, partitioning=None, filters=[(_SHARD, "=", shard)])
     order = list(dict.fromkeys([*wanted.keys, *table.kinds, ROW_HASH, FILE, LINE]))
-    rows = rows.sort_by([(name, "ascending") for name in order])
+    rows = rows.sort_by([(pc.field(name), "ascending") for name in order])  # as text, a dot would mean nesting
     if wanted.distinct:
         rows = rows.filter(~_repeats(rows, [*wanted.keys, ROW_HASH]))
     if wanted.unique and (repeats := _repeats(rows, wanted.unique)).any():

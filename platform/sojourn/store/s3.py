@@ -11,10 +11,12 @@ from botocore.exceptions import ConnectionError as NoConnection
 from botocore.exceptions import HTTPClientError, SSLError
 from s3fs import S3FileSystem
 from upath.implementations.cloud import S3Path
+from upath.registry import register_implementation
 
 from sojourn.schemas.errors import InputError, StorageError
 from sojourn.schemas.job import parse_duration
 from sojourn.store import holdings
+from sojourn.store.files import S3_PROTOCOLS
 
 PATIENCE = "5m"  # unless the variable below says otherwise
 VARIABLE = "SOJOURN_STORAGE_PATIENCE"
@@ -74,8 +76,13 @@ class PatientPath(S3Path):
     __slots__ = ()
 
     @property
-    def fs(self) -> PatientS3:
-        return PatientS3(**self.storage_options)
+    def fs(self) -> Any:
+        return PatientS3(**self.storage_options) if "patience" in self.storage_options else super().fs
+
+
+# UPath allows one class to a protocol. The paths of other programs have no `patience`, and so work as before.
+for _protocol in S3_PROTOCOLS:
+    register_implementation(_protocol, PatientPath, clobber=True)
 
 
 def patient(options: dict[str, Any]) -> PatientS3:

@@ -18,6 +18,10 @@ from sojourn.schemas.journey import JourneyJob, JourneySpec, QueryKind
 from sojourn.schemas.tables import Column, Kind, Table
 
 _QUERY_KINDS: dict[QueryKind, Kind] = {"binary": "flag", "categorical": "text", "positive": "number", "real": "number"}
+_ONE_PAGE = (
+    'Column "page" has only one value, so all the impressions of a journey count as one page. To tell pages apart by '
+    'their times, set input.events.columns.page = "".'
+)
 
 
 def tables(job: JourneyJob) -> dict[str, Table]:
@@ -56,6 +60,9 @@ def tables(job: JourneyJob) -> dict[str, Table]:
     columns = dict(own)
     strictest_first: list[Kind] = ["time", "event", "flag", "number", "auto", "text"]
     for name, column in asked:
+        if name == "event" and name not in own:  # further on, such a column marks a log of events
+            remedy = 'Call it something else, as in input.events.columns.my_event = "event"'
+            raise InputError(f'With format = "results", {column.asked_by} cannot use the name "event". {remedy}.')
         if name in ("time", "event", "clicked", "purchased") and name in own:
             raise InputError(f'{column.asked_by} cannot use "{name}". Put what you need of it in a column of its own.')
         earlier = columns.get(name, column)
@@ -66,7 +73,7 @@ def tables(job: JourneyJob) -> dict[str, Table]:
 
 def screen(job: JourneyJob, files: Files, whole: bool) -> list[str]:
     """Refuse bad values. What may just lie beyond a sample is refused only if `files` are the `whole` input."""
-    impressions, clicks, levels = files.total("events", partial(_count, job.spec))
+    impressions, clicks, levels, pages = files.total("events", partial(_count, job.spec))
     try:
         for count, event in ((impressions, "impression"), (clicks, "click")):
             if not count:
@@ -81,7 +88,7 @@ def screen(job: JourneyJob, files: Files, whole: bool) -> list[str]:
         if whole:
             raise
         return [f"{BY_A_SAMPLE} {error}"]
-    return []
+    return [_ONE_PAGE] if whole and len(pages) == 1 else []
 
 
 def rehearse(job: JourneyJob, data: Data) -> list[str]:
@@ -105,7 +112,7 @@ def _impressions(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[frame["event"] == "impression"] if "event" in frame else frame
 
 
-def _count(spec: JourneySpec, frame: pd.DataFrame) -> tuple[int, int, Levels]:
+def _count(spec: JourneySpec, frame: pd.DataFrame) -> tuple[int, int, Levels, set[str]]:
     positive = [name for name, kind in spec.query.items() if kind == "positive"]
     for name in [*positive, *(["rank"] if "rank" in frame else [])]:
         if (negative := np.flatnonzero(as_array(frame[name]) < 0)).size:
@@ -124,7 +131,8 @@ def _count(spec: JourneySpec, frame: pd.DataFrame) -> tuple[int, int, Levels]:
     except BadValueError as error:
         raise BadValueError(str(error), int(rows[error.row])) from None
     shown = _impressions(frame)
-    return len(shown), int(is_click.sum()), find_levels(formula, shown)
+    pages = set(shown["page"].dropna().unique()[:2]) if "page" in shown else set()
+    return len(shown), int(is_click.sum()), find_levels(formula, shown), pages
 
 
 def _moments(design: Design, frame: pd.DataFrame) -> Moments:

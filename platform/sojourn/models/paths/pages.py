@@ -43,7 +43,7 @@ def categorise(pages: Pages, events: pd.DataFrame) -> Verdicts:
         codes, levels = pd.factorize(events[pages.column].where(is_view))
         names = [*levels, pages.default]
         codes = np.where(codes < 0, len(levels), codes)
-        if "url" in events:
+        if "url" in events and (pages.site or pages.competitors):
             rows, urls = _distinct(events["url"], is_view)
             place = _places(pages, urls)[rows]
             codes = np.where(np.isin(place, (OTHER_SITE, COMPETITOR)), place, codes)
