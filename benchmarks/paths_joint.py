@@ -112,8 +112,8 @@ def fixed_tuning(structure, script, gibbs, rng):
     return Tuning(curvature, np.linalg.inv(np.linalg.cholesky(curvature)), 0.25, 0.5)
 
 
-def z_scores(structure, replicates, sweeps):
-    rng, gibbs = generator(0), sampler.sampler(structure, None, 0, 0)
+def z_scores(structure, replicates, sweeps, seed=0):
+    rng, gibbs = generator(seed), sampler.sampler(structure, None, 0, 0)
     script, changes, taken = random_script(structure, rng), [], []
     tuning = fixed_tuning(structure, script, gibbs, rng)
     for _ in range(replicates):

@@ -5,11 +5,16 @@ from hypothesis import HealthCheck, settings
 
 from sojourn.engine.cluster import embedded
 from sojourn.ingest.spark import spark_session
+from tests.bounds import SHIFT
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_report_header():
+    return f"SOJOURN_TEST_SEED={SHIFT}"
 
 
 @pytest.hookimpl(tryfirst=True)

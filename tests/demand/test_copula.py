@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from benchmarks.local import Local, sweep
 from scipy import special, stats
+from tests.bounds import assert_near, seed
 
 from sojourn.inference.compute import Step, generator
 from sojourn.inference.gaussian import unpack
@@ -34,7 +35,7 @@ def latent_of(vectors, omega, rng):
 
 def test_the_density_and_its_gradient_are_those_of_each_vectors_own_normal():
     vectors = vectors_of(PATTERNS * 3)
-    latent = latent_of(vectors, OMEGA[None], generator(0))
+    latent = latent_of(vectors, OMEGA[None], generator(seed()))
     parts = list(zip(*(np.split(one, vectors.offsets[1:-1]) for one in (latent.values, vectors.slot)), strict=True))
 
     def slow(omega):
@@ -52,12 +53,12 @@ def test_the_density_and_its_gradient_are_those_of_each_vectors_own_normal():
 
 def test_the_information_is_the_variance_of_the_gradient():
     vectors, omega = vectors_of(PATTERNS, strata=6000), np.tile(OMEGA, (6000, 1))
-    latent = latent_of(vectors, omega, rng := generator(1))
+    latent = latent_of(vectors, omega, rng := generator(seed(1)))
     for _ in range(10):
         _, gradient = copula.redraw(vectors, latent, copula.State(omega, omega, 0, 0, 0), rng)
     information = copula._information(OMEGA[None], vectors_of(PATTERNS))[0]
-    scale = np.sqrt(np.outer(*[np.diag(information) + 0.1] * 2))
-    np.testing.assert_allclose(gradient.T @ gradient / 6000 / scale, information / scale, atol=0.12)
+    products = gradient[:, :, None] * gradient[:, None]
+    assert_near(products.mean(axis=0), information, stats.sem(products), bias=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -65,13 +66,13 @@ def test_the_information_is_the_variance_of_the_gradient():
     [(-np.inf, 0.3), (-np.inf, -4), (-0.4, 0.9), (-1.5, 1.6), (1.0, 1.4), (0.2, 3), (9, 9.5), (30, 30.01)],
 )
 def test_lone_values_are_truncated_normals(lower, upper):
-    values = latent_of(vectors_of([[0]] * 4000, lower, upper), np.zeros((1, 1)), generator(2)).values
+    values = latent_of(vectors_of([[0]] * 4000, lower, upper), np.zeros((1, 1)), generator(seed(2))).values
     assert stats.kstest(values, stats.truncnorm(lower, upper).cdf).pvalue > 1e-3
 
 
 def test_latent_values_agree_with_rejection_sampling():
     slots, lower, upper = PATTERNS[0], np.array([-np.inf, 0.3, -1, -np.inf]), np.array([0.2, 2, 0.5, -0.3])
-    vectors, rng = vectors_of([slots] * 8000, np.tile(lower, 8000), np.tile(upper, 8000)), generator(3)
+    vectors, rng = vectors_of([slots] * 8000, np.tile(lower, 8000), np.tile(upper, 8000)), generator(seed(3))
     latent = latent_of(vectors, OMEGA[None], rng)
     for _ in range(5):
         draw_latent(vectors, np.ascontiguousarray(unpack(OMEGA[None])), latent, rng)
@@ -90,13 +91,13 @@ def test_bounds_hold_the_chance_of_the_count_and_stay_ordered_in_the_far_tails()
     assert (lower < upper).all()
 
 
-def joint_distribution_test(breakage=None, worlds=3000, rounds=40):
+def joint_distribution_test(breakage=None, worlds=6000, rounds=40):
     """Geweke's test, in many independent worlds at once. Each is a stratum, and starts from a draw of the prior.
 
     If the sampler is right, alternating its sweeps with fresh data leaves ω with its prior distribution. The largest
     z-score of the change in ω's first and second moments is returned.
     """
-    rng, patterns = generator(4), [[0, 0, 1]] * 3 + [[0, 1]] * 2
+    rng, patterns = generator(seed(4)), [[0, 0, 1]] * 3 + [[0, 1]] * 2
     omega = rng.uniform(-1, 1, (4 * worlds, 3)) * [1, 1, 0]
     start = omega[np.linalg.eigvalsh(covariance(omega, patterns[0]))[:, 0] > 0][:worlds]
     vectors = vectors_of(patterns, strata=worlds)
@@ -143,11 +144,13 @@ def test_that_test_fails_for_a_broken_step(breakage):
 
 
 def test_the_pilot_is_near_the_truth_and_counts_the_pairs():
-    rng, slots = generator(5), PATTERNS[0]
+    rng, slots = generator(seed(5)), PATTERNS[0]
     values = rng.multivariate_normal(np.zeros(4), covariance(OMEGA, slots), 5000).ravel()
     rate = np.full(len(values), 0.7)
     pilot = copula.pilot(
         Local([vectors_of([slots] * 5000, *bounds(poisson_quantile(special.ndtr(values), rate), rate))]).total, 1
     )
     assert pilot.pairs[0].tolist() == [10_000, 10_000, 0, 10_000, 5000, 0]
-    np.testing.assert_allclose(pilot.correlation[0], OMEGA * (pilot.pairs[0] > 0), atol=0.08)
+    # Counts this small tell about half as much as the normal values behind them, and the pilot is a first-order fit.
+    error = np.sqrt(2 / np.maximum(pilot.pairs[0], 1)) * (pilot.pairs[0] > 0)
+    assert_near(pilot.correlation[0], OMEGA * (pilot.pairs[0] > 0), error, bias=0.02)

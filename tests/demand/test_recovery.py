@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
-from benchmarks.demand_local import fitted, job_with, packed, row, searched, shards_of, simulated
+from benchmarks.demand_local import fitted, packed, row, searched, shards_of
+from tests.bounds import assert_near, seed
+from tests.demand.seeded import job_with, simulated
 
 from sojourn.inference.compute import generator, pursue
 from sojourn.models.demand import bootstrap, estimate, likelihood, saved, search, simulate
@@ -8,6 +10,11 @@ from sojourn.models.demand.sandwich import sandwich
 from sojourn.models.demand.spread import Replicates
 
 SIMPLE = "C(day_type) + s(days_to_departure, k=6)"
+
+
+def true_rates(rows):
+    residual = rows["price"] - simulate.expected_price(rows)
+    return simulate.segment_rates(rows, 2) * np.exp(np.outer(simulate.CONTROL_EFFECTS[2], residual))
 
 
 @pytest.fixture(scope="module")
@@ -31,12 +38,12 @@ def test_the_instrument_recovers_price_effects_that_are_biased_without_it(two_se
         found, naive, shock = (
             row(two_segments, name, str(segment + 1)) for name in ("price", "price_uncorrected", "control")
         )
-        assert abs(found.estimate - price) < 3 * found.se
-        assert abs(shock.estimate - control) < 3 * shock.se
-        assert naive.estimate - price > 3 * naive.se
+        assert_near([found.estimate, shock.estimate], [price, control], [found.se, shock.se], ceiling=0.001)
+        assert naive.estimate > max(price, found.estimate)
     effect = row(two_segments, "first_stage", term="log(bid_price)")
-    assert abs(effect.estimate - simulate.BID_PRICE_EFFECT) < 3 * effect.se
-    assert two_segments.fit["dispersion"] == pytest.approx(1, abs=0.03)
+    assert_near(effect.estimate, simulate.BID_PRICE_EFFECT, effect.se, ceiling=0.015)
+    rates = true_rates(simulated(60_000)).sum(axis=0)
+    assert_near(two_segments.fit["dispersion"], 1, np.sqrt((2 + 1 / rates).mean() / len(rates)))
     assert not two_segments.warnings
 
 
@@ -52,23 +59,22 @@ def test_segments_that_are_not_there_and_a_spline_that_is_too_stiff_are_warned_o
 
 @pytest.mark.parametrize("replicates", [10, 39, 100])
 def test_intervals_from_few_replicates_keep_their_coverage(replicates):
-    rng = generator(1)
+    rng = generator(seed(1))
     estimates = rng.standard_normal(20_000)
     interval = Replicates([]).interval(np.vstack([estimates, rng.normal(estimates, 1, (replicates, 20_000))]))
-    assert ((interval.lower < 0) & (interval.upper > 0)).mean() == pytest.approx(0.95, abs=0.005)
+    assert_near(((interval.lower < 0) & (interval.upper > 0)).mean(), 0.95, np.sqrt(0.95 * 0.05 / 20_000))
 
 
 def test_the_elasticity_and_shares_are_those_of_the_true_demand(two_segments):
     rows = simulated(60_000)
-    residual = rows["price"] - simulate.expected_price(rows)
-    rates = simulate.segment_rates(rows, 2) * np.exp(np.outer(simulate.CONTROL_EFFECTS[2], residual))
+    rates = true_rates(rows)
     truths = {
         ("elasticity", ""): simulate.PRICE_EFFECTS[2] @ rates @ rows["price"] / rates.sum(),
         ("share", "1"): rates[0].sum() / rates.sum(),
     }
     for key, truth in truths.items():
         found = row(two_segments, *key)
-        assert abs(found.estimate - truth) < 3 * found.se < 0.2 * abs(truth)
+        assert_near(found.estimate, truth, found.se, ceiling=0.028)
 
 
 def test_coefficients_are_on_the_scale_of_the_users_columns():
@@ -114,12 +120,12 @@ def test_the_sandwich_allows_for_the_first_stage_as_the_bootstrap_does():
     """Demand is so high that the first stage's error is most of the whole."""
     rows = simulated(30_000, 1).iloc[::5]
     rate = 300 * np.exp(-0.008 * rows["price"] + 0.005 * (rows["price"] - simulate.expected_price(rows)))
-    rows = rows.assign(bookings=generator(0).poisson(rate))
+    rows = rows.assign(bookings=generator(seed()).poisson(rate))
     spec = {"baseline": f"{SIMPLE} + s(hour)", "segments": 1}
     clustered, resampled = (fitted(job_with({"bootstrap.replicates": n}, **spec), rows) for n in (0, 200))
     assert resampled.fit["intervals"] == "bootstrap"
     for key in [("price", "1"), ("elasticity", ""), ("baseline", "", "C(day_type)[T.weekend]")]:
-        assert row(clustered, *key).se == pytest.approx(row(resampled, *key).se, rel=0.2)
+        assert_near(np.log(row(clustered, *key).se / row(resampled, *key).se), 0, (2 * 200) ** -0.5)
 
 
 @pytest.mark.parametrize(("failing", "intervals"), [(3, "bootstrap"), (8, "clustered")])

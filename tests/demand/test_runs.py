@@ -3,7 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.demand_local import row, simulated
+from benchmarks.demand_local import row
+from tests.bounds import (
+    assert_calibrated,
+    assert_near,
+    assert_not_negative,
+    assert_recovered,
+    score_error,
+    seed,
+    with_truth,
+)
+from tests.demand.seeded import simulated
 from upath import UPath
 
 import sojourn
@@ -17,7 +27,7 @@ from sojourn.schemas.errors import InputError
 
 ROWS = 30_000
 SETTINGS = {"spec.segments": [1, 2], "spec.starts": 2, "bootstrap.replicates": 24, "holdout.fraction": 0.15}
-SETTINGS |= {"fit.chains": 2, "fit.warmup": 40, "fit.draws": 120}
+SETTINGS |= {"seed": seed(1), "fit.chains": 2, "fit.warmup": 40, "fit.draws": 120}
 QUICK = {"spec.segments": 2, "spec.starts": 1, "bootstrap.replicates": 20, "fit.chains": 1, "fit.warmup": 2}
 QUICK |= {"fit.draws": 3, "holdout.fraction": 0}
 
@@ -25,7 +35,7 @@ QUICK |= {"fit.draws": 3, "holdout.fraction": 0}
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("simulated")
-    write_simulation(simulate.simulate(ROWS, 0), UPath(folder), overwrite=False)
+    write_simulation(simulate.simulate(ROWS, seed()), UPath(folder), overwrite=False)
     return folder / "job.toml"
 
 
@@ -36,11 +46,16 @@ def run(job, client):
 
 def test_the_truth_is_recovered_from_raw_files(job, run):
     truth = pd.read_csv(job.parent / "truth.csv", keep_default_na=False)
-    both = truth.merge(run.estimates, on=["parameter", "group", "term"])
-    errors = (both["estimate"] - both["truth"]) / both["se"]
-    assert len(both) == len(truth)
-    assert errors.abs().max() < 4
-    assert 0.6 < np.sqrt((errors[both["parameter"] == "spearman"] ** 2).mean()) < 1.5
+    both = with_truth(run.estimates, truth)
+    resampled = {
+        "parameter in ['price', 'control']": 0.0015,
+        "parameter == 'first_stage'": 0.02,
+        "parameter == 'baseline'": 0.07,
+        "parameter == 'mix'": 0.18,
+    }
+    assert_recovered(both, resampled, freedom=SETTINGS["bootstrap.replicates"] - 1)
+    assert_recovered(both, {"parameter == 'spearman'": 0.11})
+    assert_calibrated(both.query("parameter == 'spearman'"), together=2)
     assert row(run, "spearman", "all", "06-10 ~ 06-10").lower > row(run, "spearman", "all", "06-10 ~ 18-22").upper
 
 
@@ -48,7 +63,10 @@ def test_the_run_folder_tells_the_whole_story(run):
     data, fit, holdout = (run.summary[part] for part in ("data", "fit", "holdout"))
     assert (data["rows_used"], fit["rows"] + holdout["model"]["rows"]) == (ROWS, ROWS)
     assert (fit["converged"], fit["segments"], fit["failed_replicates"]) == (True, 2, 0)
-    assert holdout["model"]["deviance"] < min(holdout["poisson"]["deviance"], holdout["xgboost"]["deviance"])
+    assert holdout["model"]["deviance"] < holdout["poisson"]["deviance"]
+    assert_not_negative(
+        holdout["xgboost"]["deviance_above_model"], score_error(holdout["xgboost"], "deviance_above_model")
+    )
     assert holdout["xgboost"]["predicted_rate"] == pytest.approx(holdout["model"]["observed_rate"], rel=0.1)
     assert (run.posterior["posterior"]["price"].diff("price_term") < 0).all()
     table = run.table("fitted")
@@ -85,10 +103,16 @@ def test_predictions_are_the_response_to_a_price_that_is_set(run):
     rows = simulated(ROWS).sample(400, random_state=0).drop(columns=["bookings", "bid_price", "flight"])
     fitted = simulated(ROWS)
     shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], fitted["price"] - simulate.expected_price(fitted)))
+    slope_error = run.estimates.query("parameter == 'price'")["se"].max()
+    level_error = 2 / np.sqrt(
+        fitted["bookings"].sum()
+    )  # twice the Poisson error, since flights of one day move together
     for price in (70, 160):
         truth = shocks.mean(axis=1) @ simulate.segment_rates(rows.assign(price=price), 2)
         predicted = run.predict(rows.assign(price=price))["expected_bookings"]
-        assert predicted.sum() == pytest.approx(truth.sum(), rel=0.06)
+        # The level of demand is known best at the usual price, and the price effects' error grows from there.
+        error = np.hypot(level_error, slope_error * (price - np.average(fitted["price"], weights=fitted["bookings"])))
+        assert_near(np.log(predicted.sum() / truth.sum()), 0, error, ceiling=0.1)
         assert np.corrcoef(predicted, truth)[0, 1] > 0.98
     at, nearby = run.predict(rows, cost=30), run.what_if(rows, price=1.0001)
     np.testing.assert_allclose(

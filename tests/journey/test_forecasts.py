@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from tests.bounds import assert_clearly_positive, assert_near, assert_not_negative, score_error, seed
 from tests.journey.toy import Rows, random_shard
 
 import sojourn
@@ -28,13 +29,19 @@ def test_the_model_learns_from_steps_and_holds_its_own(travel):
     holdout = travel.run.summary["holdout"]
     steps = [holdout["model"]["by_step"][step] for step in "0125"]
     assert (np.diff([scores["log_loss"] for scores in steps]) < 0).all()
-    assert steps[0]["intervals"]["hit_rate"][1] < steps[-1]["intervals"]["hit_rate"][0]
+    first, last = steps[0], steps[-1]
+    assert_clearly_positive(
+        first["log_loss"] - last["log_loss"], np.hypot(*(score_error(one, "log_loss") for one in (first, last)))
+    )
+    assert first["hit_rate"] < last["hit_rate"]
     assert holdout["model"]["hit_rate"] == steps[-1]["hit_rate"]
     for rival in ("xgboost", "random_forest", "popular"):
-        assert holdout["model"]["log_loss"] < holdout[rival]["log_loss"]
-        assert holdout[rival]["minus_model"]["intervals"]["hit_rate"][0] < 0
-    low, high = holdout["model"]["intervals"]["observed_rate"]
-    assert low < holdout["model"]["predicted_rate"] < high
+        gaps = holdout[rival]["minus_model"]
+        assert_not_negative(gaps["log_loss"], score_error(gaps, "log_loss"))
+        assert_not_negative(-gaps["hit_rate"], score_error(gaps, "hit_rate"))
+    gaps = holdout["popular"]["minus_model"]
+    assert_clearly_positive(gaps["log_loss"], score_error(gaps, "log_loss"))
+    assert_near(last["predicted_rate"], last["observed_rate"], score_error(last, "observed_rate"), ceiling=0.03)
 
 
 def test_chances_add_up_and_stages_multiply(travel, buyer):
@@ -124,11 +131,13 @@ def test_faulty_input_is_named(travel, buyer, change, options, message):
         travel.run.predict(change(buyer), **options)
 
 
+@pytest.mark.slow
 def test_journeys_from_a_context_that_training_lacked_are_flagged(tmp_path, client, spark):
     """This small run also has every ablation, and goes on to fit its holdout."""
-    known, novel = simulate(700, 1, contexts=[0, 1, 2]), simulate(150, 2, contexts=[3])
+    known, novel = simulate(700, seed(1), contexts=[0, 1, 2]), simulate(150, seed(2), contexts=[3])
     (tmp_path / "job.toml").write_text(known.job)
     settings = {"fit.chains": 1, "fit.warmup": 60, "fit.draws": 40, "holdout.ablations": True, "holdout.refit": True}
+    settings |= {"seed": seed(1)}
     where = {"client": client, "spark": spark, "quiet": True}
     events = next(known.parts)[1]
     run = sojourn.run(tmp_path / "job.toml", tmp_path / "run", inputs={"events": events}, settings=settings, **where)
@@ -162,16 +171,25 @@ def test_updating_a_long_journey_agrees_with_brute_force(travel):
         Snapshot(fitted.encoding.model_copy(update={"query": []}), {k: np.array([v]) for k, v in draws.items()})
     )
 
+    rng = np.random.default_rng(seed(1))  # the journey is the same for every seed
     many = np.vstack([theta[rng.choice(2, 160_000, p=[0.6, 0.4])].T, np.full(160_000, -0.3)])
     many[:5] += rng.normal(0, 0.5, (5, 160_000))
     logs = log_likelihoods(shard, 0, many.astype("f4", "C")).astype(float)
     weights = special.softmax(logs)
     assert 300 < 1 / (weights @ weights) < 0.05 * len(weights)
     mean = many[:5] @ weights
-    sd = np.sqrt((many[:5] - mean[:, None]) ** 2 @ weights)
 
-    particles = prior.update(shard, 0, Effects(np.zeros(5), 0.5 * np.eye(5)), rng)
-    own = stats.describe(particles.coefficients[:5, rng.choice(1024, 20000, p=particles.weights)], axis=1)
-    assert (np.abs(own.mean - mean) < 0.3 * sd).all()
-    np.testing.assert_allclose(np.sqrt(own.variance), sd, rtol=0.2)
-    assert particles.log_evidence == pytest.approx(special.logsumexp(logs, b=1 / len(logs)), abs=0.3)
+    def moments(coefficients):
+        gaps = coefficients[:5] - mean[:, None]
+        return np.vstack([gaps, gaps**2])
+
+    expected = moments(many) @ weights
+    slow_error = np.linalg.norm((moments(many) - expected[:, None]) * weights, axis=1)
+    updates = [prior.update(shard, 0, Effects(np.zeros(5), 0.5 * np.eye(5)), rng) for _ in range(16)]
+    found = np.array([moments(one.coefficients) @ one.weights for one in updates])
+    scale = np.append(np.sqrt(expected[5:]), expected[5:])
+    assert_near(
+        (found.mean(axis=0) - expected) / scale, 0, np.hypot(stats.sem(found), slow_error) / scale, ceiling=0.15
+    )
+    evidence = np.exp([one.log_evidence - special.logsumexp(logs, b=1 / len(logs)) for one in updates])
+    assert_near(evidence.mean(), 1, np.hypot(stats.sem(evidence), np.linalg.norm(weights)), ceiling=0.15)

@@ -7,6 +7,7 @@ another draw from the model, so none changes any statistic on average. Replicate
 import numpy as np
 import pytest
 from scipy import special, stats
+from tests.bounds import limit, seed
 from tests.journey.toy import INTERCEPTS, Rows, coefficients, filter_means, random_shard
 
 from sojourn.inference.gaussian import NewtonProposal
@@ -23,7 +24,7 @@ VARIABLES = [
     query.QueryVariable(name="distance", kind="real", least_sd=0.5),
 ]
 PRIORS = Priors(centre=0.5, spread=0.4, filter_preference=0.5)
-SIZE, LIMIT = INTERCEPTS + 1, 4.0
+SIZE = INTERCEPTS + 1
 
 
 def from_prior(structure, params, rng):
@@ -112,7 +113,7 @@ def statistics(shard, rows, seats, params, latent):
 
 
 def z_scores(replicates, contexts=3, customer_effects=True, customers=80):
-    rng = np.random.default_rng(contexts)
+    rng = np.random.default_rng(seed(contexts))
     shard = random_shard(rng, customers, attributes=1, pages=(1, 5), levels=1, variables=3)
     rows, seats = Rows.of(shard), seating(shard)[::-1]
     structure = Structure(SIZE, INTERCEPTS, contexts, customer_effects, VARIABLES, 1, np.eye(SIZE), priors=PRIORS)
@@ -135,7 +136,8 @@ def z_scores(replicates, contexts=3, customer_effects=True, customers=80):
     "case", [(600, 3, True, 80), (400, 3, True, 8), (250, 18, True, 40), (250, 1, False, 20)], ids=str
 )
 def test_sweeps_keep_the_joint_distribution(case):
-    assert {name: z for name, z in z_scores(*case).items() if abs(z) > LIMIT} == {}
+    scores = z_scores(*case)
+    assert {name: z for name, z in scores.items() if abs(z) > limit(len(scores), case[0] - 1)} == {}
 
 
 BREAKS = {
@@ -162,4 +164,5 @@ BREAKS = {
 def test_a_broken_conditional_is_caught(monkeypatch, fault):
     module, name, broken = BREAKS[fault]
     monkeypatch.setattr(module, name, broken(getattr(module, name)))
-    assert max(map(abs, z_scores(200).values())) > LIMIT
+    scores = z_scores(600)
+    assert max(map(abs, scores.values())) > limit(len(scores), 599)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+from tests.bounds import assert_near, seed
 from tests.journey.toy import Rows, filter_means, random_shard
 
 from sojourn.inference.gaussian import unpack
@@ -19,7 +20,7 @@ SIZE, NONE = 5, np.empty((0, 0), "f4")
 
 @pytest.fixture
 def rng():
-    return np.random.default_rng(0)
+    return np.random.default_rng(seed())
 
 
 class Case:
@@ -212,5 +213,6 @@ def test_the_likelihood_of_particles(rng):
 def test_shares_follow_large_counts(rng):
     counts = np.array([0, 60000.0, 10000, 0, 30000])
     shares = draw_shares(counts, np.arange(5), 1.0, 0.1, rng)[0]
-    np.testing.assert_allclose(shares, counts / counts.sum(), atol=0.006)
+    expected = (counts + 1) / (counts + 1).sum()
+    assert_near(shares, expected, np.sqrt(expected * (1 - expected) / counts.sum()))
     assert shares.sum() == pytest.approx(1)

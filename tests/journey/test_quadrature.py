@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from tests.bounds import seed
 
 from sojourn.kernels.journey.quadrature import Decisions, purchase_chances
 
@@ -10,7 +11,7 @@ def decision(utility, considered, other=-np.inf, pool=0.0, sizes=(1.0, 0.0), poo
 
 
 def test_quadrature_agrees_with_drawing_consideration_sets_and_choosing():
-    rng, draws = np.random.default_rng(0), 400_000
+    rng, draws = np.random.default_rng(seed()), 400_000
     utility, considered = rng.normal(-1, 1, 6), np.array([1, 1, 0.5, 0.2, 0.05, 0])
     sizes = [0.5, 0.2, 0.2, 0.1]
     products, rest = purchase_chances(decision(utility, considered, other=-1.5, pool=-2.0, sizes=sizes))

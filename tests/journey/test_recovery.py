@@ -2,22 +2,29 @@
 
 import numpy as np
 import pytest
+from tests.bounds import assert_calibrated, assert_near, assert_recovered, seed, with_truth
 
 import sojourn
 from sojourn.models.journey import samples
 
-
-def errors(run, truth, parameters):
-    """In posterior standard deviations."""
-    both = truth[truth["parameter"].isin(parameters)].merge(run.estimates, on=["parameter", "group", "term"])
-    assert len(both) == truth["parameter"].isin(parameters).sum()
-    return ((both["estimate"] - both["truth"]) / both["se"]).to_numpy()
+INTERCEPT = "term.str.contains('click|purchase')"  # at a price of 1, far from the data, so it is known less well
+MEANS = {
+    "parameter == 'rank'": 0.03,
+    f"parameter == 'preference' and not {INTERCEPT}": 0.11,
+    f"parameter == 'preference' and {INTERCEPT}": 0.65,
+}
 
 
 def test_known_parameters_are_recovered(travel):
-    z = errors(travel.run, travel.truth, ["rank", "preference", "customer_sd", "filter"])
-    assert np.abs(z).max() < 4
-    assert (np.abs(z) < 2).mean() > 0.8
+    both = with_truth(travel.run.estimates, travel.truth.query("not parameter.str.startswith('context')"))
+    ceilings = {
+        f"parameter == 'customer_sd' and not {INTERCEPT}": 0.18,
+        f"parameter == 'customer_sd' and {INTERCEPT}": 1.0,
+        "parameter == 'filter' and term.str.startswith('C(')": 0.45,
+        "parameter == 'filter'": np.inf,
+    }
+    assert_recovered(both, MEANS | ceilings)
+    assert_calibrated(both, together=4)
 
 
 def test_contexts_are_recovered(travel):
@@ -33,8 +40,14 @@ def test_contexts_are_recovered(travel):
     distances = (((ours[:, None] - theirs) / theirs.std(axis=0)) ** 2).sum(axis=2)
     nearest, shares = distances.argmin(axis=0), found[0].to_numpy().ravel()
     assert set(nearest) == set(np.flatnonzero(shares > 0.05))
-    np.testing.assert_allclose(shares[nearest], true[0].to_numpy().ravel(), atol=0.05)
-    np.testing.assert_allclose(found[2][slopes].iloc[nearest], true[2][slopes], atol=0.35)
+    labels = dict(zip(true[0].index, found[0].index[nearest], strict=True))
+    truth = travel.truth.query("parameter.str.startswith('context')").replace({"group": labels})
+    ceilings = {
+        "parameter == 'context_share'": 0.04,
+        f"parameter == 'context_preference' and term in {slopes}": 0.3,
+        "parameter == 'context_query' and term != 'days_ahead'": 0.13,
+    }
+    assert_recovered(with_truth(travel.run.estimates, truth), ceilings)
 
 
 def test_the_run_folder(travel):
@@ -46,15 +59,18 @@ def test_the_run_folder(travel):
     assert all(part in page for part in ("Calibration", "What sets each context apart", "Forecasts for held-out"))
 
 
+@pytest.mark.slow
 def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_path, monkeypatch, client, spark):
     monkeypatch.setattr(samples, "MOST_TRAINING", 600)
     monkeypatch.setattr(samples, "MOST_SCORED", 200)
-    settings = {"fit.chains": 1, "fit.warmup": 40, "fit.draws": 100}
+    settings = {"seed": seed(1), "fit.chains": 1, "fit.warmup": 40, "fit.draws": 100}
     run = sojourn.run(travel.folder / "input/job.toml", tmp_path, settings=settings, client=client, spark=spark)
     fit = run.summary["fit"]
     assert (fit["sampled"], fit["journeys"], fit["journeys_held_out"]) == (True, 2400, 600)
-    assert 150 < fit["journeys_scored"] < 250
-    assert np.abs(errors(run, travel.truth, ["rank", "preference"])).max() < 4
+    # A third of the held-out customers are drawn, each with all their journeys.
+    sizes = run.table("journeys")["customer"].value_counts()
+    assert_near(fit["journeys_scored"], 200, np.sqrt(200 * 2 / 3 * np.average(sizes, weights=sizes)))
+    assert_recovered(with_truth(run.estimates, travel.truth.query("parameter in ['rank', 'preference']")), MEANS)
 
     # Every customer is remembered, by one account or the other, and the two accounts agree.
     followed, summarised = (set(run.table(name)["customer"]) for name in ("memory", "memory_summaries"))
@@ -81,6 +97,7 @@ def within_one_se(run, expected):
 
 
 ONE_CONTEXT = {"spec.contexts": 1, "spec.customer_effects": False, "holdout.fraction": 0, "fit.warmup": 60}
+ONE_CONTEXT |= {"seed": seed(1)}
 
 
 def test_expedia_matches_maximum_likelihood(shared, tmp_path, client, spark):

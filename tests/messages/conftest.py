@@ -3,6 +3,7 @@ from collections import defaultdict
 
 import pandas as pd
 import pytest
+from tests.bounds import seed
 
 import sojourn
 from sojourn.jobs.simulate import write_simulation
@@ -10,6 +11,7 @@ from sojourn.models.messages.simulate import simulate
 from sojourn.store.files import locate
 
 SMALL = {
+    "seed": seed(1),
     "spec.segments": 2,
     "spec.starts": 1,
     "spec.covariates": "1",
@@ -28,8 +30,9 @@ SMALL = {
 def simulated(client, tmp_path_factory):
     """A simulated campaign from raw files to report, and its folder."""
     folder = tmp_path_factory.mktemp("messages")
-    write_simulation(simulate(4000, 0), locate(folder / "input"), overwrite=True)
+    write_simulation(simulate(4000, seed()), locate(folder / "input"), overwrite=True)
     settings = {
+        "seed": seed(1),
         "fit.chains": 2,
         "fit.draws": 120,
         "spec.segments": [1, 3, 5, 8],
@@ -44,7 +47,7 @@ def simulated(client, tmp_path_factory):
 def tables():
     """The tables of a tiny campaign, for a test to spoil."""
     parts = defaultdict(list)
-    for name, rows in simulate(250, 1).parts:
+    for name, rows in simulate(250, seed(1)).parts:
         parts[name].append(rows)
     return {name: pd.concat(rows, ignore_index=True) for name, rows in parts.items()}
 

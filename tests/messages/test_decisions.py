@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, logit
+from tests.bounds import assert_near, score_error, seed
 
 import sojourn
 from sojourn.inference.compute import generator
@@ -85,7 +86,7 @@ holdout = {fraction = 0.8}
 
 def experiment(client, folder, targeting):
     """Message b suits customers with x = 1 and a suits the others. Three in four get a."""
-    rng, count = generator(3), 6000
+    rng, count = generator(seed(3)), 6000
     x = rng.integers(2, size=count)
     b = (rng.random(count) < 0.25 + targeting * x).astype(int)
     opened = rng.random(count) < np.where(x == b, 0.7, 0.3)
@@ -100,7 +101,9 @@ def experiment(client, folder, targeting):
         "sends": pd.DataFrame({"customer": range(count)} | sends),
         "messages": pd.DataFrame({"message": ["a", "b"], "b": [0, 1]}),
     }
-    return sojourn.run(tomllib.loads(JOB), folder, inputs=inputs, client=client, quiet=True).summary
+    return sojourn.run(
+        tomllib.loads(JOB), folder, inputs=inputs, settings={"seed": seed()}, client=client, quiet=True
+    ).summary
 
 
 def test_the_policys_gain_is_recovered_from_a_randomised_holdout(client, tmp_path):
@@ -110,8 +113,7 @@ def test_the_policys_gain_is_recovered_from_a_randomised_holdout(client, tmp_pat
         "opened_policy_gain": 0.2,
         "bought_policy_gain_over_single": 0.12,
     }.items():
-        low, high = metrics["intervals"][name]
-        assert abs(metrics[name] - truth) < 0.75 * (high - low) < 0.06
+        assert_near(metrics[name], truth, score_error(metrics, name), ceiling=0.025)
 
 
 def test_targeted_sends_give_no_gain_but_a_warning(client, tmp_path):

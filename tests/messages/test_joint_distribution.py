@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import expit
+from tests.bounds import seed
 
 from sojourn.inference.compute import generator
 from sojourn.inference.diagnostics import diagnose
@@ -53,12 +54,12 @@ def watched(state):
 
 @pytest.fixture(scope="module")
 def prior_draws():
-    rng = generator(1)
+    rng = generator(seed(1))
     return np.array([watched(from_prior(rng)) for _ in range(3000)])
 
 
 def discrepancy(prior_draws, sweeps):
-    rng, chain = generator(2), []
+    rng, chain = generator(seed(2)), []
     # Any approximation that does not follow the data is valid. This one is weak, so that many jumps are accepted.
     rows = Cells.of(STRUCTURE, SEGMENT, MESSAGE, np.ones(18, int), X)
     approximation = Quadratic.of(STRUCTURE, rows.sums(np.full(36, 0.05), np.full(36, -0.03)))

@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from tests.bounds import assert_calibrated, assert_near, assert_recovered, seed, with_truth
 
 import sojourn
-from sojourn.jobs.simulate import beside_truth
+from sojourn.inference.diagnostics import summarise
 
 # Maximum likelihood by statsmodels, with standard errors.
 EMAIL = {
@@ -24,9 +25,7 @@ EMAIL = {
 def compared(simulated):
     run, folder = simulated
     truth = pd.read_csv(folder / "input/truth.csv", dtype={"group": str}, keep_default_na=False)
-    both = beside_truth(run.estimates, truth)
-    assert len(both) == len(truth)
-    return both
+    return with_truth(run.estimates, truth)
 
 
 def test_the_segments_and_their_number_are_recovered(simulated, compared):
@@ -34,8 +33,11 @@ def test_the_segments_and_their_number_are_recovered(simulated, compared):
     assert run.summary["fit"]["segments"] == 5
     customers = run.table("customers").merge(pd.read_csv(next((folder / "input/customers").iterdir())))
     assert (customers["segment"] == customers["true_segment"]).mean() > 0.98
-    typical = compared[compared["parameter"].isin(["history", "history_spread"]) & ~compared["term"].str.contains(":")]
-    np.testing.assert_allclose(typical["estimate"], typical["truth"], rtol=0.1)
+    ceilings = {"parameter == 'segment_share'": 0.015, "parameter == 'history' and group == ''": np.inf}
+    for column, ceiling in {"days_since_open": 0.3, "days_since_purchase": 1.5, "spend": 1.0, "orders": 0.4}.items():
+        ceilings[f"term == '{column}'"] = ceiling
+    assert_recovered(compared, ceilings)
+    assert_calibrated(compared.query("parameter == 'history'"), together=2)
     families = run.summary["fit"]["count_families"]["fitted"]
     assert families["com_poisson"] > families["poisson"] + 0.05
 
@@ -43,11 +45,15 @@ def test_the_segments_and_their_number_are_recovered(simulated, compared):
 def test_effects_and_decay_rates_are_recovered(simulated, compared):
     decay = compared[compared["parameter"] == "decay"]
     assert decay["estimate"].tolist() == decay["truth"].tolist()
-    for parameter in ("effect", "segment_effect", "history"):
-        rows = compared[compared["parameter"] == parameter]
-        assert rows["truth"].between(rows["lower"], rows["upper"]).mean() > 0.85
-    opens = compared[compared["group"].str.startswith("opened/") & (compared["term"] != "Intercept")]
-    assert np.corrcoef(opens["truth"], opens["estimate"])[0, 1] > 0.85
+    ceilings = {
+        "parameter == 'effect' and group == 'opened'": 0.15,
+        "parameter == 'effect' and group == 'purchased'": 0.45,
+        "term == 'carry_over' and group == 'opened'": 0.025,
+        "parameter == 'segment_effect' and group.str.startswith('opened')": 0.25,
+        "parameter == 'segment_effect' and group.str.startswith('purchased')": 0.8,
+    }
+    assert_recovered(compared, ceilings)
+    assert_calibrated(compared.query("parameter in ['effect', 'segment_effect']"), together=5)
     assert simulated[0].estimates.query("parameter == 'effect'")["r_hat"].max() < 1.15
 
 
@@ -69,7 +75,7 @@ def test_the_report_and_the_path_tell_the_story(simulated):
 
 
 def test_one_segment_matches_the_independent_values(client, shared, tmp_path):
-    settings = {"holdout.fraction": 0, "spec.segments": 1, "fit.chains": 1}
+    settings = {"seed": seed(1), "holdout.fraction": 0, "spec.segments": 1, "fit.chains": 1}
     run = sojourn.run(
         shared / "examples/email_messages.toml",
         tmp_path,
@@ -77,11 +83,15 @@ def test_one_segment_matches_the_independent_values(client, shared, tmp_path):
         client=client,
         quiet=True,
     )
-    effects = run.estimates.query("parameter == 'effect'").set_index(["term", "group"])
-    for term, values in EMAIL.items():
-        for stage, (value, se) in zip(["visited", "purchased"], values, strict=True):
-            assert effects.loc[(term, stage), "estimate"] == pytest.approx(value, abs=se / 2)
-            assert effects.loc[(term, stage), "se"] == pytest.approx(se, rel=0.3)
+    values, errors = np.array(list(EMAIL.values())).T.reshape(2, -1)
+    draws = run.posterior["posterior"]["effect"].sel(stage=["visited", "purchased"], term=list(EMAIL)).values
+    scaled = (draws.reshape(1, 200, -1) - values) / errors
+    # The reference is a rounded mode, with no prior.
+    for power, expected in ((1, 0), (2, 1)):
+        moment = summarise("moment", scaled**power, 2 * list(EMAIL))
+        assert_near(
+            moment["estimate"], expected, moment["se"] / np.sqrt(moment["ess"]), ceiling=0.25 * power, bias=0.15
+        )
     assert run.summary["data"]["reached"] == {"visited": 7132, "purchased": 456}
     assert run.summary["fit"]["auc"]["visited"] == pytest.approx(0.622, abs=0.0005)
     assert any("cannot be estimated" in warning and "carry-over" in warning for warning in run.summary["warnings"])

@@ -2,8 +2,10 @@
 
 import tomllib
 
+import numpy as np
 import pandas as pd
 import pytest
+from tests.bounds import assert_near, assert_recovered
 
 from sojourn.engine.chains import DaskChains
 from sojourn.jobs.asking import live_rows
@@ -70,19 +72,19 @@ def test_three_stages_and_the_barest_model(fit, tables):
     run = fit(off | bare | {"spec.stages": ["opened", "clicked", "purchased"]})
     effects = run.estimates.query("parameter == 'effect'")
     assert effects["term"].tolist() == ["Intercept"] * 3
-    chances = run.predict().iloc[0]
-    for stage in ("opened", "clicked", "purchased"):
-        assert chances[stage] == pytest.approx(sends[stage].mean(), rel=0.15)
+    # A chance is a product over the stages so far. The prior is worth less than one send that passes.
+    stages = ["opened", "clicked", "purchased"]
+    error = np.sqrt((effects["se"] ** 2 / effects["ess"]).cumsum())
+    ratios = run.predict()[stages].iloc[0] / sends[stages].mean()
+    assert_near(np.log(ratios), 0, error, ceiling=0.15, bias=1 / sends[stages].sum().to_numpy())
 
 
 def test_engagement_can_have_a_fitted_coefficient(fit):
     """With the true segments and covariates, since differences between customers that are left out inflate it."""
     history = {"days_since_open": "normal", "days_since_purchase": "normal", "spend": "lognormal"}
     whole = {"spec.history": history, "spec.segments": 5, "spec.starts": 3, "spec.covariates": "C(age)"}
-    row = (
-        fit(whole | {"spec.engagement": "fitted"}).estimates.query("term == 'engagement' and group == 'opened'").iloc[0]
-    )
-    assert abs(row["estimate"] - 1) < 3 * row["se"] < 0.5
+    rows = fit(whole | {"spec.engagement": "fitted"}).estimates.assign(truth=1)
+    assert_recovered(rows, {"term == 'engagement' and group == 'opened'": 0.25})
 
 
 def test_a_drafted_job_passes_the_check(tables, tmp_path):

@@ -9,12 +9,13 @@ import statsmodels.api as sm
 from benchmarks.messages_segments import metropolis_clustering
 from scipy import optimize, special, stats
 from sklearn.metrics import adjusted_rand_score
+from tests.bounds import assert_near, seed
 
 from sojourn.inference.compute import add_up, generator, pursue
 from sojourn.models.messages.families import HistoryColumn
 from sojourn.models.messages.merging import merge_down
 from sojourn.models.messages.seeding import from_given, from_seeds, seeded, unsegmented
-from sojourn.models.messages.segments import Histories, Segmentation, tally, tally_of
+from sojourn.models.messages.segments import Histories, Segmentation, curvature, tally, tally_of
 
 COLUMNS = [
     HistoryColumn(name="x", family="normal"),
@@ -35,7 +36,7 @@ def com_poisson(log_rate, nu):
 @pytest.fixture(scope="module")
 def sample():
     """Three segments with their own slopes on the first covariate, and some values missing."""
-    rng = generator(0)
+    rng = generator(seed())
     segment, covariates = rng.integers(3, size=900), np.column_stack([rng.normal(size=900), rng.integers(2, size=900)])
     x = (
         np.array([-1.5, 0, 1.5])[segment]
@@ -109,14 +110,19 @@ def test_one_segment_is_ordinary_regression(sample, single):
 def test_segments_are_found_and_the_mode_is_no_worse_than_the_papers(sample, single):
     histories, truth = sample
     best = max(
-        (run(from_seeds(COLUMNS, single, 3, (0, start)), histories) for start in range(3)),
+        (run(from_seeds(COLUMNS, single, 3, (seed(), start)), histories) for start in range(3)),
         key=lambda a: a["log_posterior"],
     )
     found = Segmentation.of(best)
     assert adjusted_rand_score(truth, histories.assign(found)[0]) > 0.97
-    assert found.nu == pytest.approx([25, 1, 0.5], rel=0.2)
+    for column, nu in ((0, 25), (2, 0.5)):
+        variance = curvature(COLUMNS[column], column, found, tally_of(best)).covariances()[0, -1, -1]
+        assert_near(found.nu[column], nu, np.sqrt(variance), ceiling=0.15 * nu)
+    assert found.nu[1] == 1
     papers = [
-        metropolis_clustering(histories, run(seeded(single, 3, (0, start)), histories), 6, 60, generator(start))
+        metropolis_clustering(
+            histories, run(seeded(single, 3, (seed(), start)), histories), 6, 60, generator(seed(start))
+        )
         for start in range(3)
     ]
     assert best["log_posterior"] >= max(papers)

@@ -6,6 +6,7 @@ import numpy as np
 from benchmarks import paths_plain as plain
 from benchmarks.paths_joint import small_structure
 from scipy import linalg, stats
+from tests.bounds import seed
 
 from sojourn.inference.compute import generator
 from sojourn.kernels.lanes import WIDTH
@@ -42,6 +43,7 @@ class Case:
         self.people = plain.draw_people(self.structure, self.params, 1, self.rng)
         self.history = plain.play(self.structure, self.params, self.script, self.people, self.rng)
         self.history.states[0] = np.arange(link.size) // 2 % self.structure.states
+        self.rng = generator(seed(2))  # the customer is the same for every seed
         self.slots, self.steps = link.size, np.flatnonzero(link >= FRESH)
 
     def given(self):

@@ -5,6 +5,7 @@ import pytest
 from benchmarks import paths_plain as plain
 from benchmarks.local import Local
 from benchmarks.paths_joint import small_structure
+from tests.bounds import seed
 from tests.paths.logs import job_of, log_of, visits_of
 
 from sojourn.inference.compute import generator
@@ -40,6 +41,7 @@ def test_forecasts_given_an_earlier_visit_and_two_views(keys):
     x = encoding.x({"depth": np.array([1.0, 1, 2, 1, 1, *range(2, 3 + AHEAD)])})
     script = plain.Script(link, steps.page[views], steps.landing[views], x, steps.demographics[0])
     script = plain.Script(*(np.broadcast_to(array, (COUNT, *array.shape)) for array in script))
+    rng = generator(seed(1))  # the parameters are the same for every seed
     played = plain.play(structure, params, script, plain.draw_people(structure, params, COUNT, rng), rng, free_from=6)
     kept = (played.choice[:, [1, 2, 4]] == steps.choice[:3]).all(axis=1)
     future = played.choice[kept, 5:]
@@ -54,7 +56,7 @@ def test_forecasts_given_an_earlier_visit_and_two_views(keys):
     }
     assert kept.sum() > 1000 and (future[:, -1] == 2).mean() > 0.99
 
-    draws = [Forecaster.of(encoding, params, key) for key in range(4)]
+    draws = [Forecaster.of(encoding, params, seed(key)) for key in range(4)]
     out = Asked(encoding, visits, np.array([0, 0, 0, 1 + AHEAD])).answer(draws, 8192, 3)
     for name, outcomes in seen.items():
         error = 1.3 * outcomes.std(axis=0).ravel() / np.sqrt(kept.sum())  # the filter has some too

@@ -2,20 +2,21 @@
 
 import pytest
 from benchmarks.paths_joint import VARIANTS, small_structure, z_scores
+from tests.bounds import limit, seed
 
 from sojourn.kernels.paths.layout import FRESH, MOVE
 from sojourn.models.paths import probes, sampler
 
-REPLICATES = 250
-LIMIT = 4.0  # with some 150 statistics in all, a right sampler passes 99 times in 100
+REPLICATES = 600
 
 
 @pytest.mark.parametrize(
     "variant", ["two states, lags, heterogeneity", "three states", "switching by session", "no heterogeneity", "no lag"]
 )
 def test_sweeps_keep_the_joint_distribution(variant):
-    z = z_scores(small_structure(**VARIANTS[variant]), 80 if VARIANTS[variant] else REPLICATES, 4)
-    assert z.abs().max() < LIMIT, z.round(1).to_dict()
+    replicates = 80 if VARIANTS[variant] else REPLICATES
+    z = z_scores(small_structure(**VARIANTS[variant]), replicates, 4, seed())
+    assert z.abs().max() < limit(len(z), replicates - 1), z.round(1).to_dict()
 
 
 def utilities_without_their_lags(draw):
@@ -46,14 +47,16 @@ def leaps_that_ignore_the_choices(add_slopes):
 
 
 @pytest.mark.parametrize(
-    ("module", "step", "fault"),
+    ("module", "step", "fault", "replicates"),
     [
-        (sampler, "draw_utilities", utilities_without_their_lags),
-        (sampler, "draw_states", states_without_memory),
-        (sampler, "draw_switching", rates_that_count_stays),
-        (probes, "add_slopes", leaps_that_ignore_the_choices),
+        (sampler, "draw_utilities", utilities_without_their_lags, 120),
+        (sampler, "draw_states", states_without_memory, REPLICATES),
+        (sampler, "draw_switching", rates_that_count_stays, 120),
+        (probes, "add_slopes", leaps_that_ignore_the_choices, 200),
     ],
 )
-def test_a_broken_conditional_is_caught(monkeypatch, module, step, fault):
+def test_a_broken_conditional_is_caught(monkeypatch, module, step, fault, replicates):
+    """A gross fault shows in fewer replicates."""
     monkeypatch.setattr(module, step, fault(getattr(module, step)))
-    assert z_scores(small_structure(), REPLICATES, 4).abs().max() > LIMIT
+    z = z_scores(small_structure(), replicates, 4, seed())
+    assert z.abs().max() > limit(len(z), replicates - 1)

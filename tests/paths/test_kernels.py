@@ -8,6 +8,7 @@ import pytest
 from benchmarks import paths_plain as plain
 from benchmarks.paths_joint import CUSTOMERS, random_script, small_structure
 from scipy import linalg, special, stats
+from tests.bounds import assert_near, seed
 from tests.paths.cases import Case, assert_alike, copies
 
 from sojourn.inference.compute import generator
@@ -35,7 +36,7 @@ def test_elementary_functions_and_truncated_normals():
     x = np.linspace(-11, 11, 64_000, dtype=np.float32).reshape(-1, WIDTH)
     p = np.exp(-np.geomspace(1e-3, 80, x.size)).astype(np.float32).reshape(x.shape)
     out = np.zeros((5, *x.shape), np.float32)
-    apply_functions(x, p, chance.new_stream(generator(0)), out)
+    apply_functions(x, p, chance.new_stream(generator(seed())), out)
     x, p, out = x.astype(float), p.astype(float), out.astype(float)
     np.testing.assert_allclose(out[[0, 2]], [np.exp(x), special.ndtr(x)], rtol=2e-5)
     np.testing.assert_allclose(out[[1, 3]], [np.log(p), special.ndtri(p)], atol=2e-5)
@@ -43,7 +44,8 @@ def test_elementary_functions_and_truncated_normals():
     assert uniform.max() <= 1
     for part in np.split(uniform, 4):
         assert stats.kstest(part.ravel(), "uniform").pvalue > 1e-4
-    assert np.abs(np.corrcoef(np.hstack([uniform[1:], uniform[:-1]]).T) - np.eye(2 * WIDTH)).max() < 0.075
+    correlations = np.corrcoef(np.hstack([uniform[1:], uniform[:-1]]).T)[np.triu_indices(2 * WIDTH, 1)]
+    assert_near(correlations, 0, len(uniform) ** -0.5)
 
 
 def test_transitions_are_the_matrix_exponential():

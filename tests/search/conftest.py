@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
+from tests.bounds import seed
 
 from sojourn.models.search.simulate import choose
 
@@ -10,8 +11,8 @@ from sojourn.models.search.simulate import choose
 def make_options():
     """Searches of 4 single-product firms, drawn from the model."""
 
-    def make(searches=600, weight=0.6, cost_sd=0.0, seed=0):
-        rng = np.random.default_rng(seed)
+    def make(searches=600, weight=0.6, cost_sd=0.0):
+        rng = np.random.default_rng(seed())
         x, price, position = rng.normal(size=(3, searches, 4))
         price = 1 + special.expit(price)
         cost = 1 + 0.5 * position + cost_sd * rng.normal(size=(searches, 1))

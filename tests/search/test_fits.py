@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from benchmarks.search_cars import cars, our_tables
 from benchmarks.search_local import fit_here
+from tests.bounds import assert_near, seed
 
 from sojourn.inference.holdout import is_held_out
 from sojourn.models.search.simulate import choose, simulate_markets
@@ -21,20 +22,19 @@ MARKET_SPEC = {
 
 @pytest.fixture(scope="module")
 def simulated():
-    return simulate_markets(range(25), np.full(25, 60), 3, 0, 0.7)
+    return simulate_markets(range(25), np.full(25, 60), 3, seed(), 0.7)
 
 
-def assert_near(result, truth):
+def assert_finds(result, truth, ceiling):
     estimates = result.estimates.dropna(subset="se")
     assert result.fit["converged"]
-    assert (np.abs(estimates["estimate"] - truth) < 3.5 * estimates["se"]).all(), estimates
+    assert_near(estimates["estimate"], truth, estimates["se"], ceiling=np.array(ceiling))
 
 
 def test_a_random_search_cost_is_recovered(make_options):
     options = make_options(1500, cost_sd=1.0)
     result = fit_here({"options": options}, SPEC | {"random_cost": "Intercept", "draws": 16})
-    assert_near(result, [2, 1, -1.5, 1, 0.5, 0.6, 1.0])
-    assert result.estimates["se"].iloc[-1] < 0.1
+    assert_finds(result, [2, 1, -1.5, 1, 0.5, 0.6, 1.0], ceiling=[0.6, 0.1, 0.35, 0.2, 0.07, 0.05, 0.12])
 
 
 def test_searches_and_shares_together_recover_a_high_weight(simulated):
@@ -42,12 +42,11 @@ def test_searches_and_shares_together_recover_a_high_weight(simulated):
     assert (
         result.fit["weight_tests"]["weight_0"]["statistic"] > result.fit["weight_tests"]["weight_half"]["statistic"] > 4
     )
-    assert_near(result, [-1, 2, -2, 1.5, 1, 0.7])
-    assert result.estimates["se"].iloc[-1] < 0.05
+    assert_finds(result, [-1, 2, -2, 1.5, 1, 0.7], ceiling=[0.5, 0.3, 0.3, 0.3, 0.2, 0.05])
 
 
 def test_shares_alone_recover_a_cost_shifter_with_the_weight_at_a_half():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed())
     x, shelf, noise = rng.normal(size=(3, 200, 4))
     worth = np.exp(-1 + x + 0.1 * noise) / (1 + np.exp(1.5 * shelf))
     columns = {"x": x, "shelf": shelf, "share": worth / (1 + worth.sum(axis=1, keepdims=True))}
@@ -55,8 +54,7 @@ def test_shares_alone_recover_a_cost_shifter_with_the_weight_at_a_half():
     markets = pd.DataFrame(ids | {name: values.ravel() for name, values in columns.items()})
     result = fit_here({"markets": markets}, {"utility": "x", "cost": "shelf", "instruments": "shelf", "endogenous": []})
     assert result.estimates["term"].tolist() == ["Intercept", "x", "shelf", "weight"]
-    assert_near(result, [-1, 1, 1.5])
-    assert result.estimates["se"].max() < 0.02
+    assert_finds(result, [-1, 1, 1.5], ceiling=0.02)
 
 
 def test_the_comparisons_and_the_predicted_number_of_searches(make_options):
@@ -65,9 +63,10 @@ def test_the_comparisons_and_the_predicted_number_of_searches(make_options):
     assert result.fit["starts_agreeing"] == 3
     assert result.fit["weight_tests"]["weight_0"]["p_value"] < 1e-6
     assert max(value for _, value in detail["profile"]) < result.fit["log_likelihood"]
-    np.testing.assert_allclose(detail["sizes"]["predicted"], detail["sizes"]["observed"], atol=0.05)
+    predicted = np.clip(detail["sizes"]["predicted"], 0, 1)
+    assert_near(detail["sizes"]["observed"], predicted, np.sqrt(predicted * (1 - predicted) / 600), bias=1e-9)
     given_sets, informed = (detail["rivals"][name]["estimates"] for name in ("conditional_logit", "full_information"))
-    assert (np.abs(np.subtract(given_sets["estimate"], [2, 1, -1.5])) < 3.5 * np.array(given_sets["se"])).all()
+    assert_near(given_sets["estimate"], [2, 1, -1.5], given_sets["se"], ceiling=np.array([1.1, 0.2, 0.7]))
     assert informed["estimate"][0] < given_sets["estimate"][0]
 
 
@@ -84,9 +83,9 @@ def test_the_bootstrap_agrees_with_the_sandwich(make_options):
     markets = {"markets": our_tables(*cars())["markets"].query("market > 1985")}
     absorbing = {"utility": "hpwt + price", "absorb": "firm", "cluster": "clustering_ids"}
     for frames, spec in (({"options": make_options()}, SPEC | {"cluster": "customer"}), (markets, absorbing)):
-        sandwich, resampled = (fit_here(frames, spec, bootstrap={"replicates": n}) for n in (0, 60))
+        sandwich, resampled = (fit_here(frames, spec, bootstrap={"replicates": n}, seed=seed()) for n in (0, 60))
         assert resampled.fit["replicates"] == resampled.posterior["posterior"].sizes["draw"] == 60
-        np.testing.assert_allclose(resampled.estimates["se"], sandwich.estimates["se"], rtol=0.35)
+        assert_near(np.log(resampled.estimates["se"] / sandwich.estimates["se"]), 0, (2 * 59) ** -0.5)
 
 
 def test_a_held_out_search_with_a_new_level_is_counted_and_not_scored(make_options):
@@ -148,7 +147,7 @@ def test_a_weight_at_its_lower_bound_is_reported(make_options):
 
 
 def test_a_weight_at_its_upper_bound_is_reported():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed())
     x = rng.normal(size=(400, 3))
     searched, bought = choose(x, np.full(x.shape, 300.0), 0.999, rng)
     options = pd.DataFrame({"search": np.arange(400).repeat(3), "product": [0, 1, 2] * 400, "x": x.ravel()})

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from benchmarks.search_local import fit_here
 from statsmodels.discrete.conditional_models import ConditionalLogit
+from tests.bounds import assert_recovered, seed, with_truth
 from upath import UPath
 
 import sojourn
@@ -66,14 +67,18 @@ def test_the_car_example_matches_independent_code(client, shared, tmp_path):
 
 
 def test_the_truth_is_recovered_from_raw_simulated_files(client, tmp_path):
-    simulation = simulate(1500, 0)
+    simulation = simulate(1500, seed())
     write_simulation(simulation, UPath(tmp_path / "raw"), False)
     run = sojourn.run(
-        tmp_path / "raw/job.toml", tmp_path / "run", settings={"holdout.refit": False}, client=client, quiet=True
+        tmp_path / "raw/job.toml",
+        tmp_path / "run",
+        settings={"seed": seed(1), "holdout.refit": False},
+        client=client,
+        quiet=True,
     )
-    both = simulation.truth.merge(run.estimates)
+    both = with_truth(run.estimates, simulation.truth)
     assert len(both) == 6
-    assert (np.abs(both["estimate"] - both["truth"]) < 3.5 * both["se"]).all()
+    assert_recovered(both, {"parameter != 'weight'": 0.35, "parameter == 'weight'": 0.14})
     holdout = run.summary["holdout"]
     assert holdout["model"]["log_loss"] < holdout["full_information"]["log_loss"]
     page = run.report.read_text()
