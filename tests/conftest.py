@@ -1,7 +1,9 @@
+import functools
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import ThreadpoolController
 
 from sojourn.engine.cluster import embedded
 from sojourn.ingest.spark import spark_session
@@ -22,6 +24,19 @@ def pytest_collection_modifyitems(items):
     """The tests of one folder share fits and compiled kernels, so they stay in one process."""
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+
+
+thread_pools = functools.cache(ThreadpoolController)  # it finds the libraries that collection has loaded
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Threads of BLAS spin while they wait, which on busy cores makes small fits several times slower.
+
+    The cluster's tests keep them, to show that a run here equals one in a process with other thread settings.
+    """
+    with thread_pools().limit(limits=None if item.path.parent.name == "cluster" else 1):
+        return (yield)
 
 
 @pytest.fixture(scope="session")
