@@ -31,6 +31,12 @@ def assert_near(found, expected, error, *, ceiling=np.inf, bias=0.0, freedom=np.
     assert not far.any(), f"too far: {found[far]} should be {expected[far]}, with errors of {error[far]}"
 
 
+def assert_plausible(*tests):
+    """For scipy's tests of a distribution, such as `kstest`."""
+    chances = [float(test.pvalue) for test in tests]
+    assert np.min(chances) > FALSE_ALARM / len(tests), f"the distribution is wrong, with p-values of {chances}"
+
+
 def assert_clearly_positive(gap, error):
     """For a gap that is expected to be ten errors or more."""
     assert gap > limit() * error, f"{gap} could be chance, with an error of {error}"

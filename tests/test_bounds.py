@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal
+from scipy import signal, stats
 
 from sojourn.inference.diagnostics import summarise
 from tests import bounds
@@ -47,6 +47,15 @@ def test_one_wrong_or_vague_estimate_fails(both, column, value, message):
 def test_errors_of_the_wrong_size_fail(both, factor):
     with pytest.raises(AssertionError, match="root mean square"):
         bounds.assert_calibrated(both.assign(se=factor * both["se"]), together=1)
+
+
+def test_a_wrong_distribution_fails():
+    draws = np.random.default_rng(bounds.seed()).normal(size=4000)
+    right = stats.kstest(draws, "norm")
+    bounds.assert_plausible(right)
+    for wrong in (draws + 0.2, draws * np.nan):
+        with pytest.raises(AssertionError, match="distribution is wrong"):
+            bounds.assert_plausible(right, stats.kstest(wrong, "norm"))
 
 
 def test_a_missing_estimate_fails(both):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from benchmarks.local import Local, sweep
 from scipy import special, stats
-from tests.bounds import assert_near, seed
+from tests.bounds import assert_near, assert_plausible, limit, seed
 
 from sojourn.inference.compute import Step, generator
 from sojourn.inference.gaussian import unpack
@@ -14,6 +14,7 @@ from sojourn.models.demand.vectors import arrange, bounds
 
 OMEGA = np.array([0.45, -0.2, 0.1, 0.3, 0.15, 0.25])  # of three slots
 PATTERNS = [[0, 0, 1, 2], [2, 1], [0, 2, 2, 2], [1]]
+LIMIT = limit(5)  # for the five moments of the joint-distribution test
 
 
 def covariance(omega, slots):
@@ -67,7 +68,7 @@ def test_the_information_is_the_variance_of_the_gradient():
 )
 def test_lone_values_are_truncated_normals(lower, upper):
     values = latent_of(vectors_of([[0]] * 4000, lower, upper), np.zeros((1, 1)), generator(seed(2))).values
-    assert stats.kstest(values, stats.truncnorm(lower, upper).cdf).pvalue > 1e-3
+    assert_plausible(stats.kstest(values, stats.truncnorm(lower, upper).cdf))
 
 
 def test_latent_values_agree_with_rejection_sampling():
@@ -78,8 +79,7 @@ def test_latent_values_agree_with_rejection_sampling():
         draw_latent(vectors, np.ascontiguousarray(unpack(OMEGA[None])), latent, rng)
     slow = rng.multivariate_normal(np.zeros(4), covariance(OMEGA, slots), 600_000)
     slow, fast = slow[((slow > lower) & (slow <= upper)).all(axis=1)], latent.values.reshape(-1, 4)
-    for direction in [*np.eye(4), np.ones(4)]:
-        assert stats.ks_2samp(slow @ direction, fast @ direction).pvalue > 1e-3
+    assert_plausible(*(stats.ks_2samp(slow @ direction, fast @ direction) for direction in [*np.eye(4), np.ones(4)]))
 
 
 def test_bounds_hold_the_chance_of_the_count_and_stay_ordered_in_the_far_tails():
@@ -120,7 +120,7 @@ def joint_distribution_test(breakage=None, worlds=6000, rounds=40):
 
 
 def test_the_sampler_keeps_the_joint_distribution():
-    assert joint_distribution_test() < 3.5
+    assert joint_distribution_test() < LIMIT
 
 
 def ignoring_the_other_flights(sampler, pilot):
@@ -140,7 +140,7 @@ def forgetting_the_way_back(sampler, pilot):
 
 @pytest.mark.parametrize("breakage", [ignoring_the_other_flights, forgetting_the_way_back])
 def test_that_test_fails_for_a_broken_step(breakage):
-    assert joint_distribution_test(breakage) > 3.5
+    assert joint_distribution_test(breakage) > LIMIT
 
 
 def test_the_pilot_is_near_the_truth_and_counts_the_pairs():

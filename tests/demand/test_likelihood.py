@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from benchmarks.demand_local import job_with, packed, shards_of, simulated
 from scipy import special, stats
+from tests.bounds import assert_near, assert_plausible, seed
 
 from sojourn.inference.compute import generator, pursue
 from sojourn.kernels.demand.poisson import EXPECTED, NO_CURVATURE, OBSERVED
@@ -96,7 +97,9 @@ def test_the_first_stages_cross_products_are_those_of_the_dense_design(small):
 
 def test_a_resample_draws_as_many_clusters_as_there_are_across_shards():
     sizes = {"a": 5, "b": 40, "c": 15}
-    weights = np.array([np.concatenate([Resample((n,), sizes).weights(name) for name in sizes]) for n in range(400)])
+    resamples = [Resample((seed(), number), sizes) for number in range(1000)]
+    weights = np.array([np.concatenate([drawn.weights(name) for name in sizes]) for drawn in resamples])
     assert (weights.sum(axis=1) == 60).all()
-    assert stats.chisquare(weights.sum(axis=0)).pvalue > 0.001
-    assert weights[:, :5].sum(axis=1).var() == pytest.approx(5 * 55 / 60, rel=0.25)
+    assert_plausible(stats.chisquare(weights.sum(axis=0)))
+    squares = (weights[:, :5].sum(axis=1) - 5.0) ** 2
+    assert_near(squares.mean(), 5 * 55 / 60, stats.sem(squares), ceiling=0.35)

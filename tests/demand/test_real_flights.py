@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from benchmarks.demand_local import fitted, job_with, row
-from tests.bounds import seed
+from tests.bounds import assert_near, seed
 
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
@@ -49,7 +49,7 @@ def test_one_segment_matches_the_reference_values(flights, days, log_likelihood,
 def test_the_bootstrap_error_is_near_the_clustered_one(flights):
     spec = {"baseline": FACTORS + " + C(days_to_departure)", "segments": 1, "instrument": None}
     result = fitted(job_with({"seed": seed(1), "bootstrap.replicates": 60}, **spec), flights)
-    assert row(result, "price", "1").se == pytest.approx(0.000089, rel=3 / np.sqrt(2 * 60))
+    assert_near(np.log(row(result, "price", "1").se / 0.000089), 0, (2 * 59) ** -0.5)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R with mgcv is not installed")

@@ -104,9 +104,8 @@ def test_predictions_are_the_response_to_a_price_that_is_set(run):
     fitted = simulated(ROWS)
     shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], fitted["price"] - simulate.expected_price(fitted)))
     slope_error = run.estimates.query("parameter == 'price'")["se"].max()
-    level_error = 2 / np.sqrt(
-        fitted["bookings"].sum()
-    )  # twice the Poisson error, since flights of one day move together
+    # Twice the Poisson error, since flights of one day move together.
+    level_error = 2 / np.sqrt(fitted["bookings"].sum())
     for price in (70, 160):
         truth = shocks.mean(axis=1) @ simulate.segment_rates(rows.assign(price=price), 2)
         predicted = run.predict(rows.assign(price=price))["expected_bookings"]

@@ -17,12 +17,14 @@ from sojourn.models.journey.snapshot import Snapshot
 
 @pytest.fixture(scope="module")
 def buyer(travel):
-    """The events of a customer whose only journey is a long round trip that ends in a purchase."""
+    """The events of a customer whose only journey is a long round trip, from a first-page click to a purchase."""
     events = travel.events.drop_duplicates()
     counts = pd.crosstab(events["customer"], events["event"])
     round_trips = events.loc[events["page_type"] == "inbound", "customer"]
     fits = counts.query("search == 1 and purchase == 1 and click > 4 and view == 0").index.intersection(round_trips)
-    return events[events["customer"] == fits[0]].reset_index(drop=True)
+    before_a_click = (events["event"] == "click").groupby(events["customer"]).cumsum() == 0
+    pages = events[before_a_click].groupby("customer")["page"].nunique()
+    return events[events["customer"] == pages[fits].idxmin()].reset_index(drop=True)
 
 
 def test_the_model_learns_from_steps_and_holds_its_own(travel):

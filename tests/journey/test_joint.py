@@ -140,29 +140,33 @@ def test_sweeps_keep_the_joint_distribution(case):
     assert {name: z for name, z in scores.items() if abs(z) > limit(len(scores), case[0] - 1)} == {}
 
 
+# What is replaced, and the replicates in which the fault shows by ten errors or more.
 BREAKS = {
     "contexts ignore the queries": (
         local,
         "ContextPrior",
+        200,
         lambda right: lambda shares, table, slot: right(shares, 0 * table, slot),
     ),
     "Σ has five degrees of freedom too many": (
         gibbs,
         "draw_inverse_wishart_root",
+        600,
         lambda right: lambda n, *rest: right(n + 5, *rest),
     ),
     "the customers' prior is a fifth too wide": (
         local,
         "Globals",
+        200,
         lambda right: lambda theta, root, whitener, *rest: right(theta, 1.2 * root, whitener / 1.2, *rest),
     ),
-    "the global proposal is taken as symmetric": (NewtonProposal, "log_density", lambda right: lambda *given: 0.0),
+    "the global proposal is taken as symmetric": (NewtonProposal, "log_density", 600, lambda right: lambda *given: 0.0),
 }
 
 
 @pytest.mark.parametrize("fault", BREAKS)
 def test_a_broken_conditional_is_caught(monkeypatch, fault):
-    module, name, broken = BREAKS[fault]
+    module, name, replicates, broken = BREAKS[fault]
     monkeypatch.setattr(module, name, broken(getattr(module, name)))
-    scores = z_scores(600)
-    assert max(map(abs, scores.values())) > limit(len(scores), 599)
+    scores = z_scores(replicates)
+    assert max(map(abs, scores.values())) > limit(len(scores), replicates - 1)

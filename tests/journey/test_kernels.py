@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
-from tests.bounds import assert_near, seed
+from tests.bounds import assert_near, assert_plausible, seed
 from tests.journey.toy import Rows, filter_means, random_shard
 
 from sojourn.inference.gaussian import unpack
@@ -94,9 +94,9 @@ def assert_drawn_from(log_weights, drawn, rng):
     """A draw for each column, whose randomised quantile is uniform if it is right."""
     chances, columns = special.softmax(log_weights, axis=0), np.arange(len(drawn))
     quantiles = chances.cumsum(axis=0)[drawn, columns] - rng.random(len(drawn)) * chances[drawn, columns]
-    assert stats.kstest(quantiles, "uniform").pvalue > 1e-3
+    assert_plausible(stats.kstest(quantiles, "uniform"))
     surprise = -np.log(chances[drawn, columns]) - special.entr(chances).sum(axis=0)
-    assert abs(surprise.mean()) < 4 * stats.sem(surprise)
+    assert_near(surprise.mean(), 0, stats.sem(surprise))
 
 
 def test_dealing_loses_nothing_and_leaves_few_lanes_idle(rng):
@@ -160,9 +160,10 @@ def test_redrawn_utilities_and_effects_have_the_distribution_of_the_models_own(r
     before, after = np.ravel(before), np.ravel(after)
     assert np.array_equal(before > 0, after > 0)
     assert np.corrcoef(before[before > 0], after[before > 0])[0, 1] < 0.7
-    assert stats.ks_2samp(before, after).pvalue > 1e-3
-    assert stats.kstest(scores, "norm").pvalue > 1e-3
-    assert not effects or stats.kstest(whitened, "norm").pvalue > 1e-3
+    assert_plausible(stats.ks_2samp(before, after))
+    assert_plausible(stats.kstest(scores, "norm"))
+    if effects:
+        assert_plausible(stats.kstest(whitened, "norm"))
 
 
 def test_contexts_reach_their_conditional_distribution(rng):
@@ -192,8 +193,8 @@ def test_filter_sums(rng):
         design = np.vstack([np.ones(len(mean)), case.shard.controls[level], beta[3:-1]]) * (used[level] >= 0)
         sign = 2 * used[level] - 1
         np.testing.assert_allclose(found[level, :-1], np.tril(design @ design.T), atol=0.01)
-        error = found[level, -1] - design @ (sign * stats.norm.pdf(mean) / stats.norm.cdf(sign * mean))
-        assert (np.abs(error) < 4 * np.sqrt((design**2).sum(axis=1) / 200)).all()
+        expected = design @ (sign * stats.norm.pdf(mean) / stats.norm.cdf(sign * mean))
+        assert_near(found[level, -1], expected, np.sqrt((design**2).sum(axis=1) / 200))
 
 
 def test_the_likelihood_of_particles(rng):
@@ -207,7 +208,9 @@ def test_the_likelihood_of_particles(rng):
             v, won = rows.x[rows.step == step] @ particles, rows.code[rows.step == step] == shard.choice[step]
             below = stats.norm.cdf(u - v[~won, :, None]).prod(axis=0)
             slow += np.log(integrate.simpson(below * stats.norm.pdf(u - v[won].T), x=u) if won.any() else below[:, 0])
-        np.testing.assert_allclose(log_likelihoods(shard, j, particles), slow, atol=0.02)
+        # The nodes do not reach far into the tail, where a particle need only come out with no weight to speak of.
+        found = np.maximum([log_likelihoods(shard, j, particles), slow], slow.max() - 12)
+        np.testing.assert_allclose(*found, atol=0.02)
 
 
 def test_shares_follow_large_counts(rng):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from tests.bounds import seed
+from tests.bounds import assert_near, seed
 
 from sojourn.kernels.journey.quadrature import Decisions, purchase_chances
 
@@ -21,7 +21,7 @@ def test_quadrature_agrees_with_drawing_consideration_sets_and_choosing():
     pool = np.where(in_pool, rng.normal(-2, 1.3, (draws, 4)), -np.inf).max(axis=1)
     chosen = np.column_stack([drawn, rng.normal(-1.5, 1, draws), pool, np.zeros(draws)]).argmax(axis=1)
     exact = np.append(products, rest)
-    assert (np.abs(np.bincount(chosen) / draws - exact) <= 4 * np.sqrt(exact * (1 - exact) / draws)).all()
+    assert_near(np.bincount(chosen) / draws, exact, np.sqrt(exact * (1 - exact) / draws))
 
 
 @pytest.mark.parametrize("count", [0, 1, 5, 38, 120, 500])

@@ -1,10 +1,12 @@
 """From raw logs to estimates: known parameters, and independent values on real data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from tests.bounds import assert_calibrated, assert_near, assert_recovered, seed, with_truth
 
 import sojourn
+from sojourn.inference.diagnostics import summarise
 from sojourn.models.journey import samples
 
 INTERCEPT = "term.str.contains('click|purchase')"  # at a price of 1, far from the data, so it is known less well
@@ -28,6 +30,8 @@ def test_known_parameters_are_recovered(travel):
 
 
 def test_contexts_are_recovered(travel):
+    """A context can stay in parts for hundreds of sweeps, so those nearest to the same true one are pooled."""
+
     def table(rows, value, parameter):
         return rows[rows["parameter"] == parameter].pivot(index="group", columns="term", values=value)
 
@@ -38,16 +42,24 @@ def test_contexts_are_recovered(travel):
     slopes = ["log(price)", "C(stops)[T.one stop]", "C(airline)[T.Brisa]", "C(airline)[T.Cirrus]"]
     ours, theirs = (np.hstack([query, tastes[slopes]]) for _, query, tastes in (found, true))
     distances = (((ours[:, None] - theirs) / theirs.std(axis=0)) ** 2).sum(axis=2)
-    nearest, shares = distances.argmin(axis=0), found[0].to_numpy().ravel()
-    assert set(nearest) == set(np.flatnonzero(shares > 0.05))
-    labels = dict(zip(true[0].index, found[0].index[nearest], strict=True))
-    truth = travel.truth.query("parameter.str.startswith('context')").replace({"group": labels})
+    kinds, shares = true[0].index[distances.argmin(axis=1)], found[0].iloc[:, 0]
+    assert shares.groupby(kinds).max().sum() > 0.75, "the contexts are in pieces"
+
+    draws, pooled = travel.run.posterior["posterior"], []
+    for kind, labels in shares.index.groupby(kinds).items():
+        parts = draws.to_dataset().sel(context=labels.astype(int))
+        share = parts["context_share"].sum("context")
+        pooled.append(summarise("context_share", share.values[..., None], [""], kind))
+        for name in ("context_preference", "context_query"):
+            mean = (parts[name] * parts["context_share"]).sum("context") / share
+            pooled.append(summarise(name, mean.values, mean[mean.dims[-1]].values.tolist(), kind))
+    truth = travel.truth.query("parameter.str.startswith('context')")
     ceilings = {
         "parameter == 'context_share'": 0.04,
         f"parameter == 'context_preference' and term in {slopes}": 0.3,
         "parameter == 'context_query' and term != 'days_ahead'": 0.13,
     }
-    assert_recovered(with_truth(travel.run.estimates, truth), ceilings)
+    assert_recovered(with_truth(pd.concat(pooled), truth), ceilings)
 
 
 def test_the_run_folder(travel):

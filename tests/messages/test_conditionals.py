@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.linalg import block_diag
 from scipy.special import expit
 from scipy.stats import bernoulli
-from tests.bounds import seed
+from tests.bounds import assert_near, seed
 
 from sojourn.inference.compute import generator, pursue
 from sojourn.models.messages.arrow import Arrow
@@ -124,7 +124,7 @@ def test_newton_with_a_flat_prior_is_maximum_likelihood_even_from_afar():
 def test_polya_gamma_draws_have_the_right_mean_at_any_size(log_odds):
     omega = draw_polya_gamma(np.tile([log_odds, 1.0], 4000), generator(seed(1))).reshape(-1, 2)
     z = np.array([log_odds, 1.0])
-    assert (abs(omega.mean(axis=0) - (expit(z) - 0.5) / z) < 4 * omega.std(axis=0) / np.sqrt(4000)).all()
+    assert_near(omega.mean(axis=0), (expit(z) - 0.5) / z, omega.std(axis=0) / np.sqrt(4000))
 
 
 def test_polya_gamma_refuses_nan_and_takes_no_rows():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import expit
-from tests.bounds import seed
+from tests.bounds import limit, seed
 
 from sojourn.inference.compute import generator
 from sojourn.inference.diagnostics import diagnose
@@ -21,7 +21,7 @@ STRUCTURE = Structure(2, 3, np.array([[1, -1.0], [1, 0.5], [1, 1.0]]), 2, 1, Tru
 SEGMENT, MESSAGE = np.divmod(np.arange(18) % 9, 3)
 X = generator(0).normal(size=(2, 18)).astype(np.float32)
 OFFSET = np.linspace(-0.5, 3, 18, dtype=np.float32)
-LIMIT = 4.0  # standard errors; a correct sampler passes all 28 comparisons 998 times in 1,000
+LIMIT = limit(28)  # for the statistics of `watched`
 
 
 def from_prior(rng):

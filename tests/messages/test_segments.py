@@ -145,11 +145,15 @@ def test_a_warm_start_keeps_the_labels(sample):
     assert (histories.assign(Segmentation.of(found))[0] == given).mean() > 0.98
 
 
-def test_the_merge_is_the_one_that_loses_least(sample, single):
-    histories = sample[0]
-    found = run(from_seeds(COLUMNS, single, 5, (0, 0)), histories)
-    five = Segmentation.of(found)
-    segment = histories.assign(five)[0]
+def test_the_merge_is_the_one_that_loses_least(sample):
+    """Two segments are halved at random. The quadratic understates the loss of merging counts that are far apart."""
+    histories, truth = sample
+    segment = truth + 3 * (truth < 2) * (np.arange(len(truth)) % 2)
+    three = Segmentation.of(run(from_given(COLUMNS, 1, 1, 3), replace(histories, given=truth)))
+    five = three._replace(own=three.own[:, [0, 1, 2, 0, 1]])
+    for _ in range(6):  # Newton's steps to each half's own mode
+        found = tally(five, segment, histories)
+        five.own[:] += np.linalg.solve(found.information[..., :2, :2], found.gradient[..., :2, None])[..., 0]
 
     def exact_loss(kept, gone):
         """With the merged segment's coefficients at their best, and all else as it was."""
@@ -158,11 +162,10 @@ def test_the_merge_is_the_one_that_loses_least(sample, single):
             own = five.own.copy()
             own[:, kept] = coefficients.reshape(3, 2)
             total = tally(five._replace(own=own), np.where(segment == gone, kept, segment), histories)
-            return found["value"] - total.value, -total.gradient[:, kept, :2].ravel()
+            return found.value - total.value, -total.gradient[:, kept, :2].ravel()
 
         return optimize.minimize(loss, five.own[:, kept].ravel(), jac=True, tol=0.01).fun
 
     losses = {pair: exact_loss(*pair) for pair in itertools.combinations(range(5), 2)}
-    _, (merge,) = merge_down(five, tally_of(found), 4)
-    assert merge[:2] == min(losses, key=losses.get)
-    assert merge.loss == pytest.approx(min(losses.values()), rel=0.1)
+    _, (merge,) = merge_down(five, found, 4)
+    assert [merge.loss, losses[merge[:2]]] == pytest.approx([min(losses.values())] * 2, rel=0.1)

@@ -6,7 +6,7 @@ import numpy as np
 from benchmarks import paths_plain as plain
 from benchmarks.paths_joint import small_structure
 from scipy import linalg, stats
-from tests.bounds import seed
+from tests.bounds import FALSE_ALARM, assert_near, seed
 
 from sojourn.inference.compute import generator
 from sojourn.kernels.lanes import WIDTH
@@ -25,7 +25,7 @@ def assert_alike(ours, theirs):
     for power in (1, 2):
         a, b = (sample.reshape(len(sample), -1).astype(float) ** power for sample in (ours, theirs))
         error = np.sqrt(a.var(axis=0) / len(a) + b.var(axis=0) / len(b))
-        assert (np.abs(a.mean(axis=0) - b.mean(axis=0)) <= 4.5 * error + 1e-9).all()
+        assert_near(a.mean(axis=0), b.mean(axis=0), error, bias=1e-9)
 
 
 class Case:
@@ -63,8 +63,8 @@ class Case:
         paths[:, self.steps] = ways
         return paths
 
-    def check_states(self, likelihoods):
-        """That the copies' states follow the posterior over `paths`. Returns the path of each copy."""
+    def posterior(self, likelihoods):
+        """The chance of each of `paths`."""
         count, rates, paths = self.structure.states, self.people.rates[0], self.paths()[:, self.steps]
         moves = {
             FRESH: np.tile(self.people.start, (count, 1)),
@@ -73,10 +73,15 @@ class Case:
         }
         links = self.script.link[0, self.steps]
         chances = np.prod([moves[link][paths[:, n - 1], paths[:, n]] for n, link in enumerate(links)], axis=0)
+        return chances * likelihoods / (chances @ likelihoods)
+
+    def check_states(self, likelihoods):
+        """That the copies' states follow the posterior over `paths`. Returns the path of each copy."""
+        chances = self.posterior(likelihoods)
         states = plain.from_lanes(self.latent.states, self.slots)[:, self.steps].astype(int)
-        drawn = np.ravel_multi_index(states.T, [count] * len(self.steps))
-        counts, chances = np.bincount(drawn, minlength=len(paths)), chances * likelihoods / (chances @ likelihoods)
+        drawn = np.ravel_multi_index(states.T, [self.structure.states] * len(self.steps))
+        counts = np.bincount(drawn, minlength=len(chances))
         assert np.sort(chances)[-4] > 0.01
         tails = stats.binom.cdf(counts, COPIES, chances), stats.binom.sf(counts - 1, COPIES, chances)
-        assert np.min(tails) > 1e-6
+        assert np.min(tails) > FALSE_ALARM / np.size(tails)
         return drawn

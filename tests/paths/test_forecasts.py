@@ -5,7 +5,7 @@ import pytest
 from benchmarks import paths_plain as plain
 from benchmarks.local import Local
 from benchmarks.paths_joint import small_structure
-from tests.bounds import seed
+from tests.bounds import assert_near, seed
 from tests.paths.logs import job_of, log_of, visits_of
 
 from sojourn.inference.compute import generator
@@ -58,6 +58,7 @@ def test_forecasts_given_an_earlier_visit_and_two_views(keys):
 
     draws = [Forecaster.of(encoding, params, seed(key)) for key in range(4)]
     out = Asked(encoding, visits, np.array([0, 0, 0, 1 + AHEAD])).answer(draws, 8192, 3)
-    for name, outcomes in seen.items():
-        error = 1.3 * outcomes.std(axis=0).ravel() / np.sqrt(kept.sum())  # the filter has some too
-        assert (np.abs(getattr(out, name).ravel() - outcomes.mean(axis=0).ravel()) < 4 * error + 1e-3).all(), name
+    found = np.concatenate([getattr(out, name).ravel() for name in seen])
+    outcomes = np.column_stack([one.reshape(len(one), -1) for one in seen.values()])
+    error = 1.3 * outcomes.std(axis=0) / np.sqrt(len(outcomes))  # the filter has some too
+    assert_near(found, outcomes.mean(axis=0), error, bias=1e-3)

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import paths_plain as plain
 from benchmarks.paths_joint import CUSTOMERS, random_script, small_structure
 from scipy import linalg, special, stats
-from tests.bounds import assert_near, seed
+from tests.bounds import assert_near, assert_plausible, seed
 from tests.paths.cases import Case, assert_alike, copies
 
 from sojourn.inference.compute import generator
@@ -42,8 +42,7 @@ def test_elementary_functions_and_truncated_normals():
     np.testing.assert_allclose(out[[1, 3]], [np.log(p), special.ndtri(p)], atol=2e-5)
     uniform = np.exp(special.log_ndtr(out[4]) - special.log_ndtr(2 * x))
     assert uniform.max() <= 1
-    for part in np.split(uniform, 4):
-        assert stats.kstest(part.ravel(), "uniform").pvalue > 1e-4
+    assert_plausible(*(stats.kstest(part.ravel(), "uniform") for part in np.split(uniform, 4)))
     correlations = np.corrcoef(np.hstack([uniform[1:], uniform[:-1]]).T)[np.triu_indices(2 * WIDTH, 1)]
     assert_near(correlations, 0, len(uniform) ** -0.5)
 

@@ -8,6 +8,7 @@ import pytest
 from benchmarks import paths_plain as plain
 from benchmarks.paths_joint import CUSTOMERS, SLOTS, random_script, small_structure
 from scipy import linalg, stats
+from tests.bounds import assert_near, seed
 from tests.paths.cases import COPIES, Case, copies
 
 from sojourn.inference.compute import add_up, generator
@@ -86,11 +87,18 @@ def test_a_few_of_many_shards_measure_the_metric_for_all():
     structure = replace(case.structure, customers=count * CUSTOMERS)
     step, chain = hamiltonian.steps(structure)[0], hamiltonian.at_rest(structure, case.params, case.rng)
     latent = plain.for_sampler(case.script, case.people, case.history)[1]
-    parts = [step.local(case.shard, deepcopy(latent), step.brief(chain), case.rng) for _ in range(count)]
+    rng = generator(seed(1))  # the customers are the same for every seed
+    parts = [step.local(case.shard, deepcopy(latent), step.brief(chain), rng) for _ in range(count)]
     assert 0 < sum(part.curvature is not None for part in parts) < count / 3
-    found = step.update(chain, add_up(parts), case.rng).tuning.curvature
-    expected = count * case.sums.curvature + case.space.prior_curvature(case.params.covariance)
-    assert np.median(found.diagonal(0, 1, 2) / expected.diagonal(0, 1, 2)) == pytest.approx(1, abs=0.2)
+    found = step.update(chain, add_up(parts), rng).tuning.curvature
+    measured = np.array([part.curvature for part in parts if part.curvature is not None])
+    expected = count * measured.mean(axis=0) + case.space.prior_curvature(case.params.covariance)
+    np.testing.assert_allclose(found, expected, atol=1e-9 * np.abs(expected).max())
+    # Each is as random as the curvature that a lone shard measures.
+    lone = case.sums.curvature.diagonal(0, 1, 2)
+    gaps = np.log(measured.diagonal(0, 2, 3)[:, lone > 0] / lone[lone > 0]).mean(axis=1)
+    error = gaps.std(ddof=1) * np.sqrt(1 + 1 / len(gaps))
+    assert_near(gaps.mean(), 0, error, ceiling=0.2, freedom=len(gaps) - 1)
 
 
 def test_the_prior_is_that_of_an_inverse_wishart_over_its_first_entry():
@@ -125,7 +133,11 @@ def test_a_large_model_moves_its_first_coordinates(monkeypatch):
 
 
 def test_states_against_enumeration():
-    """The lags are strong, so that the proposal alone would fail."""
+    """The lags are strong, so that the proposal alone would fail.
+
+    Under some ranks a likely path is hardly ever proposed, and only the Gibbs draw of the states reaches it. So the
+    copies start from the posterior, and must keep to it while they move.
+    """
     case = Case([ENTRY, FRESH, MOVE, STAY, ENTRY, MOVE, ENTRY, FRESH, IDLE], states=3)
     structure, params = case.structure, case.params
     params.weights[..., structure.lags] = [[0.7, -0.6], [0.5, 0.5]]
@@ -133,15 +145,20 @@ def test_states_against_enumeration():
     steps, given, moves, stream = case.steps, case.given(), case.chains()[1], new_stream(case.rng)
     ranks = case.history.utilities.copy()
     ranks[0, steps] = case.rng.random((len(steps), 2))
+
+    paths = case.paths()
+    script, people, history = (copies(bundle, len(paths)) for bundle in (case.script, case.people, case.history))
+    utilities, log_likelihood = plain.from_ranks(
+        structure, params, script, people.deviations, paths, history.choice, np.repeat(ranks, len(paths), axis=0)
+    )
+    likelihoods = np.exp(log_likelihood.sum(axis=1))
+    chances = case.posterior(likelihoods)
+    first = case.rng.choice(len(paths), COPIES, p=chances)
+    case.latent.states[:] = plain.to_lanes(paths[first], by_slot=True)
     for _ in range(40):
         case.latent.utilities[:] = plain.to_lanes(np.repeat(ranks, COPIES, axis=0), by_slot=True)
         draw_ranked_states(*given, stream, moves)
 
-    paths = case.paths()
-    script, people, history = (copies(bundle, len(paths)) for bundle in (case.script, case.people, case.history))
-    ranks = np.repeat(ranks, len(paths), axis=0)
-    utilities, log_likelihood = plain.from_ranks(
-        structure, params, script, people.deviations, paths, history.choice, ranks
-    )
-    drawn = case.check_states(np.exp(log_likelihood.sum(axis=1)))
+    drawn = case.check_states(likelihoods)
+    assert (drawn != first).mean() > (1 - chances @ chances) / 2  # half as often as independent draws differ
     np.testing.assert_allclose(plain.from_lanes(case.latent.utilities, case.slots), utilities[drawn], atol=2e-3)

@@ -58,13 +58,16 @@ def test_shares_alone_recover_a_cost_shifter_with_the_weight_at_a_half():
 
 
 def test_the_comparisons_and_the_predicted_number_of_searches(make_options):
-    result = fit_here({"options": make_options()}, SPEC, fit={"compare": True, "starts": 3})
+    options = make_options()
+    result = fit_here({"options": options}, SPEC, fit={"compare": True, "starts": 3})
     detail = json.loads(result.files["detail.json"])
     assert result.fit["starts_agreeing"] == 3
     assert result.fit["weight_tests"]["weight_0"]["p_value"] < 1e-6
     assert max(value for _, value in detail["profile"]) < result.fit["log_likelihood"]
-    predicted = np.clip(detail["sizes"]["predicted"], 0, 1)
-    assert_near(detail["sizes"]["observed"], predicted, np.sqrt(predicted * (1 - predicted) / 600), bias=1e-9)
+    # The shares of searches of each size, and then the mean size.
+    shares, sizes = np.array(detail["sizes"]["predicted"][:-1]), options.groupby("search")["searched"].sum()
+    errors = np.sqrt(np.append(shares * (1 - shares), sizes.var()) / len(sizes))
+    assert_near(detail["sizes"]["observed"], detail["sizes"]["predicted"], errors)
     given_sets, informed = (detail["rivals"][name]["estimates"] for name in ("conditional_logit", "full_information"))
     assert_near(given_sets["estimate"], [2, 1, -1.5], given_sets["se"], ceiling=np.array([1.1, 0.2, 0.7]))
     assert informed["estimate"][0] < given_sets["estimate"][0]
