@@ -94,7 +94,8 @@ def test_one_worker_and_an_interruption_change_nothing(job, client, service_log,
             sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)
         begun, stop_at = [], None
         resumed = sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)
-    assert len(begun) == 20 - 9
+    # With four at once, at least nine had finished when number 12 began. Those that end together can make it more.
+    assert set(range(12, 20)) <= set(begun) and len(begun) <= 20 - 9
     pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
     assert resumed.posterior.equals(whole.posterior)
 

@@ -140,7 +140,7 @@ def test_sweeps_keep_the_joint_distribution(case):
     assert {name: z for name, z in scores.items() if abs(z) > limit(len(scores), case[0] - 1)} == {}
 
 
-# What is replaced, and the replicates in which the fault shows by ten errors or more.
+# What is replaced, and the replicates in which the fault shows by about ten errors or more.
 BREAKS = {
     "contexts ignore the queries": (
         local,

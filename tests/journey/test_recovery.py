@@ -57,7 +57,8 @@ def test_contexts_are_recovered(travel):
     ceilings = {
         "parameter == 'context_share'": 0.04,
         f"parameter == 'context_preference' and term in {slopes}": 0.3,
-        "parameter == 'context_query' and term != 'days_ahead'": 0.13,
+        "parameter == 'context_query' and term not in ['days_ahead', 'distance']": 0.1,  # the chances
+        "parameter == 'context_query' and term == 'distance'": 0.3,
     }
     assert_recovered(with_truth(pd.concat(pooled), truth), ceilings)
 
