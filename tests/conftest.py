@@ -1,10 +1,13 @@
+import functools
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import ThreadpoolController
 
 from sojourn.engine.cluster import embedded
 from sojourn.ingest.spark import spark_session
+from tests.bounds import SHIFT
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -12,11 +15,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_report_header():
+    return f"SOJOURN_TEST_SEED={SHIFT}"
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The tests of one folder share fits and compiled kernels, so they stay in one process."""
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+
+
+thread_pools = functools.cache(ThreadpoolController)  # it finds the libraries that collection has loaded
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Threads of BLAS spin while they wait, which on busy cores makes small fits several times slower.
+
+    The cluster's tests keep them, to show that a run here equals one in a process with other thread settings.
+    """
+    with thread_pools().limit(limits=None if item.path.parent.name == "cluster" else 1):
+        return (yield)
 
 
 @pytest.fixture(scope="session")

@@ -9,12 +9,13 @@ import statsmodels.api as sm
 from benchmarks.messages_segments import metropolis_clustering
 from scipy import optimize, special, stats
 from sklearn.metrics import adjusted_rand_score
+from tests.bounds import assert_near, seed
 
 from sojourn.inference.compute import add_up, generator, pursue
 from sojourn.models.messages.families import HistoryColumn
 from sojourn.models.messages.merging import merge_down
 from sojourn.models.messages.seeding import from_given, from_seeds, seeded, unsegmented
-from sojourn.models.messages.segments import Histories, Segmentation, tally, tally_of
+from sojourn.models.messages.segments import Histories, Segmentation, curvature, tally, tally_of
 
 COLUMNS = [
     HistoryColumn(name="x", family="normal"),
@@ -35,7 +36,7 @@ def com_poisson(log_rate, nu):
 @pytest.fixture(scope="module")
 def sample():
     """Three segments with their own slopes on the first covariate, and some values missing."""
-    rng = generator(0)
+    rng = generator(seed())
     segment, covariates = rng.integers(3, size=900), np.column_stack([rng.normal(size=900), rng.integers(2, size=900)])
     x = (
         np.array([-1.5, 0, 1.5])[segment]
@@ -109,14 +110,19 @@ def test_one_segment_is_ordinary_regression(sample, single):
 def test_segments_are_found_and_the_mode_is_no_worse_than_the_papers(sample, single):
     histories, truth = sample
     best = max(
-        (run(from_seeds(COLUMNS, single, 3, (0, start)), histories) for start in range(3)),
+        (run(from_seeds(COLUMNS, single, 3, (seed(), start)), histories) for start in range(3)),
         key=lambda a: a["log_posterior"],
     )
     found = Segmentation.of(best)
     assert adjusted_rand_score(truth, histories.assign(found)[0]) > 0.97
-    assert found.nu == pytest.approx([25, 1, 0.5], rel=0.2)
+    for column, nu in ((0, 25), (2, 0.5)):
+        variance = curvature(COLUMNS[column], column, found, tally_of(best)).covariances()[0, -1, -1]
+        assert_near(found.nu[column], nu, np.sqrt(variance), ceiling=0.15 * nu)
+    assert found.nu[1] == 1
     papers = [
-        metropolis_clustering(histories, run(seeded(single, 3, (0, start)), histories), 6, 60, generator(start))
+        metropolis_clustering(
+            histories, run(seeded(single, 3, (seed(), start)), histories), 6, 60, generator(seed(start))
+        )
         for start in range(3)
     ]
     assert best["log_posterior"] >= max(papers)
@@ -139,11 +145,15 @@ def test_a_warm_start_keeps_the_labels(sample):
     assert (histories.assign(Segmentation.of(found))[0] == given).mean() > 0.98
 
 
-def test_the_merge_is_the_one_that_loses_least(sample, single):
-    histories = sample[0]
-    found = run(from_seeds(COLUMNS, single, 5, (0, 0)), histories)
-    five = Segmentation.of(found)
-    segment = histories.assign(five)[0]
+def test_the_merge_is_the_one_that_loses_least(sample):
+    """Two segments are halved at random. The quadratic understates the loss of merging counts that are far apart."""
+    histories, truth = sample
+    segment = truth + 3 * (truth < 2) * (np.arange(len(truth)) % 2)
+    three = Segmentation.of(run(from_given(COLUMNS, 1, 1, 3), replace(histories, given=truth)))
+    five = three._replace(own=three.own[:, [0, 1, 2, 0, 1]])
+    for _ in range(6):  # Newton's steps to each half's own mode
+        found = tally(five, segment, histories)
+        five.own[:] += np.linalg.solve(found.information[..., :2, :2], found.gradient[..., :2, None])[..., 0]
 
     def exact_loss(kept, gone):
         """With the merged segment's coefficients at their best, and all else as it was."""
@@ -152,11 +162,10 @@ def test_the_merge_is_the_one_that_loses_least(sample, single):
             own = five.own.copy()
             own[:, kept] = coefficients.reshape(3, 2)
             total = tally(five._replace(own=own), np.where(segment == gone, kept, segment), histories)
-            return found["value"] - total.value, -total.gradient[:, kept, :2].ravel()
+            return found.value - total.value, -total.gradient[:, kept, :2].ravel()
 
         return optimize.minimize(loss, five.own[:, kept].ravel(), jac=True, tol=0.01).fun
 
     losses = {pair: exact_loss(*pair) for pair in itertools.combinations(range(5), 2)}
-    _, (merge,) = merge_down(five, tally_of(found), 4)
-    assert merge[:2] == min(losses, key=losses.get)
-    assert merge.loss == pytest.approx(min(losses.values()), rel=0.1)
+    _, (merge,) = merge_down(five, found, 4)
+    assert [merge.loss, losses[merge[:2]]] == pytest.approx([min(losses.values())] * 2, rel=0.1)
