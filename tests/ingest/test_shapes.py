@@ -151,10 +151,19 @@ def test_a_renamed_column_is_followed(drafted, names):
     assert drafted("paths", files)["customer"].tolist() == ["v0", "v1", "v0"] * 3
 
 
-def test_the_customer_is_an_id_that_most_rows_have(drafted):
-    rows = [(n // 2, "NA" if n > 1 else 7, "2026-03-14", 100 - n) for n in range(8)]
+@pytest.mark.parametrize("nobody", ["NA", 0])
+def test_the_customer_is_an_id_that_most_rows_have(drafted, nobody):
+    rows = [(n // 2, nobody if n > 1 else 7, "2026-03-14", 100 - n) for n in range(8)]
     found = drafted("paths", {"log.csv": csv("session_id,user_id,eventdate,timeframe", rows)})
     assert found["customer"].nunique() == 4
+
+
+def test_a_draft_names_the_event_id_the_login_and_the_user_agent(tmp_path):
+    base = {"anonymousId": "a", "userId": "u", "context": {"userAgent": "Mozilla/5.0"}, "url": "/"}
+    (tmp_path / "log").write_text(json_lines(base | {"event_id": f"e{n}", "time": START + n} for n in range(3)))
+    source = tomllib.loads(draft_job("paths", [str(tmp_path / "log")], None)[0])["input"]["events"]
+    assert source["login"] == "userId"
+    assert source["columns"] == {"customer": "anonymousId", "event_id": "event_id", "user_agent": "context.userAgent"}
 
 
 def test_ga4s_item_parameters_are_columns(read):

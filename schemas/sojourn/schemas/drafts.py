@@ -27,11 +27,6 @@ class Profile:
     cells: Sequence[str | None] = ()  # row by row
     listed: bool = False  # the file's cells hold lists, and these are their elements
 
-    @property
-    def filled(self) -> float:
-        """The share of the cells that have a value."""
-        return sum(cell is not None for cell in self.cells) / max(len(self.cells), 1)
-
 
 @dataclass(frozen=True)
 class Preview:
@@ -82,7 +77,7 @@ def source_lines(table: str, preview: Preview, columns: Mapping[str, str | None]
             renamed.append(line(ours, BLANK, f"one of: {', '.join(unused)}"))
         elif header in preview.renamed:
             renamed.append(line(ours, [header, *preview.renamed[header]], "each row takes the first that it has"))
-        elif header != ours:
+        elif header != ours or ours == "event_id":  # a column of that name is used only if the job says so
             renamed.append(line(ours, header))
     return lines + (["", f"[input.{table}.columns]  # our name = the file's", *renamed] if renamed else [])
 

@@ -24,6 +24,8 @@ _COLUMNS = {
     "order": "timeframe sequence sequence_number seq event_index event_order hit_number step",
     "event_id": "message_id insert_id event_uuid",
     "transaction_id": "order_id",
+    "user_agent": "http_user_agent ua",
+    "clicked_product": "clicked_item clicked_item_id clicked_product_id clicked_id",
 }
 _EVENTS = {
     "search": "query search_results products_searched",
@@ -31,7 +33,7 @@ _EVENTS = {
     "impression": "impressions shown list_view view_item_list product_impression product_list_viewed",
     "click": "clicks clicked select_item product_click product_clicked item_click clickout clickout_item",
     "purchase": "purchases order orders buy booking transaction order_completed purchased",
-    "view": "views page_view page page_viewed screen screen_view",
+    "view": "views page_view page pv page_viewed screen screen_view",
 }
 _TOLD_BY_VALUES = ("time", "url", "event")
 _MOSTLY = 0.9
@@ -41,7 +43,7 @@ def guess_column(preview: Preview, name: str) -> str | None:
     """The header of one of our columns, if it can be told."""
     named = list(_named(preview, name))
     if name == "customer":  # a login is often missing, and the visit's id is not
-        named.sort(key=lambda header: preview.columns[header].filled < 0.5)
+        named.sort(key=lambda header: _is_mostly_missing(preview.columns[header]))
     if named:
         return named[0]
     fitting = [header for header, profile in preview.columns.items() if _looks_like(name, profile)]
@@ -61,13 +63,19 @@ def product_list(preview: Preview) -> str | None:
 
 def with_login(preview: Preview) -> Preview:
     """With the key `login`, if the customer is a device and some rows name its user."""
-    customer, login = guess_column(preview, "customer"), preview.find(*_COLUMNS["login"].split())
-    is_device = customer and squeezed(customer) in map(squeezed, _DEVICES.split())
-    return replace(preview, keys=preview.keys | {"login": login}) if is_device and login else preview
+    customer, login = guess_column(preview, "customer"), guess_column(preview, "login")
+    is_device = customer and {squeezed(customer), squeezed(customer.rpartition(".")[2])} & {
+        *map(squeezed, _DEVICES.split())
+    }
+    return (
+        replace(preview, keys=preview.keys | {"login": login})
+        if is_device and login and squeezed(login) != "login"
+        else preview
+    )
 
 
 def auxiliary_columns(preview: Preview) -> dict[str, str | None]:
-    """The headers that give the order of events and their ids, where the values bear out the names."""
+    """The headers that give the order of events, their ids and their user agents, where the values bear out the names."""
     found: dict[str, str | None] = {}
     if (header := guess_column(preview, "order")) and preview.columns[header].kind == "number":
         found["order"] = header
@@ -76,7 +84,7 @@ def auxiliary_columns(preview: Preview) -> dict[str, str | None]:
         times = preview.columns[time].cells if (time := guess_column(preview, "time")) else cells
         if len(set(cells)) > max(1, _MOSTLY * len(set(zip(cells, times, strict=False)))):
             found["event_id"] = header
-    return found
+    return found | ({"user_agent": header} if (header := guess_column(preview, "user_agent")) else {})
 
 
 def renamings(earlier: Preview, later: Preview) -> dict[str, str]:
@@ -127,6 +135,10 @@ def _named(preview: Preview, name: str) -> Iterator[str]:
             may_be_listed = not profile.listed or name in ("product", "rank")
             if is_named and may_be_listed and (alias != "type" or _looks_like("event", profile)):
                 yield header
+
+
+def _is_mostly_missing(ids: Profile) -> bool:
+    return sum(not (cell or "").strip("0-") or cell == "-1" for cell in ids.cells) > len(ids.cells) / 2
 
 
 def _looks_like(name: str, profile: Profile) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sojourn.schemas.drafts import Preview, Profile, identifier, line, source_lines, squeezed
+from sojourn.schemas.drafts import Preview, Profile, identifier, line, source_lines
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.event_drafts import (
     auxiliary_columns,
@@ -32,7 +32,8 @@ def draft(previews: Sequence[Preview]) -> list[str]:
     columns |= {name: header for name in optional if (header := guess_column(log, name))} | auxiliary_columns(log)
     events, constants = ["impression", "click"], {}
     if listed := product_list(log):
-        single, columns["product"] = guess_column(_unlisted(log), "product"), listed
+        single = guess_column(log, "clicked_product") or guess_column(_unlisted(log), "product")
+        columns["product"] = listed
         if "." in listed:
             log = _beside_records(log, listed.rpartition(".")[0], columns)
         elif single:  # a row then stands for a list and the click on it
@@ -82,7 +83,8 @@ def _beside_records(log: Preview, records: str, columns: dict[str, str | None]) 
     fields = [header for header in log.columns if header.startswith(f"{records}.")]
     single, renamed = _unlisted(log), dict(log.renamed)
     for header in fields:
-        same = [other for other in single.columns if squeezed(_last_name(other)) == squeezed(_last_name(header))]
+        beside = ".".join(filter(None, [records.rpartition(".")[0], _last_name(header)]))
+        same = [beside] if beside in single.columns and _last_name(header) not in ("id", "name", "type") else []
         if header == columns["product"] and (product := guess_column(single, "product")):
             same = [product]
         if same:
