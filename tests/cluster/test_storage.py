@@ -5,7 +5,9 @@ import threading
 import time
 
 import pytest
+from tests.cluster.test_registry import NAMES, STORED, opened
 
+import sojourn
 from sojourn.ingest.sources import find_files
 from sojourn.schemas.errors import StorageError, UnavailableError
 from sojourn.schemas.job import Source
@@ -62,6 +64,17 @@ def test_files_added_since_the_last_listing_are_seen(bucket, pattern):
     for count in (1, 2):
         boto3.client("s3").put_object(Bucket="shop", Key=f"log/{count}.csv", Body=b"a")
         assert len(find_files("events", Source(path=[pattern]))) == count
+
+
+def test_a_registry_is_rebuilt_pruned_and_erased_from(bucket):
+    for name in NAMES[:2]:
+        bucket.fs.put(str(STORED / "paths/run"), f"shop/nights/runs/{name}", recursive=True)
+    write_bytes(bucket / "nights/_work/landed/events/a.json", b"{}")
+    registry = opened(bucket / "nights")
+    assert (registry.rebuild().latest, registry.prune(1)) == (NAMES[1], NAMES[:1])
+    customers = sojourn.load(registry.path).table("customers")["customer"].tolist()
+    assert sojourn.erase("s3://shop/nights", customers[1:]).caches == ["landed"]
+    assert sojourn.load(registry.path).table("customers")["customer"].tolist() == customers[:1]
 
 
 def test_a_lock_excludes_others_and_lapses_after_a_crash(bucket):

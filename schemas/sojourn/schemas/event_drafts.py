@@ -75,7 +75,7 @@ def with_login(preview: Preview) -> Preview:
 
 
 def auxiliary_columns(preview: Preview) -> dict[str, str | None]:
-    """The headers that give the order of events, their ids and their user agents, where the values bear out the names."""
+    """The headers for the order, ids and user agents of events, where the values bear out the names."""
     found: dict[str, str | None] = {}
     if (header := guess_column(preview, "order")) and preview.columns[header].kind == "number":
         found["order"] = header
