@@ -198,9 +198,11 @@ def test_the_catalogue_and_joined_tables(prepare, tmp_path):
         prepare(tables, given=given, **keys)
 
 
-def test_the_events_are_shuffled_once(spark):
+def test_the_events_are_shuffled_once(spark, tmp_path):
     log = random_log(1, customers=3)
-    rows = spark.createDataFrame(log.assign(time=pd.to_datetime(log["time"], unit="s"), **{ROW_HASH: log["n"]}))
+    time = pd.to_datetime(log["time"], unit="s", utc=True).dt.as_unit("us")
+    log.assign(time=time, user="u", **{ROW_HASH: log["n"]}).to_parquet(tmp_path / "log.parquet")
+    rows = spark.read.parquet(str(tmp_path / "log.parquet"))
     job = EventJob.model_validate({"model": "test", "journeys": {"key": ["n"]}})
     plan = with_bucket(sessionize(rows, job, 4), 4)._jdf.queryExecution().executedPlan().toString()
     assert plan.count("Exchange") == 1

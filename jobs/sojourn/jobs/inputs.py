@@ -6,6 +6,7 @@ from upath import UPath
 from sojourn.ingest.frames import frame_files
 from sojourn.ingest.java import SMALL_ROWS
 from sojourn.ingest.sources import InputFile, find_files
+from sojourn.ingest.spark import borrowed
 from sojourn.ingest.spark_frames import spark_files, spark_table
 from sojourn.jobs.loading import Task
 from sojourn.jobs.resources import Resources
@@ -28,10 +29,11 @@ def exported(task: Task, inputs: Inputs, folder: UPath, resources: Resources) ->
         if isinstance(frame, pd.DataFrame):
             inputs[name] = frame_files(name, frame, folder / name)
         elif frame is not None:
-            inputs[name] = spark_files(f'inputs["{name}"]', frame, folder / name)
+            with borrowed(frame.sparkSession, resources.log):
+                inputs[name] = spark_files(f'inputs["{name}"]', frame, folder / name, resources.log)
         elif table := plan.source.table:
             with resources.progress.task(f"Fetching {table}"), resources.spark(SMALL_ROWS) as spark:
-                inputs[name] = spark_files(table, spark_table(spark, name, table), folder / name)
+                inputs[name] = spark_files(table, spark_table(spark, name, table), folder / name, resources.log)
     return inputs
 
 

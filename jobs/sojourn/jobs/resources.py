@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -11,7 +11,8 @@ from distributed import Client
 from upath import UPath
 
 from sojourn.engine import cluster
-from sojourn.ingest.spark import spark_session
+from sojourn.ingest.spark import borrowed, spark_session
+from sojourn.ingest.spark_settings import master_of
 from sojourn.jobs.progress import Reporter, logging_to
 from sojourn.schemas.errors import InputError
 from sojourn.store.files import is_local, write_bytes
@@ -54,8 +55,13 @@ class Resources:
     where: Where
     log: IO[bytes]
 
-    def spark(self, rows: int) -> AbstractContextManager["SparkSession"]:
-        return nullcontext(self.where.spark) if self.where.spark else spark_session(self.where.master, rows, self.log)
+    @contextmanager
+    def spark(self, rows: int) -> Iterator["SparkSession"]:
+        given, master = self.where.spark, self.where.master
+        with borrowed(given, self.log) if given else spark_session(master, rows, self.log) as spark:
+            if master and (given or not master.startswith("sc://")) and (used := master_of(spark)) != master:
+                self.progress.say(f"This process already has a Spark session, on {used}, so that one is used.")
+            yield spark
 
 
 @contextmanager

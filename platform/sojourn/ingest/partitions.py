@@ -1,6 +1,7 @@
 """Sessionized events on storage, a folder for each bucket of customers, brought up to date as files change."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -17,6 +18,7 @@ from sojourn.ingest.names import escaped, unescaped, with_own_names
 from sojourn.ingest.receipts import stored_names
 from sojourn.ingest.sessions import BUCKET, named, sessionize, with_bucket
 from sojourn.ingest.spark_paths import SparkPaths, spark_paths
+from sojourn.ingest.spark_settings import writer
 from sojourn.ingest.splitting import shard_count
 from sojourn.ingest.stitching import devices_of, reached_by, stitch
 from sojourn.ingest.tables import LandedTable, Spread
@@ -58,11 +60,11 @@ class EventPartitions:
 
     def write(self, spark: SparkSession, job: EventJob, log: LandedTable, spread: Spread) -> State:
         """Customers whom no added or removed file touches are carried over from the folder before."""
-        with spark_paths(spark) as paths:
-            return self._write(spark, paths, job, log, spread)
+        with spark_paths(spark, self.folder / "events") as paths:
+            return self._write(paths, job, log, spread)
 
-    def _write(self, spark: SparkSession, paths: SparkPaths, job: EventJob, log: LandedTable, spread: Spread) -> State:
-        rows = with_bots = _read(spark, paths, log, log.stems)
+    def _write(self, paths: SparkPaths, job: EventJob, log: LandedTable, spread: Spread) -> State:
+        rows = with_bots = _read(paths, log, log.stems)
         overactive = _overactive(rows, job, log)
         overactive_rows = 0
         if overactive:
@@ -75,22 +77,20 @@ class EventPartitions:
             rules=_rules(job, log), stems=log.stems, overactive=overactive, overactive_rows=overactive_rows, redone=None
         )
         if earlier := self._earlier(state, log):
-            changed = _read(spark, paths, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
+            changed = _read(paths, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
             affected = reached_by(changed, with_bots) if _stitches(log) else changed.select("customer").distinct()
-            state.redone = affected.cache().count()
-            kept = (
-                spark.read.parquet(paths.to_read(earlier[0] / "events")).drop(BUCKET).join(affected, "customer", "anti")
-            )
-            self._store(paths, self._sessionized(rows, job, affected).unionByName(kept))
-            affected.unpersist()
+            with _cached(affected):
+                state.redone = affected.count()
+                kept = paths.read(earlier[0] / "events").drop(BUCKET).join(affected, "customer", "anti")
+                self._store(paths, self._sessionized(rows, job, affected).unionByName(kept))
         else:
             self._store(paths, self._sessionized(rows, job, None))
         if (attributes := [name for name in log.plan.table.catalogue if name in log.kinds]) and "event" in log.kinds:
-            listed, buckets = self.folder / "unexplained", sorted((self.folder / "events").glob(f"{BUCKET}=*"), key=str)
+            listed, buckets = self.folder / "unexplained", self._buckets()
             if any(spread(partial(list_unexplained, attributes, listed), buckets)):
-                history = catalogue(rows, spark.read.parquet(paths.to_read(listed)), attributes)
+                history = catalogue(rows, paths.read(listed), attributes)
                 with paths.to_write(self.folder / "catalogue") as target:
-                    history.coalesce(1).write.mode("overwrite").parquet(target)
+                    writer(history.coalesce(1)).option("maxRecordsPerFile", 0).parquet(target)
         write_bytes(self.folder / _STATE, state.model_dump_json().encode())
         keep_only(self.folder.parent, {self.folder.name})
         return state
@@ -98,11 +98,15 @@ class EventPartitions:
     def load(self, bucket: int) -> dict[str, pa.Table]:
         """One bucket's `events` in order of customer and time, and the whole `catalogue` if there is one."""
         own = self.folder / "events" / f"{BUCKET}={bucket}"
-        events = _stored(own) if own.exists() else _stored(next(own.parent.glob(f"{BUCKET}=*")), empty=True)
+        events = _stored(own) if own.exists() else _stored(self._buckets()[0], empty=True)
         tables = {"events": in_order(events.select(sorted(events.column_names)))}
         if (self.folder / "catalogue").exists():
             tables["catalogue"] = _stored(self.folder / "catalogue")
         return tables
+
+    def _buckets(self) -> list[UPath]:
+        # Not by `glob`, which on object storage takes the folder's own name for a pattern too.
+        return sorted((one for one in (self.folder / "events").iterdir() if one.name.startswith(f"{BUCKET}=")), key=str)
 
     def _sessionized(self, rows: DataFrame, job: EventJob, only: DataFrame | None) -> DataFrame:
         if LOGIN in rows.columns:
@@ -112,7 +116,7 @@ class EventPartitions:
 
     def _store(self, paths: SparkPaths, events: DataFrame) -> None:
         with paths.to_write(self.folder / "events") as target:
-            with_bucket(events, self.buckets).write.mode("overwrite").partitionBy(BUCKET).parquet(target)
+            writer(with_bucket(events, self.buckets)).partitionBy(BUCKET).parquet(target)
 
     def _earlier(self, state: State, log: LandedTable) -> tuple[UPath, State] | None:
         cache = log.files[0].path.parent
@@ -135,6 +139,17 @@ def in_order(events: pa.Table) -> pa.Table:
     return events.sort_by([(name, "ascending") for name in keys])
 
 
+@contextmanager
+def _cached(frame: DataFrame) -> Iterator[None]:
+    """A session that is not ours outlives a failure, and must not be left holding our rows."""
+    frame.cache()
+    try:
+        yield
+    finally:
+        with suppress(Exception):  # a Spark that is gone holds nothing
+            frame.unpersist()
+
+
 def _stitches(log: LandedTable) -> bool:
     return any(file.receipt.logins for file in log.files)
 
@@ -153,8 +168,8 @@ def _rules(job: EventJob, log: LandedTable) -> str:
     return digest(job.sessions, job.journeys, job.bots, log.kinds, _added(log), READING_RULES)
 
 
-def _read(spark: SparkSession, paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
-    landed = spark.read.parquet(*(paths.to_read(log.files[0].path.with_name(f"{stem}.parquet")) for stem in stems))
+def _read(paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
+    landed = paths.read(*(log.files[0].path.with_name(f"{stem}.parquet") for stem in stems))
     names = stored_names(log.kinds, [unescaped(name) for name in landed.columns])
     columns = [named(stored).alias(escaped(name)) for name, stored in names.items()]
     return landed.select(*columns, ROW_HASH, *_added(log))

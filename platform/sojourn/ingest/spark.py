@@ -1,9 +1,11 @@
-"""Start Spark, quietly and on loopback, or join an existing cluster."""
+"""Start Spark, quietly and on loopback, or join an existing cluster, or borrow the caller's session."""
 
 import os
 import re
+import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -13,41 +15,91 @@ from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
 from sojourn.ingest.java import SMALL_ROWS, driver_megabytes, java_environment
-from sojourn.schemas.credentials import without_credentials
+from sojourn.ingest.spark_failures import explaining, not_started
+from sojourn.ingest.spark_settings import WRITING, is_remote
 from sojourn.schemas.errors import ClusterError
+
+_CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"  # without it, `pyspark.sql.functions` looks for a JVM
+
+
+class _Shared:
+    """A process can hold one Spark, so threads share it, and the last to leave stops it if it is ours."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._ours = ExitStack()
+
+    @contextmanager
+    def session(self, master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSession]:
+        with self._lock, explaining(log):
+            spark = _running() or self._ours.enter_context(_started(master, rows, log))
+            self._users += 1
+        try:
+            yield spark
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._ours.close()
+
+
+_SHARED = _Shared()
 
 
 @contextmanager
 def spark_session(master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSession]:
-    """A session for a log of about `rows` rows. With no `master`, one that is already running is used as it is."""
-    if master is None and (running := SparkSession.getActiveSession()) is not None:
-        yield running
-        return
-    if master and master.startswith("sc://"):
-        with _connected(master) as remote:
-            yield remote
-        return
+    """A session for a log of about `rows` rows. One that is running is used as it is, unless `master` is `sc://`."""
+    source = _connected(master) if master and master.startswith("sc://") else _SHARED.session(master, rows, log)
+    with source as spark, borrowed(spark, log):
+        yield spark
+
+
+@contextmanager
+def borrowed(spark: SparkSession, log: IO[bytes]) -> Iterator[SparkSession]:
+    """Work on a session, and leave it as it was. Its failures are explained while it can still be asked about them."""
+    if not is_remote(spark) and spark.sparkContext._jsc is None:
+        raise ClusterError("The Spark session has been stopped. Start another, and make its DataFrames again.")
+    with _variables({_CONNECT_MODE: "1"} if is_remote(spark) else {}), explaining(log):
+        yield spark
+
+
+def _running() -> SparkSession | None:
+    """Whichever thread made it."""
+    if connect := sys.modules.get("pyspark.sql.connect.session"):
+        remote: SparkSession | None = connect.SparkSession.getActiveSession() or connect.SparkSession._default_session
+        if remote and not getattr(remote, "is_stopped", False):
+            return remote
+    if (context := SparkContext._active_spark_context) is None:
+        return None
+    return SparkSession.getActiveSession() or SparkSession(context)
+
+
+@contextmanager
+def _started(master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSession]:
     with ExitStack() as stack:
         scratch = Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="sojourn-spark-", ignore_cleanup_errors=True))
         )
-        submitted = "PYSPARK_GATEWAY_PORT" in os.environ  # by spark-submit, which has chosen the master
+        submitted = "PYSPARK_GATEWAY_PORT" in os.environ  # by spark-submit, which has chosen the master and the Java
         master = master or (None if submitted else "local[*]")
         embedded = bool(master and master.startswith("local"))
-        environment = java_environment(scratch) | {"PYSPARK_PYTHON": sys.executable}
         builder = SparkSession.builder.appName("sojourn").config(map=_settings(scratch, rows, embedded))
         builder = builder.master(master) if master else builder
+        environment = {"PYSPARK_PYTHON": sys.executable}
         if embedded or re.match(r"spark://(127\.0\.0\.1|localhost):", master or ""):
             environment["SPARK_LOCAL_IP"] = "127.0.0.1"
         if SparkContext._gateway is None:
+            environment |= {} if submitted else java_environment(scratch)
             stack.callback(_end_jvm)
+        stack.callback(_restore_interrupt, signal.getsignal(signal.SIGINT))
+        printed_from = os.fstat(log.fileno()).st_size
         try:
             with _variables(environment), _output_to(log):
                 spark = builder.getOrCreate()
         except Exception as error:
-            reason = without_credentials(f"{master or 'this machine'}: {str(error).strip().splitlines()[0]}")
-            raise ClusterError(f"Spark did not start on {reason} See the run's log.") from error
-        stack.callback(spark.stop)
+            raise not_started(master, error, log, printed_from) from None
+        stack.callback(_stop, spark)
         yield spark
 
 
@@ -55,27 +107,43 @@ def spark_session(master: str | None, rows: int, log: IO[bytes]) -> Iterator[Spa
 def _connected(url: str) -> Iterator[SparkSession]:
     shown = url.partition(";")[0]  # the parameters may hold a token
     try:
-        spark = SparkSession.builder.remote(url).create()
+        from pyspark.sql.connect.session import SparkSession as RemoteSession
+
+        # The builder would make this the process's default session, and `stop` can stop the caller's.
+        spark: Any = RemoteSession(url)
     except ImportError:
         raise ClusterError(f"{shown} needs Spark Connect's client. Install Sojourn's `connect` extra.") from None
-    try:
-        with _variables({"SPARK_CONNECT_MODE_ENABLED": "1"}):
-            # Its own retries would go on for ten minutes.
-            spark.client.set_retry_policies([_patience()])
-            try:
-                spark.conf.set("spark.sql.session.timeZone", "UTC")
-            except Exception:
-                raise ClusterError(f"No Spark Connect server answers at {shown}. Check the address.") from None
+    except ValueError:
+        raise ClusterError(f"{shown} is no Spark Connect address. Write sc://HOST:PORT/;NAME=VALUE.") from None
+    with ExitStack() as stack:
+        stack.callback(spark.client.close)
+        _limit_retries(spark.client)
+        try:
+            for name, value in WRITING.items():
+                spark.conf.set(name, value)
+            spark.conf.set("spark.sql.session.timeZone", "UTC")
+        except Exception as error:
+            status = re.search(r"StatusCode\.(UNAUTHENTICATED|PERMISSION_DENIED)", str(error))
+            raise ClusterError(
+                f"The Spark Connect server at {shown} refuses us ({status[1]}). Check the token in the address."
+                if status
+                else f"No Spark Connect server answers at {shown}. Check the address."
+            ) from None
+        try:
             yield spark
-    finally:
-        with suppress(Exception):  # a server that is gone holds no session
-            spark.stop()
+        finally:
+            with suppress(Exception):  # a server that is gone holds no session, and 3.5 cannot release one
+                spark.client.release_session()
 
 
-def _patience() -> Any:
-    from pyspark.sql.connect.client.retries import DefaultPolicy
+def _limit_retries(client: Any, most: int = 5) -> None:
+    """Its own would go on for ten minutes."""
+    if hasattr(client, "set_retry_policies"):
+        from pyspark.sql.connect.client.retries import DefaultPolicy
 
-    return DefaultPolicy(max_retries=5)
+        client.set_retry_policies([DefaultPolicy(max_retries=most)])
+    else:  # Spark 3.5
+        client._retry_policy["max_retries"] = most
 
 
 def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool | float | int | None]:
@@ -83,8 +151,8 @@ def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool 
         "spark.ui.enabled": False,
         "spark.ui.showConsoleProgress": False,
         "spark.sql.session.timeZone": "UTC",
-        "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
-        "spark.sql.warehouse.dir": str(scratch / "warehouse"),
+        "spark.sql.warehouse.dir": f"file:{scratch / 'warehouse'}",
+        **WRITING,
     }
     if embedded:
         small = rows < SMALL_ROWS
@@ -98,6 +166,21 @@ def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool 
             "spark.local.dir": str(scratch),
         }
     return settings
+
+
+def _stop(spark: SparkSession) -> None:
+    try:
+        with explaining(None):
+            spark.stop()
+    except ClusterError:  # the JVM is gone; PySpark must not offer its session to the next job
+        SparkContext._active_spark_context = None
+        SparkSession._instantiatedSession = SparkSession._activeSession = None
+
+
+def _restore_interrupt(handler: Any) -> None:
+    """A context answers Ctrl-C by cancelling its jobs, which fails once it is stopped."""
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, handler)
 
 
 def _end_jvm() -> None:
@@ -122,7 +205,7 @@ def _variables(values: Mapping[str, str]) -> Iterator[None]:
             if name in before:
                 os.environ[name] = before[name]
             else:
-                del os.environ[name]
+                os.environ.pop(name, None)
 
 
 @contextmanager

@@ -1,40 +1,80 @@
 """Spark DataFrames and tables as input. Spark writes them as Parquet, so that the one reader's rules hold for them."""
 
-from pyspark.errors import PySparkException
+from collections import Counter
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from upath import UPath
 
+from sojourn.ingest.formats.parquet import read_parquet
+from sojourn.ingest.names import escaped, with_own_names
 from sojourn.ingest.sources import InputFile
-from sojourn.schemas.errors import InputError
-from sojourn.store.files import digest
+from sojourn.ingest.spark_failures import explaining
+from sojourn.ingest.spark_paths import spark_paths
+from sojourn.ingest.spark_settings import reader, writer
+from sojourn.schemas.errors import ClusterError, InputError
+from sojourn.store.files import digest, writing
+
+# A row as text, the same in any session.
+_AS_JSON = {"timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSSXXX", "timeZone": "UTC", "ignoreNullFields": "true"}
+_FILE = "_metadata"  # Spark's hidden column about a row's file
 
 
 def spark_table(spark: SparkSession, table: str, name: str) -> DataFrame:
     try:
         frame = spark.table(name)
         _ = frame.schema  # Spark Connect looks the table up only now
-    except PySparkException as error:
+    except AnalysisException as error:
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
         raise InputError(f'input.{table}.table: Spark cannot read "{name}": {reason}. Check the name.') from None
     return frame
 
 
-def spark_files(name: str, frame: DataFrame, folder: UPath) -> list[InputFile]:
+def spark_files(name: str, frame: DataFrame, folder: UPath, log: IO[bytes] | None = None) -> list[InputFile]:
     """The parts that Spark wrote. Their fingerprints stay the same while the rows in them do."""
-    try:
-        frame.write.mode("overwrite").option("maxRecordsPerFile", 2_000_000).parquet(str(folder))
-    except PySparkException as error:
-        reason = str(error).strip().partition("\n")[0].rstrip(".")
-        raise InputError(f"Spark cannot write {name} as Parquet: {reason}.") from None
-    written = frame.sparkSession.read.parquet(str(folder))
-    row = sql.xxhash64(sql.to_json(sql.struct("*"), {"timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSSXXX"}))
-    sums = written.select(sql.col("_metadata.file_name").alias("part"), row.cast("decimal(38,0)").alias("row"))
-    contents = {part: str(total) for part, total in sums.groupBy("part").sum("row").collect()}
-    parts = sorted(path.name for path in folder.glob("*.parquet"))
+    columns = frame.columns
+    _require_distinct_names(name, columns)
+    differ_by_case = len({column.lower() for column in columns}) < len(columns)  # most sessions refuse to write those
+    with spark_paths(frame.sparkSession, folder, log) as paths, paths.to_write(folder) as target:
+        with explaining(log, computing=name):
+            rows = frame.toDF(*map(escaped, columns)) if differ_by_case else frame
+            writer(rows).option("maxRecordsPerFile", 2_000_000).parquet(target)
+        contents = _sums_by_part(reader(frame.sparkSession).parquet(target))
+    parts = sorted(path.name for path in folder.iterdir() if path.suffix == ".parquet") if folder.exists() else []
+    if not parts or set(contents) - set(parts):
+        raise ClusterError(f"What Spark wrote of {name} is not in {folder}. Use storage that all hosts reach.")
+    for part in parts if differ_by_case else []:
+        _restore_names(folder / part)
     return [
         InputFile(
             f"{name}, part {number}", digest(frame.schema.json(), contents.get(part)), folder.fs, (folder / part).path
         )
         for number, part in enumerate(parts, 1)
     ]
+
+
+def _require_distinct_names(name: str, columns: list[str]) -> None:
+    for column, count in Counter(columns).items():
+        if count > 1:
+            raise InputError(f'{name} has {count} columns named "{column}". Drop or rename all but one.')
+
+
+def _restore_names(part: UPath) -> None:
+    with part.open("rb") as stream:
+        chunks = [chunk.columns for chunk in read_parquet(stream, part.name, 1)]
+    rows = pa.concat_tables(pa.table(dict(columns)) for columns in chunks)
+    with writing(part) as file:
+        pq.write_table(with_own_names(rows), file)
+
+
+def _sums_by_part(written: DataFrame) -> dict[str, str]:
+    about = _FILE
+    while about in map(str.lower, written.columns):  # Spark gives way to a column of the user's
+        about = f"_{about}"
+    row = sql.xxhash64(sql.to_json(sql.struct("*"), _AS_JSON))
+    sums = written.select(sql.col(f"{about}.file_name").alias("part"), row.cast("decimal(38,0)").alias("row"))
+    return {part: str(total) for part, total in sums.groupBy("part").sum("row").collect()}

@@ -1,51 +1,183 @@
-"""How Spark reaches our files."""
+"""How Spark reaches our files: by their own names where it can, and else through copies."""
 
+import re
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO, Any
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from upath import UPath
 
-from sojourn.store.files import digest, is_local, remove, writing
+from sojourn.ingest.spark_failures import explaining
+from sojourn.ingest.spark_settings import is_remote, master_of, reader
+from sojourn.schemas.credentials import without_credentials
+from sojourn.schemas.errors import ClusterError
+from sojourn.store.files import digest, is_local, remove, write_bytes, writing
+
+_ONE_HOST = re.compile(r"local|spark://(127\.0\.0\.1|localhost):")
 
 
 @dataclass(frozen=True)
 class SparkPaths:
-    """A Spark cluster reads object storage itself. An embedded Spark has no connector for it, and gets local copies."""
+    """Spark is given each file's own name."""
 
-    scratch: Path | None
+    spark: SparkSession
+
+    def read(self, *paths: UPath) -> DataFrame:
+        """Parquet files, or a folder of them."""
+        return reader(self.spark).parquet(*map(self.to_read, paths))
 
     def to_read(self, path: UPath) -> str:
-        if is_local(path) or self.scratch is None:
-            return _hadoop_name(path)
-        copy = self.scratch / f"copy-{digest(str(path))}"
-        if not copy.exists():
-            path.fs.get(path.path, str(copy), recursive=True)
-        return str(copy)
+        return _hadoop_name(path)
 
     @contextmanager
     def to_write(self, folder: UPath) -> Iterator[str]:
-        if is_local(folder) or self.scratch is None:
+        """The name to write to. When the block ends, the Parquet files are in `folder`."""
+        yield _hadoop_name(folder)
+
+
+@dataclass(frozen=True)
+class _OnThisHost(SparkPaths):
+    """For a Spark that runs wholly on this host. It gets local copies of what it cannot open, such as S3's."""
+
+    scratch: Path
+
+    def to_read(self, path: UPath) -> str:
+        return _hadoop_name(path if self._can_open(path) else self._fetched(path))
+
+    @contextmanager
+    def to_write(self, folder: UPath) -> Iterator[str]:
+        if self._can_open(folder):
             yield _hadoop_name(folder)
             return
-        local = self.scratch / f"result-{digest(str(folder))}"
-        yield str(local)
-        remove(folder)
-        for file in local.rglob("*.parquet"):
-            with file.open("rb") as source, writing(folder / file.relative_to(local).as_posix()) as target:
-                shutil.copyfileobj(source, target)
+        local = self._own(folder)
+        yield _hadoop_name(local)
+        _send(local, folder)
+
+    def _own(self, path: UPath) -> Path:
+        return self.scratch / digest(str(path))
+
+    def _fetched(self, path: UPath) -> Path:
+        copy = self._own(path)
+        for file in [] if copy.exists() else path.fs.find(path.path):  # `get` would take the name for a pattern
+            target = copy / file.removeprefix(path.path).lstrip("/")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.fs.get_file(file, str(target))
+        return copy
+
+    def _can_open(self, path: UPath) -> bool:
+        """A JVM that was started in the C locale knows only ASCII names."""
+        if not is_local(path) or _hadoop_name(path).isascii():
+            return is_local(path)
+        jvm: Any = None if is_remote(self.spark) else self.spark._jvm
+        return jvm is not None and jvm.java.lang.System.getProperty("sun.jnu.encoding") == "UTF-8"
+
+
+@dataclass(frozen=True)
+class _OnDefaultFileSystem(_OnThisHost):
+    """For a cluster that has HDFS or the like. The driver, which is on this host, copies files there and back."""
+
+    system: Any  # Hadoop's FileSystem
+    staging: str
+
+    def to_read(self, path: UPath) -> str:
+        name = self._staged(path)
+        if not self.system.exists(self._path(name)):
+            self.system.copyFromLocalFile(False, True, self._path(super().to_read(path)), self._path(name))
+            remove(UPath(self._own(path)))
+        return name
+
+    @contextmanager
+    def to_write(self, folder: UPath) -> Iterator[str]:
+        name, local = self._staged(folder), self._own(folder)
+        yield name
+        self.system.copyToLocalFile(False, self._path(name), self._path(_hadoop_name(local)), True)
+        _send(local, folder)
+        shutil.rmtree(local)
+
+    def _staged(self, path: UPath) -> str:
+        return f"{self.staging}/{digest(str(path))}"
+
+    def _path(self, name: str) -> Any:
+        return _hadoop_path(self.spark, name)
 
 
 @contextmanager
-def spark_paths(spark: SparkSession) -> Iterator[SparkPaths]:
-    embedded = type(spark).__module__ == SparkSession.__module__ and str(spark.sparkContext.master).startswith("local")
-    with tempfile.TemporaryDirectory(prefix="sojourn-copies-") as scratch:
-        yield SparkPaths(Path(scratch) if embedded else None)
+def spark_paths(spark: SparkSession, folder: UPath, log: IO[bytes] | None = None) -> Iterator[SparkPaths]:
+    """A way for Spark to read and write `folder` and its neighbours. Copies last as long as the block."""
+    with tempfile.TemporaryDirectory(prefix="sojourn-copies-") as scratch, ExitStack() as stack:
+        master = master_of(spark)
+        here = _OnThisHost(spark, Path(scratch))
+        if master.startswith("local") and not is_remote(spark):
+            yield here
+            return
+
+        def direct() -> SparkPaths:
+            return SparkPaths(spark)
+
+        def copies() -> SparkPaths | None:
+            return here if _ONE_HOST.match(master) else stack.enter_context(_default_file_system(here))
+
+        # One executor that sees a local folder does not show that all do, so copies are the safer way to those.
+        yield _first_that_works([copies, direct] if is_local(folder) else [direct, copies], folder, log)
 
 
-def _hadoop_name(path: UPath) -> str:
-    return f"s3a://{path.path}" if path.protocol == "s3" else str(path)
+def _first_that_works(ways: list[Callable[[], SparkPaths | None]], folder: UPath, log: IO[bytes] | None) -> SparkPaths:
+    token, failures = folder.parent / f"token-{uuid.uuid4().hex}", []
+    write_bytes(token, b"token")
+    try:
+        for way in ways:
+            try:
+                with explaining(log):
+                    if paths := way():
+                        reader(paths.spark).text(paths.to_read(token)).collect()
+                        return paths
+            except ClusterError as error:
+                failures.append(str(error).removeprefix("Spark failed: "))
+    finally:
+        remove(token)
+    reason = failures[-1 if is_local(folder) else 0]  # that of the direct way
+    raise ClusterError(f"Spark cannot read {without_credentials(str(folder.parent))}: {reason}")
+
+
+@contextmanager
+def _default_file_system(here: _OnThisHost) -> Iterator[SparkPaths | None]:
+    """None if it is each host's own disk, or if there is no JVM here to reach it with."""
+    spark = here.spark
+    if is_remote(spark):
+        yield None
+        return
+    system = _hadoop_path(spark, "/").getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
+    if system.getUri().getScheme() == "file":
+        yield None
+        return
+    staging = _hadoop_path(spark, f"{system.getHomeDirectory().toString()}/sojourn-copies-{uuid.uuid4().hex}")
+    try:
+        system.mkdirs(staging)
+        yield _OnDefaultFileSystem(spark, here.scratch, system, staging.toString())
+    finally:
+        with suppress(Exception):  # whatever stops this has stopped the work too, and is reported there
+            system.delete(staging, True)
+
+
+def _send(local: Path, folder: UPath) -> None:
+    remove(folder)
+    for file in local.rglob("*.parquet"):
+        with file.open("rb") as source, writing(folder / file.relative_to(local).as_posix()) as target:
+            shutil.copyfileobj(source, target)
+
+
+def _hadoop_path(spark: SparkSession, name: str) -> Any:
+    return getattr(spark._jvm, "org.apache.hadoop.fs.Path")(name)
+
+
+def _hadoop_name(path: UPath | Path) -> str:
+    """Hadoop looks for a name with no scheme on its default file system, and decodes no escapes."""
+    if isinstance(path, UPath) and not is_local(path):
+        return f"s3a://{path.path}" if path.protocol in ("s3", "s3a") else str(path)
+    return f"file:{Path(path.path if isinstance(path, UPath) else path).absolute()}"
