@@ -21,8 +21,9 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
 
-test-all: $(READY) test-oldest-spark
+test-all: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(MAKE) test-oldest-spark
 
 # Only the oldest Spark and a Java for it, to go before the other packages on the path.
 $(OLDEST)/ready: $(READY)
