@@ -1,106 +1,27 @@
-"""The engine under faults, with a small sampler of its own. Whatever happens, the draws are those of a calm run."""
+"""The engine under faults, with a toy sampler. Whatever happens, the draws are those of a calm run."""
 
+import errno
 import os
-import signal
-import sys
-from contextlib import nullcontext
-from functools import partial
-from pathlib import Path
-from typing import NamedTuple
+from unittest.mock import Mock
 
-import cloudpickle
 import dask
 import numpy as np
 import pytest
+from tests.cluster.toy import Listener, meet_fate, sample, shards_of, solve
 from upath import UPath
 
-from sojourn.engine import cluster, readiness
-from sojourn.engine.chains import Venue
+from sojourn.engine import checkpoints, cluster, host, processors, readiness
 from sojourn.engine.crew import Crew
-from sojourn.engine.shards import DaskShards
-from sojourn.inference.compute import Sampler, Schedule, Step, generator
+from sojourn.engine.lookout import Lookout, watching
 from sojourn.ingest.sources import find_files
 from sojourn.schemas.errors import ClusterError
 from sojourn.schemas.job import Source
-
-cloudpickle.register_pickle_by_value(sys.modules[__name__])  # the workers cannot import this file
-
-
-class State(NamedTuple):
-    values: np.ndarray
-    sweep: int
-
-
-def die_once(token):
-    """The first worker to find the token takes it, and is killed."""
-    try:
-        Path(token).unlink()
-    except FileNotFoundError:
-        return
-    os.kill(os.getpid(), signal.SIGKILL)
-
-
-def wander(token, shard, latent, params, rng):
-    latent.values[:] = 0.5 * latent.values + shard + params.values + rng.standard_normal(3)
-    if params.sweep == 13:
-        die_once(token)
-    return latent.values.copy()
-
-
-def update(params, total, rng):
-    return State(total / 20 + rng.standard_normal(3), params.sweep + 1)
-
-
-def begin(*given):
-    return State(given[-1].standard_normal(3), 0)
-
-
-def weigh(token, replicate, turn, shard):
-    if (replicate, turn) == (20, 1):
-        die_once(token)
-    return generator(replicate, turn, int(shard)).random()
-
-
-def replicate(token, number):
-    return {"value": np.array([(yield partial(weigh, token, number, 0)), (yield partial(weigh, token, number, 1))])}
-
-
-class Listener:
-    """Progress that can act after each unit of work."""
-
-    def __init__(self, act=lambda count: None):
-        self.act, self.said, self.count = act, [], 0
-
-    def say(self, message):
-        self.said.append(message)
-
-    def task(self, description, total=None, done=0):
-        def advance(units):
-            self.count += units
-            self.act(self.count)
-
-        return nullcontext(advance)
-
-
-def shards_of(client, folder, progress=None, seconds=0.0):
-    venue = Venue(Crew(client, 4), 1, UPath(folder), seconds, UPath(folder), progress or Listener())
-    return DaskShards.read(venue, float)
-
-
-def sample(shards, token="none"):
-    sampler = Sampler(begin, begin, [Step(partial(wander, token), update)], State._asdict)
-    return shards.sample("toy", sampler, Schedule(2, 10, 20)).draws["values"]
-
-
-def solve(shards, token="none"):
-    return np.array(
-        [found["value"] for found in shards.solve("toy", [partial(replicate, token, n) for n in range(24)], "")]
-    )
 
 
 @pytest.fixture(autouse=True)
 def checkpoint_every_sweep(monkeypatch):
     monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", np.inf)
+    monkeypatch.setattr("sojourn.engine.quests.CHECKPOINT_COST", np.inf)
 
 
 def test_killed_workers_change_nothing_until_none_is_left(tmp_path, service_log):
@@ -113,7 +34,7 @@ def test_killed_workers_change_nothing_until_none_is_left(tmp_path, service_log)
             assert len(client.nthreads()) == left
         token.touch()
         with dask.config.set({"sojourn.patience": "1s"}), pytest.raises(ClusterError, match="no worker for 1 s"):
-            shards_of(client, tmp_path).each(die_once, [token])
+            shards_of(client, tmp_path).each(meet_fate, [token])
 
 
 def interrupt_at(units):
@@ -170,3 +91,87 @@ def test_an_unready_worker_is_named(tmp_path, client, monkeypatch):
     monkeypatch.setattr(readiness, "_own_version", lambda: "9.9")
     with pytest.raises(ClusterError, match=rf"{first} has Sojourn .*, and the job needs 9\.9"):
         readiness.require_version(client, list(client.nthreads()))
+
+
+def test_failed_checkpoints_are_one_warning_and_leave_the_earlier_ones_usable(tmp_path, client, monkeypatch):
+    calm, write = sample(shards_of(client, tmp_path / "calm")), checkpoints.write_arrays
+
+    def block(count):  # the workers find files where their folders should be
+        for sweep in range(count, 20) if count == 11 else ():
+            (tmp_path / f"toy/{sweep:09}").touch()
+
+    def fill(path, arrays):  # and later the coordinator finds the disk full
+        if arrays["sweeps"] >= 20:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(path, arrays)
+
+    monkeypatch.setattr(checkpoints, "write_arrays", fill)
+    shards, again = shards_of(client, tmp_path, Listener(block)), Listener()
+    assert np.array_equal(sample(shards), calm)
+    (warning,) = shards.venue.crew.lookout.warnings
+    assert warning.startswith("A checkpoint could not be written")
+    assert sorted(int(path.name) for path in (tmp_path / "toy").iterdir()) == [9, 10]
+    assert np.array_equal(sample(shards_of(client, tmp_path, again)), calm)
+    assert again.said == ["Going on from the checkpoint at sweep 10."]
+
+
+def test_replicates_that_could_not_be_kept_are_kept_later(tmp_path, client):
+    (tmp_path / "toy").touch()
+    shards = shards_of(client, tmp_path, Listener(lambda count: count == 18 and (tmp_path / "toy").unlink()))
+    assert np.array_equal(solve(shards), solve(shards_of(client, tmp_path / "calm")))
+    assert len(shards.venue.crew.lookout.warnings) == 1
+    assert len(list((tmp_path / "toy").iterdir())) == 24
+
+
+def test_a_checkpoint_out_of_reach_is_not_taken_for_damaged(monkeypatch):
+    assert checkpoints.read_whole(UPath("memory://run/missing.npz")) is None
+    monkeypatch.setattr(checkpoints, "read_arrays", Mock(side_effect=OSError("out of reach")))
+    with pytest.raises(OSError, match="out of reach"):
+        checkpoints.read_whole(UPath("memory://run/globals.npz"))
+
+
+def test_unlike_processors_are_a_warning_also_across_an_interruption(tmp_path, client):
+    def pretend(name):
+        os.environ.pop("NUMBA_CPU_NAME", None)
+        os.environ.update({"NUMBA_CPU_NAME": name} if name else {})
+        processors.describe.cache_clear()
+
+    def warnings(folder):
+        sample(shards := shards_of(client, tmp_path / folder, seconds=1e9))
+        return " ".join(shards.venue.crew.lookout.warnings)
+
+    assert warnings("alike") == ""
+    odd = min(client.nthreads())
+    try:
+        client.run(pretend, "nehalem", workers=[odd])
+        assert f"{odd} (nehalem)" in warnings("unlike")
+        client.run(pretend, "nehalem")
+        assert "one that made the checkpoint" in warnings("alike")
+    finally:
+        client.run(pretend, None)
+
+
+def test_a_job_that_would_fit_on_more_workers_waits_for_them(client):
+    held, told = 2.5 * min(client.run(host.memory).values()), Listener()
+    with (
+        dask.config.set({"sojourn.patience": "1s"}),
+        watching(client, told),
+        pytest.raises(ClusterError, match="on each of 2"),
+    ):
+        readiness.require_memory(client, held, 0, may_grow_to=8)
+    assert told.said == ["The workers have too little memory for this job. Waiting up to 1 s for more."]
+
+
+def test_an_order_that_is_sent_again_is_obeyed_once(tmp_path, client, monkeypatch):
+    calm, call, broken = sample(shards_of(client, tmp_path / "calm", seconds=1e9)), Crew._call, set()
+
+    async def break_once(crew, address, **message):
+        reply = await call(crew, address, **message)
+        if (address, message["number"]) not in broken:
+            broken.add((address, message["number"]))
+            raise OSError("timed out")
+        return reply
+
+    monkeypatch.setattr(Crew, "_call", break_once)
+    monkeypatch.setattr(Lookout, "was_busy", lambda *_, since: True)
+    assert np.array_equal(sample(shards_of(client, tmp_path, seconds=1e9)), calm)

@@ -46,7 +46,7 @@ def status(
     job: Annotated[str | None, typer.Argument(metavar="[ID]", help="One job; by default, all.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Show the stage, progress and time left of submitted jobs."""
+    """Show the stage, progress, time left and troubles of submitted jobs."""
     from sojourn.engine import dispatch
 
     with _asking(scheduler) as ask:
@@ -126,4 +126,13 @@ def _status_of(ask: Callable[..., Any], job: str) -> dict[str, Any]:
 def _in_words(job: dict[str, Any]) -> str:
     progress = f" {job['done']:,} of {job['total']:,}" if job["total"] else ""
     left = f", {timedelta(seconds=job['seconds_left'])} left" if job["seconds_left"] is not None else ""
-    return f"{job['id']}  {job['state']:<9}  {job['out']}  {job['error'] or job['stage'] + progress + left}"
+    troubles = []
+    if job.get("seconds_stalled"):
+        troubles.append(f"no progress for {timedelta(seconds=job['seconds_stalled'])}")
+    if job.get("waiting_for_worker"):
+        troubles.append("waiting for a worker")
+    for key, what in (("silent_workers", "no answer from"), ("lost_workers", "lost")):
+        if addresses := job.get(key):
+            troubles.append(f"{what} {addresses[0] if len(addresses) == 1 else f'{len(addresses)} workers'}")
+    told = (job["error"] or job["stage"] + progress + left) + (f" ({'; '.join(troubles)})" if troubles else "")
+    return f"{job['id']}  {job['state']:<9}  {job['out']}  {told}"

@@ -40,6 +40,7 @@ class _Watched(Reporter):
         began = noted = time.monotonic()
         count = done
         self.note(stage=description, done=done if total else None, total=total, seconds_left=None)
+        self.note(advanced=time.time(), usual_seconds=0)
         with super().task(description, total, done) as advance:
 
             def advance_and_note(units: int) -> None:
@@ -48,9 +49,12 @@ class _Watched(Reporter):
                 count += units
                 if total and count > done and ((now := time.monotonic()) - noted > 0.5 or count == total):
                     noted = now
-                    self.note(done=count, seconds_left=round((now - began) / (count - done) * (total - count)))
+                    usual = (now - began) / (count - done)
+                    left = round(usual * (total - count))
+                    self.note(done=count, seconds_left=left, advanced=time.time(), usual_seconds=usual)
 
             yield advance_and_note
+        self.note(seconds_left=None, usual_seconds=None)  # what follows may not count its work, so it cannot stall
 
 
 def _end_with_scheduler() -> None:
@@ -77,6 +81,9 @@ def main() -> None:
             )
         except Exception as error:
             progress.note(error=without_credentials(str(error) or type(error).__name__))
+            raise
+        except SystemExit:
+            progress.note(error="The job was stopped with SIGTERM. Submit it again to go on.")
             raise
         progress.note(stage="Done", done=None, total=None)
 

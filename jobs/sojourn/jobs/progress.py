@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
-from typing import IO
+from typing import IO, Any
 
 from rich import progress as bars
 from rich.console import Console
@@ -27,6 +27,9 @@ class Reporter:
     def say(self, message: str) -> None:
         log.info(message)
         self._console.print(message)
+
+    def note(self, **changes: Any) -> None:
+        """Facts for `sojourn status`, which only a submitted job keeps."""
 
     @contextmanager
     def task(self, description: str, total: int | None = None, done: int = 0) -> Iterator[Callable[[int], None]]:

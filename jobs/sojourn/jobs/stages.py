@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -15,7 +15,9 @@ from upath import UPath
 
 from sojourn.engine import readiness
 from sojourn.engine.chains import Venue
+from sojourn.engine.claims import wanting
 from sojourn.engine.crew import Crew, each, wait_for_workers
+from sojourn.engine.lookout import watching
 from sojourn.engine.shards import DaskShards
 from sojourn.inference.compute import Partition
 from sojourn.inference.model import Counts, Data
@@ -58,6 +60,18 @@ def prepared(
 
     Files for the user go to `work`/staging. Unless `fitting`, the model neither screens nor counts the rows.
     """
+    with ExitStack() as stack:
+        lookout = stack.enter_context(watching(resources.client, resources.progress))
+        stack.enter_context(wanting(resources.client, 1))
+        ready = stack.enter_context(_prepared(task, inputs, work, resources, fitting, window))
+        lookout.warnings[:0] = ready.warnings
+        yield replace(ready, warnings=lookout.warnings)  # to which the fit may still add
+
+
+@contextmanager
+def _prepared(
+    task: Task, inputs: Inputs, work: UPath, resources: Resources, fitting: bool, window: timedelta | None
+) -> Iterator[Prepared]:
     job, progress, spread = task.job, resources.progress, partial(_spread, resources, None)
     inputs = exported(task, inputs, work / "exported", resources)
     if resources.where.scheduler or resources.where.client:
@@ -78,7 +92,10 @@ def prepared(
     sizes = [(table.plan.table, table.rows) for table in tables.values()]
     count = partitions.buckets if partitions else shards_for(sizes, job.fit.max_shards)
     cells = sum(table.rows * len(table.kinds) for table in tables.values())
-    readiness.require_memory(resources.client, cells * _HELD_BYTES, cells / count * _PASSING_BYTES)
+    most_workers = count if resources.where.scheduler or resources.where.client else 0
+    needs = (cells * _HELD_BYTES, cells / count * _PASSING_BYTES, most_workers)
+    with wanting(resources.client, count - 1):
+        readiness.require_memory(resources.client, *needs)
     plain = {name: split(table, count, work / "split", spread) for name, table in tables.items() if table is not log}
     lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
     if fitting:
@@ -91,7 +108,9 @@ def prepared(
     checkpoints = _checkpoints(task, work, partitions, plain, resources)
     crew, every = Crew(resources.client, count), job.fit.checkpoint_every.total_seconds()
     venue = Venue(crew, job.seed, checkpoints, every, work / "staging", progress)
-    try:
+    with wanting(resources.client, count - 1), ExitStack() as stack:
+        stack.callback(crew.dismiss)
+        readiness.require_memory(resources.client, *needs)  # an adaptive cluster may have shrunk since
         with progress.task("Counting"):
             distinct, bots = {name: table.rows for name, table in plain.items()}, Counter[str]()
             counts, times = dict[str, int](), {0}
@@ -110,8 +129,6 @@ def prepared(
             own = task.model.count(job, data) if fitting else Counts()
         summary = _summary(tables, distinct, bots, Counts(counts | own.counts, own.set_aside | outside))
         yield Prepared(data, summary, warnings, inputs, tables)
-    finally:
-        crew.dismiss()
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,20 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 from upath import UPath
 
-from sojourn.engine.checkpoints import COORDINATOR, Checkpoints, flatten, read_whole, restore, shard_file
+from sojourn.engine.checkpoints import (
+    COORDINATOR,
+    Checkpoints,
+    flatten,
+    read_whole,
+    restore,
+    shard_file,
+    warn_of_failure,
+)
 from sojourn.engine.crew import Crew
 from sojourn.engine.host import Slot
+from sojourn.engine.saving import save_table
 from sojourn.inference.compute import Draws, Progress, Sampler, Schedule, add_up, generator
-from sojourn.store.files import write_arrays, write_frame
+from sojourn.store.files import write_arrays
 
 TEAMS = 2  # of chains, which take turns
 CHECKPOINT_COST = 0.05  # the most of the running time that checkpoints may take
@@ -60,6 +69,8 @@ class DaskChains:
         self._key = (venue.seed, zlib.crc32(name.encode()))
         self._checkpoints = Checkpoints(venue.checkpoints / name)
         self._seated_in = ""
+        self._saved = False  # whether the latest checkpoint was written
+        self._costs: deque[float] = deque(maxlen=2)  # seconds, of the latest checkpoints
         self.draws: Draws = {}
         self.params: list[Any] = []
         self.sweeps = 0
@@ -73,7 +84,7 @@ class DaskChains:
         def write() -> None:
             if not crew.placement or crew.run != self._seated_in:
                 self._run()
-            crew.order(partial(_save_table, shards.recipe, table, self._venue.results / f"{name}.parquet"))
+            save_table(crew, self._venue.results, name, partial(_table, shards.recipe, table))
 
         crew.persevere(write)
 
@@ -107,6 +118,8 @@ class DaskChains:
                 self.draws = {name[5:]: values for name, values in saved.items() if name.startswith("draw.")}
                 self.sweeps, self.thin = int(saved["sweeps"]), int(saved["thin"])
                 self._venue.progress.say(f"Going on from the checkpoint at sweep {self.sweeps:,}.")
+                kinds = saved.get("processors", ())
+                self._venue.crew.note_processors({str(kind): "one that made the checkpoint" for kind in kinds})
                 break
         else:
             self._venue.crew.order(partial(seat, None))
@@ -138,8 +151,10 @@ class DaskChains:
             self._sweep(last, due, advance)
             now = time.monotonic()
             self._checkpoint()
-            due = now + max(venue.checkpoint_seconds, (time.monotonic() - now) / CHECKPOINT_COST)
-            if self.sweeps < last and venue.crew.could_grow():
+            self._costs.append(time.monotonic() - now)
+            # One that waited out an outage says nothing of what the next will cost.
+            due = time.monotonic() + max(venue.checkpoint_seconds, min(self._costs) / CHECKPOINT_COST)
+            if self.sweeps < last and self._saved and venue.crew.could_grow():
                 venue.progress.say("A worker has joined, and takes some of the shards.")
                 venue.crew.dismiss()
                 self._resume()
@@ -177,10 +192,17 @@ class DaskChains:
                 self.draws[name][chain, kept - 1] = value
 
     def _checkpoint(self) -> None:
-        self._venue.crew.order(partial(_save_latents, self._checkpoints.at(self.sweeps)))
+        crew, self._saved = self._venue.crew, False
         draws = {f"draw.{name}": values for name, values in self.draws.items()}
-        self._checkpoints.commit(self.sweeps, flatten(self.params) | draws | {"sweeps": self.sweeps, "thin": self.thin})
-        self._venue.crew.losses = 0
+        place = {"sweeps": self.sweeps, "thin": self.thin, "processors": np.array(list(crew.processors), str)}
+        try:
+            crew.order(partial(_save_latents, self._checkpoints.at(self.sweeps)))
+            self._checkpoints.commit(self.sweeps, flatten(self.params) | draws | place)
+        except OSError as error:
+            warn_of_failure(crew.lookout, error)
+            self._checkpoints.abandon(self.sweeps)
+        else:
+            crew.losses, self._saved = 0, True
 
 
 def _seat(
@@ -218,11 +240,7 @@ def _save_latents(checkpoint: UPath, slot: Slot, number: int) -> None:
     write_arrays(shard_file(checkpoint, number), flatten(slot["chains"].latents))
 
 
-def _save_table(
-    recipe: Callable[[Slot, int], Any],
-    table: Callable[[Any, list[Any]], pd.DataFrame],
-    folder: UPath,
-    slot: Slot,
-    number: int,
-) -> None:
-    write_frame(folder / f"part-{number:05}.parquet", table(recipe(slot, number), slot["chains"].latents))
+def _table(
+    recipe: Callable[[Slot, int], Any], table: Callable[[Any, list[Any]], pd.DataFrame], slot: Slot, number: int
+) -> pd.DataFrame:
+    return table(recipe(slot, number), slot["chains"].latents)

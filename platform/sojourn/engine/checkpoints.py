@@ -1,20 +1,25 @@
 """Checkpoints: the coordinator's file is written last, so one that has it is whole."""
 
+import io
 import logging
 import zipfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from upath import UPath
 
-from sojourn.store.files import keep_only, read_arrays, write_arrays
+from sojourn.engine.lookout import Lookout
+from sojourn.schemas.credentials import without_credentials
+from sojourn.store.files import is_local, keep_only, read_arrays, remove, write_arrays
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 COORDINATOR = "globals.npz"
+_FAILED = "A checkpoint could not be written"
 
 
 class Checkpoints:
@@ -31,8 +36,35 @@ class Checkpoints:
 
     def commit(self, sweep: int, arrays: Mapping[str, Any]) -> None:
         write_arrays(self.at(sweep) / COORDINATOR, arrays)
-        earlier = [path.name for path in self.newest_first() if path.name < self.at(sweep).name]
-        keep_only(self.folder, {self.at(sweep).name, *earlier[:1]})
+        try:
+            earlier = [path.name for path in self.newest_first() if path.name < self.at(sweep).name]
+            keep_only(self.folder, {self.at(sweep).name, *earlier[:1]})
+        except OSError as error:  # this one is whole, and the next tries again
+            log.warning("Cannot delete old checkpoints: %s", without_credentials(str(error)))
+
+    def abandon(self, sweep: int) -> None:
+        """Free the disk of a failed checkpoint. In a store that is out of reach, that is left to the next commit."""
+        with suppress(OSError):
+            if is_local(self.folder) and not (self.at(sweep) / COORDINATOR).exists():
+                remove(self.at(sweep))
+
+
+def warn_of_failure(lookout: Lookout, error: OSError) -> None:
+    """The first failure of a run is a warning, and later ones go to its log."""
+    failure = f"{_FAILED} ({without_credentials(str(error)).rstrip('.')})."
+    if any(warning.startswith(_FAILED) for warning in lookout.warnings):
+        log.warning(failure)
+    else:
+        lookout.warn(f"{failure} That does not change the results, but an interruption would lose more work.")
+
+
+def as_stored(arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    """With the types and layout that they have when they are read from a checkpoint."""
+    file = io.BytesIO()
+    np.savez(file, allow_pickle=False, **arrays)
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as stored:
+        return dict(stored)
 
 
 def shard_file(checkpoint: UPath, shard: int) -> UPath:
@@ -44,6 +76,8 @@ def read_whole(path: UPath) -> dict[str, NDArray[Any]] | None:
     try:
         return read_arrays(path)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        if isinstance(error, OSError) and not isinstance(error, FileNotFoundError) and not is_local(path):
+            raise  # the store is at fault, and a fit that started again would delete a good checkpoint
         log.warning("Cannot use %s: %s", path, error)
         return None
 

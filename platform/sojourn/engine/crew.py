@@ -2,38 +2,31 @@
 
 import asyncio
 import concurrent.futures
-import logging
 import pickle
-import queue
 import time
 import uuid
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
-import dask
-from dask.utils import parse_timedelta
-from distributed import Client, Future, KilledWorker
+from distributed import Client
 from distributed.core import clean_exception
 
-from sojourn.engine import host
-from sojourn.engine.readiness import require_version
+from sojourn.engine import host, processors
+from sojourn.engine.claims import Claim
+from sojourn.engine.lookout import Lookout, WorkerLostError
+from sojourn.engine.readiness import ask_aside, require_version
+from sojourn.engine.tasks import each
 from sojourn.schemas.errors import ClusterError, InputError
 
-PATIENCE = "120s"  # how long to wait when the cluster has no worker, unless Dask's `sojourn.patience` says otherwise
-LOOK_SECONDS = 2  # how often a long wait looks whether the workers are still there
+__all__ = ["Crew", "WorkerLostError", "each", "wait_for_workers"]
+
 MOST_LOSSES = 5  # in a row, with no progress between them
+FORGET_SECONDS = 10  # how long the workers get to free their memory
 
 T = TypeVar("T")
-R = TypeVar("R")
-log = logging.getLogger(__name__)
-
-
-class WorkerLostError(Exception):
-    """A worker went away, and its shards with it."""
 
 
 class Crew:
@@ -45,6 +38,11 @@ class Crew:
         self.run = ""
         self.placement: dict[str, list[int]] = {}
         self.losses = 0
+        self.lookout = Lookout.of(client)
+        self.processors: dict[str, str] = {}  # each kind that has had a part in the run -> the first who had it
+        self._claim = Claim(client)
+        self._orders = 0
+        self._trips: set[concurrent.futures.Future[dict[str, Any]]] = set()
 
     def order(self, order: host.Order) -> list[Any]:
         """The order's result on each shard, in shard order."""
@@ -54,15 +52,19 @@ class Crew:
         """Start an order. Calling what this returns waits for its results."""
         if not self.placement:
             self._place()
-        trip = self._round_trip(self.run, self.placement, cloudpickle.dumps(order))
-        loop: Any = self.client.loop
-        return partial(self._collect, asyncio.run_coroutine_threadsafe(trip, loop.asyncio_loop))
+        self._orders += 1
+        trip = self.lookout.begin(self._round_trip(self.run, self._orders, self.placement, cloudpickle.dumps(order)))
+        self._trips.add(trip)
+        return partial(self._collect, trip)
 
     def _collect(self, trip: "concurrent.futures.Future[dict[str, Any]]") -> list[Any]:
+        self._trips.discard(trip)
         results: dict[int, Any] = {}
-        for address, reply in trip.result().items():
+        replies = self.lookout.result(trip, self.placement)
+        for address, reply in replies.items():
             if reply is None or isinstance(reply, OSError):  # it has restarted, or cannot be reached
                 raise WorkerLostError(address)
+        for reply in replies.values():
             if isinstance(reply, BaseException):
                 raise reply
             if reply["status"] == "error":
@@ -72,24 +74,29 @@ class Crew:
             for lane in reply["lanes"]:
                 results |= pickle.loads(lane)
         ordered = [results[shard] for shard in range(self.shards)]
-        for result in ordered:
+        for shard, result in enumerate(ordered):
             if isinstance(result, InputError):
                 raise result
             if isinstance(result, host.LostStateError):
-                raise WorkerLostError("a worker that restarted")
+                raise WorkerLostError(next(address for address, held in self.placement.items() if shard in held))
         return ordered
 
-    async def _round_trip(self, run: str, placement: dict[str, list[int]], order: bytes) -> dict[str, Any]:
-        """A frozen worker never answers, so this also waits for the scheduler to give up on one."""
-        calls = (self._call(address, run=run, shards=shards, order=order) for address, shards in placement.items())
-        replies = asyncio.gather(*calls, return_exceptions=True)
-        try:
-            while not (await asyncio.wait([replies], timeout=LOOK_SECONDS))[0]:
-                if gone := set(placement) - set(await self.client.nthreads()):
-                    return {min(gone): None}
-            return dict(zip(placement, replies.result(), strict=True))
-        finally:
-            replies.cancel()
+    async def _round_trip(self, run: str, number: int, placement: dict[str, list[int]], order: bytes) -> dict[str, Any]:
+        calls = (
+            self._deliver(address, run=run, number=number, shards=shards, order=order)
+            for address, shards in placement.items()
+        )
+        return dict(zip(placement, await asyncio.gather(*calls, return_exceptions=True), strict=True))
+
+    async def _deliver(self, address: str, **message: Any) -> Any:
+        """Connections to a worker time out while its GIL is held. It obeys an order once, however often it is sent."""
+        while True:
+            began = time.monotonic()
+            try:
+                return await self._call(address, **message)
+            except OSError:
+                if not self.lookout.was_busy(address, since=began):
+                    raise
 
     async def _call(self, address: str, **message: Any) -> Any:
         """A client outside the cluster's network may reach the scheduler alone, which then passes messages on."""
@@ -100,7 +107,7 @@ class Crew:
 
     def could_grow(self) -> bool:
         """Whether a worker has joined that would get shards. Whoever can rebuild its state then calls `dismiss`."""
-        return bool(self.placement) and len(set(self._seats(self.client.nthreads()))) > len(self.placement)
+        return bool(self.placement) and len(set(self._seats(self.lookout.threads()))) > len(self.placement)
 
     def persevere(self, work: Callable[[], T]) -> T:
         """Do `work`, and do it again on the remaining workers whenever one is lost."""
@@ -113,7 +120,7 @@ class Crew:
                     raise ClusterError(
                         f"Workers were lost {self.losses} times in a row, likely for lack of memory. See their logs."
                     ) from None
-                log.warning("Lost %s; its shards move to the other workers.", lost)
+                self.lookout.lose(str(lost), "it has ended, restarted or been cut off")
                 self.dismiss()
             else:
                 self.losses = 0
@@ -121,10 +128,24 @@ class Crew:
 
     def dismiss(self) -> None:
         """Free what the workers hold."""
+        while self._trips:
+            self._trips.pop().cancel()
         if self.placement:
             with suppress(Exception):  # a cluster that is gone holds nothing
-                self.client.run(host.forget, self.run, on_error="ignore", callback_timeout=10)
+                present = self.placement.keys() & self.client.nthreads(callback_timeout=FORGET_SECONDS).keys()
+                calls = {one: self.lookout.begin(self.lookout.run_on(one, host.forget, self.run)) for one in present}
+                # One that was given up gets the message when it wakes.
+                concurrent.futures.wait([calls[one] for one in present - self.lookout.given_up], FORGET_SECONDS)
+        self._claim.release()
         self.placement = {}
+
+    def note_processors(self, owners: Mapping[str, str]) -> None:
+        """Take note of kinds of processor and who has them, and warn when the run first meets a second."""
+        before = len(self.processors)
+        for kind, owner in owners.items():
+            self.processors.setdefault(kind, owner)
+        if before < 2 <= len(self.processors):
+            self.lookout.warn(processors.warning(self.processors))
 
     def _seats(self, threads: dict[str, int]) -> list[str]:
         """Each shard's worker: every worker's first thread, then every second one, and so on."""
@@ -132,9 +153,17 @@ class Crew:
         return [seats[shard % len(seats)] for shard in range(self.shards)] if seats else []
 
     def _place(self) -> None:
-        seats = self._seats(wait_for_workers(self.client))
-        require_version(self.client, sorted(set(seats)))
-        self.client.run(host.install, workers=sorted(set(seats)), on_error="ignore")
+        seats: list[str] = []
+        while not seats or self.lookout.given_up.intersection(seats):
+            self._claim.release()
+            threads = self.lookout.wait_for_workers()
+            seats = self._seats(threads)
+            require_version(self.client, sorted(set(seats)), self.lookout)
+            self._claim.hold(set(seats))
+            self.lookout.ask(host.install, among=set(seats) - self.lookout.given_up)
+            # All of them, since another run may seat others.
+            kinds = ask_aside(self.lookout, processors.describe, among=threads.keys() - self.lookout.given_up)
+        self.note_processors({kind: address for address, kind in kinds.items() if isinstance(kind, str)})
         self.run = uuid.uuid4().hex
         for shard, address in enumerate(seats):
             self.placement.setdefault(address, []).append(shard)
@@ -142,62 +171,4 @@ class Crew:
 
 def wait_for_workers(client: Client) -> dict[str, int]:
     """The threads of each worker, once there is one."""
-    patience = parse_timedelta(dask.config.get("sojourn.patience", PATIENCE))
-    deadline = time.monotonic() + patience
-    while not (threads := client.nthreads()):
-        if time.monotonic() > deadline:
-            raise ClusterError(f"The Dask cluster has had no worker for {patience:g} s. Start one and run again.")
-        time.sleep(0.2)
-    return dict(threads)
-
-
-def each(client: Client, function: Callable[[T], R], items: Sequence[T]) -> Iterator[tuple[int, R]]:
-    """Independent tasks: (position, result) as each finishes. Bad input in the earliest item is raised at the end."""
-    wait_for_workers(client)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # XGBoost's sample, which is bounded
-        futures = {client.submit(_guarded, function, _Opaque(item), pure=False): i for i, item in enumerate(items)}
-    faults: dict[int, InputError] = {}
-    finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-    try:
-        for future in futures:
-            future.add_done_callback(finished.put)
-        for _ in futures:
-            future = _next_finished(client, finished)
-            try:
-                result = future.result()
-            except KilledWorker:
-                raise ClusterError(
-                    "One task ended several workers, likely for lack of memory. See their logs."
-                ) from None
-            if isinstance(result, InputError):
-                faults[futures[future]] = result
-            else:
-                yield futures[future], result
-    finally:
-        with suppress(Exception):  # the scheduler may be gone
-            client.cancel(list(futures))
-    if faults:
-        raise faults[min(faults)]
-
-
-def _next_finished(client: Client, finished: "queue.SimpleQueue[Future[Any]]") -> "Future[Any]":
-    while True:
-        try:
-            return finished.get(timeout=LOOK_SECONDS)
-        except queue.Empty:
-            wait_for_workers(client)
-
-
-class _Opaque:
-    """Keeps Dask from looking for tasks inside an argument."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _guarded(function: Callable[[Any], R], item: _Opaque) -> R | InputError:
-    try:
-        return function(item.value)
-    except InputError as error:
-        return error
+    return Lookout.of(client).wait_for_workers()

@@ -7,6 +7,7 @@ when the scheduler is gone.
 import asyncio
 import json
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -19,6 +20,7 @@ from typing import Any
 STATUS_VARIABLE = "SOJOURN_STATUS_FILE"
 MOST_FINISHED = 200  # jobs that are remembered
 GRACE_SECONDS = 30  # for a cancelled job to end its JVM and free its folder
+STALL_SECONDS = 30  # without progress, and several times the usual gap, after which the time left is unknown
 _LOG, _STATUS = "log", "status.json"
 
 
@@ -28,6 +30,8 @@ class _Submitted:
     process: asyncio.subprocess.Process
     scratch: tempfile.TemporaryDirectory[str]
     cancelled: bool = False
+    explained: bool = False  # whether the log says why it ended
+    awake: asyncio.Task[None] | None = None
     began: float = field(default_factory=time.time)
 
     def file(self, name: str) -> Path:
@@ -54,8 +58,15 @@ async def start(module: str, order: dict[str, Any], out: str, dask_scheduler: An
     for old in [name for name, job in jobs.items() if job.process.returncode is not None][:-MOST_FINISHED]:
         jobs.pop(old).scratch.cleanup()
     name = uuid.uuid4().hex[:8]
-    jobs[name] = _Submitted(out, process, scratch)
+    jobs[name] = _Submitted(out, process, scratch, awake=asyncio.create_task(_keep_awake(dask_scheduler, process)))
     return name
+
+
+async def _keep_awake(scheduler: Any, process: asyncio.subprocess.Process) -> None:
+    """A job is work from the start, also before it has connected and can show that by itself."""
+    while process.returncode is None:
+        scheduler.idle_since = None
+        await asyncio.sleep(0.5)
 
 
 def statuses(dask_scheduler: Any) -> dict[str, dict[str, Any]]:
@@ -85,10 +96,34 @@ def _status(name: str, job: _Submitted) -> dict[str, Any]:
     with suppress(OSError, ValueError):
         progress = json.loads(job.file(_STATUS).read_bytes())
     state = "running" if code is None else "complete" if code == 0 else "cancelled" if job.cancelled else "failed"
-    known = {"stage": "Starting", "done": None, "total": None, "seconds_left": None, "error": None} | progress
-    if state != "running":
-        known |= {"seconds_left": None, "error": known["error"] if state == "failed" else None}
+    known: dict[str, Any] = {"stage": "Starting", "done": None, "total": None, "seconds_left": None, "error": None}
+    known |= {"seconds_stalled": None, "silent_workers": [], "lost_workers": [], "waiting_for_worker": False} | progress
+    advanced, usual = known.pop("advanced", job.began), known.pop("usual_seconds", 0)
+    if code is None:
+        still, held_up = time.time() - advanced, known["silent_workers"] or known["waiting_for_worker"]
+        if known["total"] and usual is not None and still > max(STALL_SECONDS, 3 * usual):
+            known |= {"seconds_left": None, "seconds_stalled": round(still)}
+        elif held_up:
+            known |= {"seconds_left": None}
+    else:
+        if code and not job.explained and (job.cancelled or not known["error"]):
+            job.explained = True
+            with suppress(OSError), job.file(_LOG).open("a") as log:
+                print(_ending(code, job.cancelled), file=log)
+        error = (known["error"] or _ending(code, False)) if state == "failed" else None
+        known |= {"seconds_left": None, "silent_workers": [], "waiting_for_worker": False, "error": error}
     return {"id": name, "state": state, "out": job.out, "submitted": job.began, "exit_status": code} | known
+
+
+def _ending(code: int, cancelled: bool) -> str:
+    """Why a job ended that could not say so itself."""
+    if cancelled:
+        return "The job was cancelled. Submit it again to go on."
+    if code > 0:
+        return f"The job ended with status {code}. See its log."
+    name = next((known.name for known in signal.Signals if known == -code), f"signal {-code}")
+    cause = ", by someone or for lack of memory on the scheduler's host" if -code == signal.SIGKILL else ""
+    return f"The job was killed with {name}{cause}. Submit it again to go on."
 
 
 def _client_credentials(scheduler: Any) -> dict[str, str]:

@@ -1,24 +1,34 @@
 """Ask each worker, before work starts, whether it can do it."""
 
 import importlib.metadata
+import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
+import cloudpickle
 from dask.utils import format_bytes
 from distributed import Client
 from upath import UPath
 
+from sojourn.engine import host
+from sojourn.engine.lookout import LOOK_SECONDS, Lookout, patience
 from sojourn.schemas.errors import ClusterError
 from sojourn.store.files import remove, write_bytes
 
 IDLE_BYTES = 400 * 2**20  # a worker with its libraries loaded
 
 
-def require_version(client: Client, addresses: Sequence[str]) -> None:
+def ask_aside(lookout: Lookout, function: Callable[[], Any], among: Collection[str] | None = None) -> dict[str, Any]:
+    """See `Lookout.ask`. The function may take its time."""
+    return lookout.ask(host.aside, cloudpickle.dumps(function), among=among)
+
+
+def require_version(client: Client, addresses: Sequence[str], lookout: Lookout | None = None) -> None:
     own = _own_version()
     # The function is the standard library's, since the worker may have no Sojourn to import.
-    found = client.run(importlib.metadata.version, "sojourn", workers=list(addresses), on_error="return")
+    found = (lookout or Lookout.of(client)).ask(importlib.metadata.version, "sojourn", among=addresses)
     for address, version in sorted(found.items()):
         if isinstance(version, ImportError) or (isinstance(version, str) and version != own):
             has = f"Sojourn {version}" if isinstance(version, str) else "no Sojourn"
@@ -30,7 +40,7 @@ def require_storage(client: Client, work: UPath, files: Sequence[Any]) -> None:
     token = work / f"token-{uuid.uuid4().hex}"
     write_bytes(token / "ours", b"")
     try:
-        faults = client.run(_storage_fault, token, files, on_error="return")
+        faults = ask_aside(Lookout.of(client), partial(_storage_fault, token, files))
     finally:
         remove(token)
     for address, fault in sorted(faults.items()):
@@ -38,17 +48,26 @@ def require_storage(client: Client, work: UPath, files: Sequence[Any]) -> None:
             raise ClusterError(f"The worker {address} cannot {fault}. Use storage that all hosts reach by one name.")
 
 
-def require_memory(client: Client, held: float, passing: float) -> None:
-    """`held` bytes are shared among the workers, and each needs `passing` more while it packs a shard."""
-    limits = {
-        address: limit for address, limit in client.run(_memory, on_error="return").items() if isinstance(limit, int)
-    }
-    for address, limit in sorted(limits.items()):
-        if limit < (needed := IDLE_BYTES + held / len(limits) + passing):
+def require_memory(client: Client, held: float, passing: float, may_grow_to: int = 0) -> None:
+    """`held` bytes are shared among the workers, and each needs `passing` more while it packs a shard.
+
+    If they would fit on `may_grow_to` workers, the cluster gets the time to grow.
+    """
+    lookout, deadline, told = Lookout.of(client), time.monotonic() + patience(), False
+    while limits := {address: limit for address, limit in lookout.ask(host.memory).items() if isinstance(limit, int)}:
+        needed = IDLE_BYTES + held / len(limits) + passing
+        if not (short := [address for address in sorted(limits) if limits[address] < needed]):
+            return
+        hopeful = may_grow_to and min(limits.values()) >= IDLE_BYTES + held / may_grow_to + passing
+        if not hopeful or time.monotonic() > deadline:
             raise ClusterError(
-                f"The worker {address} has {format_bytes(limit)} of memory, and this job needs at least "
+                f"The worker {short[0]} has {format_bytes(limits[short[0]])} of memory, and this job needs at least "
                 f"{format_bytes(int(needed))} on each of {len(limits)}. Add workers or memory, or raise fit.max_shards."
             )
+        if not told:
+            told = True
+            lookout.say(f"The workers have too little memory for this job. Waiting up to {patience():g} s for more.")
+        time.sleep(LOOK_SECONDS)
 
 
 def _own_version() -> str:
@@ -68,9 +87,3 @@ def _storage_fault(token: UPath, files: Sequence[Any]) -> str | None:
     except Exception:  # storage libraries raise many types, whose text may quote a key
         return doing
     return None
-
-
-def _memory(dask_worker: Any) -> int:
-    from distributed.system import MEMORY_LIMIT
-
-    return int(dask_worker.memory_manager.memory_limit or MEMORY_LIMIT)

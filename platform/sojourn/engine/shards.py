@@ -8,14 +8,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 import pandas as pd
-from upath import UPath
 
 from sojourn.engine.chains import DaskChains, Venue
-from sojourn.engine.crew import WorkerLostError, each
 from sojourn.engine.host import Slot
+from sojourn.engine.lookout import WorkerLostError
 from sojourn.engine.quests import solve
+from sojourn.engine.saving import save_table
+from sojourn.engine.tasks import each
 from sojourn.inference.compute import Arrays, Quest, Sampler, Schedule, Shards, add_up
-from sojourn.store.files import write_frame
 
 ShardT = TypeVar("ShardT")
 T = TypeVar("T")
@@ -66,8 +66,8 @@ class DaskShards(Shards[ShardT]):
         return [results[position] for position in range(len(items))]
 
     def save(self, name: str, table: Callable[[ShardT], pd.DataFrame]) -> None:
-        order = partial(_saved, self.derive(table).recipe, self.venue.results / f"{name}.parquet")
-        self.venue.crew.persevere(lambda: self.venue.crew.order(order))
+        crew = self.venue.crew
+        crew.persevere(partial(save_table, crew, self.venue.results, name, self.derive(table).recipe))
 
 
 def _loaded(load: Callable[[int], T], slot: Slot, shard: int) -> T:
@@ -87,7 +87,3 @@ def _kept(recipe: Callable[[Slot, int], T], name: str, slot: Slot, shard: int) -
 
 def _dropped(name: str, slot: Slot, shard: int) -> None:
     slot.pop(name, None)
-
-
-def _saved(recipe: Callable[[Slot, int], pd.DataFrame], folder: UPath, slot: Slot, shard: int) -> None:
-    write_frame(folder / f"part-{shard:05}.parquet", recipe(slot, shard))

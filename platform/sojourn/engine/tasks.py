@@ -1,0 +1,106 @@
+"""Independent tasks, which Dask gives to whichever workers are free."""
+
+import queue
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import cloudpickle
+from distributed import Client, Future, KilledWorker
+
+from sojourn.engine import host
+from sojourn.engine.lookout import LOOK_SECONDS, Lookout, WorkerLostError
+from sojourn.schemas.errors import ClusterError, InputError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def each(client: Client, function: Callable[[T], R], items: Sequence[T]) -> Iterator[tuple[int, R]]:
+    """(position, result) as each finishes. Bad input in the earliest item is raised at the end."""
+    batch = _Batch(Lookout.of(client), function, items)
+    faults: dict[int, InputError] = {}
+    try:
+        batch.submit(range(len(items)))
+        while batch.pending:
+            position, result = batch.next_result()
+            if isinstance(result, InputError):
+                faults[position] = result
+            else:
+                yield position, result
+    finally:
+        with suppress(Exception):  # the scheduler may be gone
+            client.cancel(list(batch.pending))
+    if faults:
+        raise faults[min(faults)]
+
+
+class _Batch:
+    """Dask moves the tasks of a worker that has died. Those of one that is frozen are moved here."""
+
+    def __init__(self, lookout: Lookout, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
+        self.pending: dict[Future[Any], int] = {}  # -> position
+        self._lookout, self._client = lookout, lookout.client
+        self._function, self._items = cloudpickle.dumps(function), items
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._checked = time.monotonic()
+
+    def submit(self, positions: Sequence[int]) -> None:
+        usable = list(self._lookout.wait_for_workers())
+        where: dict[str, Any] = {"workers": usable, "allow_other_workers": True} if self._lookout.given_up else {}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # XGBoost's sample, which is bounded
+            for position in positions:
+                work = host.Sealed(self._function, cloudpickle.dumps(self._items[position]))
+                future = self._client.submit(host.perform, work, pure=False, **where)
+                self.pending[future] = position
+                future.add_done_callback(self._finished.put)
+
+    def next_result(self) -> tuple[int, Any]:
+        while True:
+            if time.monotonic() - self._checked >= LOOK_SECONDS:
+                self._rescue()
+            try:
+                future = self._finished.get(timeout=LOOK_SECONDS)
+            except queue.Empty:
+                continue
+            if future not in self.pending:
+                continue
+            try:
+                result = self._fetch(future)
+            except WorkerLostError:
+                self._again([future])
+            except KilledWorker:
+                raise ClusterError(
+                    "One task ended several workers, likely for lack of memory. See their logs."
+                ) from None
+            else:
+                return self.pending.pop(future), result
+
+    def _fetch(self, future: "Future[Any]") -> Any:
+        """A worker can also freeze between finishing a task and handing over its result."""
+
+        async def fetch() -> Any:
+            return await self._client.gather(future, asynchronous=True)
+
+        holders = self._client.who_has([future]).get(future.key, ())
+        if future.status != "error" and (not holders or self._lookout.given_up.intersection(holders)):
+            if future.status == "cancelled":
+                future.result()  # raises the reason
+            raise WorkerLostError(future.key)
+        return self._lookout.result(self._lookout.begin(fetch()), holders)
+
+    def _rescue(self) -> None:
+        self._lookout.wait_for_workers()
+        if self._lookout.given_up:
+            processing = self._client.processing()
+            stuck = {key for address in self._lookout.given_up for key in processing.get(address, ())}
+            self._again([future for future in self.pending if future.key in stuck])
+        self._checked = time.monotonic()
+
+    def _again(self, futures: "list[Future[Any]]") -> None:
+        if futures:
+            self._client.cancel(futures)
+            self.submit([self.pending.pop(future) for future in futures])
