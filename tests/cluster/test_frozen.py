@@ -3,12 +3,14 @@
 import json
 import os
 import signal
+import sys
 from contextlib import ExitStack
 from functools import partial
 
 import dask
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster, Security
 from tests.cluster.toy import Listener, SlowToSend, sample, shards_of, solve, table_of, tenfold
@@ -19,6 +21,7 @@ from sojourn.engine.cluster import embedded
 from sojourn.engine.lookout import watching
 from sojourn.engine.tasks import each
 from sojourn.jobs.simulate import write_simulation
+from sojourn.kernels import jit
 from sojourn.models import get_model
 from sojourn.store.files import locate
 
@@ -97,7 +100,7 @@ def test_a_job_starts_beside_a_frozen_worker(tmp_path, pair, thaw):
 @pytest.mark.slow
 @pytest.mark.parametrize(("work", "fate"), [(sample, "hold-the-gil"), (read, "hold-the-gil"), (sample, "wait")])
 def test_a_busy_worker_is_not_taken_for_frozen(tmp_path, work, fate):
-    """Under TLS, where connections to it time out as well, and through the scheduler."""
+    """Under TLS, since whatever speaks for it must then show a certificate."""
     token, told = tmp_path / "token", Listener()
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, security=Security.temporary(), **LOOPBACK) as cluster,
@@ -156,3 +159,24 @@ def test_status_and_logs_tell_of_a_frozen_worker_and_a_killed_job(tmp_path, clus
     for words in ("has gone silent", "Lost the worker", "answers again", "killed with SIGKILL"):
         assert words in followed.out
     assert "killed with SIGKILL" in command("status", *running.scheduler).out
+
+
+@pytest.mark.slow
+def test_a_kernel_compiles_while_a_frozen_process_has_the_cache(tmp_path, monkeypatch, until):
+    def double(value):
+        return 2 * value
+
+    monkeypatch.setattr(jit, "cache_folder", lambda family: tmp_path)
+    freeze = (
+        "import os, pathlib, signal, sys; from sojourn.kernels.turns import turn\n"
+        "with turn(pathlib.Path(sys.argv[1])): os.kill(os.getpid(), signal.SIGSTOP)"
+    )
+    with psutil.Popen([sys.executable, "-c", freeze, tmp_path]) as holder:
+        try:
+            until(lambda: holder.status() == psutil.STATUS_STOPPED)
+            assert jit.kernel(double)(2) == 4
+            assert not list(tmp_path.rglob("*.nbc"))
+        finally:
+            holder.kill()
+    assert jit.kernel(double)(2) == 4
+    assert list(tmp_path.rglob("*.nbc"))

@@ -10,7 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from filelock import FileLock
+
+from sojourn.kernels.turns import turn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,7 +49,9 @@ def kernel(function: F) -> F:
 
     def compile_in_turn(signature: Any) -> Any:
         # Workers that fill a cold cache at once can corrupt it. In turn, one compiles and the rest load.
-        with FileLock(folder / "lock", is_singleton=True):
+        with turn(folder) as ours:
+            if not ours:
+                compiled._cache.disable()
             return compile_unguarded(signature)
 
     compiled.compile = compile_in_turn
