@@ -64,18 +64,20 @@ def test_an_adaptive_cluster_grows_from_nothing_keeps_its_workers_and_shrinks(tm
 @pytest.mark.slow
 def test_a_run_outlasts_the_timeouts_and_carries_the_engines_warnings(tmp_path, until, monkeypatch):
     def refuse(path, arrays):
+        cluster.scheduler.idle_timeout = 3  # not sooner, since the cluster is idle until the job starts
         raise OSError("the store is out of reach")
 
     write_simulation(get_model("messages").simulate(200, 0), locate(tmp_path / "input"), overwrite=False)
     monkeypatch.setattr("sojourn.engine.checkpoints.write_arrays", refuse)
-    settings = {"spec.segments": 1, "fit.chains": 1, "fit.warmup": 2000, "fit.draws": 20}
-    with dask.config.set({"distributed.scheduler.no-workers-timeout": "2s"}), local(2, idle_timeout="8s") as cluster:
+    settings = {"spec.segments": 1, "fit.chains": 1, "fit.warmup": 2000, "fit.draws": 20, "fit.checkpoint_every": "0s"}
+    with dask.config.set({"distributed.scheduler.no-workers-timeout": "2s"}), local(2) as cluster:
         with Client(cluster, set_as_default=False) as client:
             client.run(lambda: os.environ.update(NUMBA_CPU_FEATURES="+sse2"), workers=[min(client.nthreads())])
             run = sojourn.run(
                 tmp_path / "input/job.toml", tmp_path / "run", settings=settings, client=client, quiet=True
             )
-        until(lambda: cluster.scheduler.status.name == "closed")
+        cluster.scheduler.idle_timeout = None
+        until(lambda: cluster.scheduler.idle_since)
     warnings = " ".join(run.summary["warnings"])
     assert "A checkpoint could not be written (the store is out of reach)" in warnings
     assert "The workers differ in their processors" in warnings

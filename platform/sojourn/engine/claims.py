@@ -82,4 +82,4 @@ def _stay(key: bytes) -> None:
         task = worker.state.tasks.get(key.decode())
         if task is None or task.state not in ("executing", "long-running"):
             return
-        time.sleep(1)
+        time.sleep(0.2)
