@@ -21,7 +21,7 @@ from sojourn.jobs.nightly.gate import freshness
 from sojourn.jobs.runs import Run
 from sojourn.models import get_model
 from sojourn.models.journey.simulate import simulate
-from sojourn.store.registry import UNFINISHED, Registry
+from sojourn.store.registry import KILLED, Registry
 
 
 def test_nights_are_promoted_refused_rolled_back_and_pruned(site, command):
@@ -120,7 +120,7 @@ def test_overlap_a_crash_and_a_full_disk_leave_the_latest_whole(site):
     assert len(list((site.registry.path / "runs").iterdir())) == 2
     states = [(night.failed, night.reason) for night in site.registry.index().nights]
     assert [failed for failed, _ in states] == [False, True, True, False]
-    assert states[1][1] == UNFINISHED
+    assert states[1][1] == KILLED
     assert "File too large" in states[2][1]
 
 

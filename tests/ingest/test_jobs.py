@@ -192,4 +192,8 @@ def test_init_on_real_data_leaves_nothing_to_fill_in(shared, tmp_path, data, for
     (tmp_path / "job.toml").write_text(text)
     task = load_task(tmp_path / "job.toml")
     assert (left, task.job.input["events"].format) == ([], format)
-    assert len(check(task).views) >= 2
+    if data == "ga4":  # its lists ride on other events, which all its rows show
+        with pytest.raises(InputError, match="no impressions"):
+            check(task)
+    else:
+        assert len(check(task).views) >= 2

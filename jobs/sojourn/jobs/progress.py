@@ -99,3 +99,25 @@ def logging_to(file: IO[bytes]) -> Iterator[None]:
         for logger, (handlers, propagate, level) in zip(loggers, before, strict=True):
             logger.handlers, logger.propagate = handlers, propagate
             logger.setLevel(level)
+
+
+class _ToUser(logging.Handler):
+    def __init__(self, progress: Reporter) -> None:
+        super().__init__(logging.WARNING)
+        self._progress = progress
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._progress.say(record.getMessage())
+
+
+@contextmanager
+def telling_of_outages(progress: Reporter) -> Iterator[None]:
+    """A wait for storage would otherwise look like a hang."""
+    logger, handler = logging.getLogger("sojourn.store"), _ToUser(progress)
+    logger.addHandler(handler)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = not logger.handlers

@@ -13,7 +13,7 @@ from upath import UPath
 from sojourn.engine import cluster
 from sojourn.ingest.spark import borrowed, spark_session
 from sojourn.ingest.spark_settings import master_of
-from sojourn.jobs.progress import Reporter, logging_to
+from sojourn.jobs.progress import Reporter, logging_to, telling_of_outages
 from sojourn.schemas.errors import InputError
 from sojourn.store.files import is_local, write_bytes
 
@@ -69,6 +69,7 @@ def started(where: Where, log_path: UPath, progress: Reporter) -> Iterator[Resou
     with ExitStack() as stack:
         log = stack.enter_context(_appending(log_path))
         stack.enter_context(logging_to(log))
+        stack.enter_context(telling_of_outages(progress))
         client = where.client or stack.enter_context(
             cluster.connect(where.scheduler, where.inside) if where.scheduler else cluster.embedded(where.workers, log)
         )

@@ -26,6 +26,7 @@ from sojourn.engine.crew import Crew
 from sojourn.engine.host import Slot
 from sojourn.engine.saving import save_table
 from sojourn.inference.compute import Draws, Progress, Sampler, Schedule, add_up, generator
+from sojourn.store import holdings
 from sojourn.store.files import write_arrays
 
 TEAMS = 2  # of chains, which take turns
@@ -196,6 +197,7 @@ class DaskChains:
         draws = {f"draw.{name}": values for name, values in self.draws.items()}
         place = {"sweeps": self.sweeps, "thin": self.thin, "processors": np.array(list(crew.processors), str)}
         try:
+            holdings.require(self._checkpoints.folder.path)  # the workers know nothing of the lock
             crew.order(partial(_save_latents, self._checkpoints.at(self.sweeps)))
             self._checkpoints.commit(self.sweeps, flatten(self.params) | draws | place)
         except OSError as error:

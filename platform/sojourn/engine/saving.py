@@ -10,8 +10,7 @@ from upath import UPath
 from sojourn.engine.crew import Crew
 from sojourn.engine.host import Slot
 from sojourn.store.files import move, remove, write_frame
-
-UNFINISHED = "unfinished"  # beside the folder of results
+from sojourn.store.folder import UNFINISHED
 
 
 def save_table(crew: Crew, results: UPath, name: str, table: Callable[[Slot, int], pd.DataFrame]) -> None:

@@ -15,6 +15,7 @@ from sojourn.store.locks import locked
 MANIFEST = "manifest.json"
 WORK = "_work"
 LOG = "sojourn.log"
+UNFINISHED = "unfinished"  # in the work folder: tables that workers are writing
 
 
 class RunFolder:

@@ -13,12 +13,12 @@ from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.registry import NAME_FORMAT, Index, Night
 from sojourn.schemas.run import FORMAT
 from sojourn.store.files import move, read_json, remove, write_json
-from sojourn.store.folder import MANIFEST, WORK, RunFolder
+from sojourn.store.folder import MANIFEST, UNFINISHED, WORK, RunFolder
 from sojourn.store.locks import locked
 from sojourn.store.recovery import NIGHT, is_finished, reconciled, run_names
 
 INDEX = "registry.json"
-UNFINISHED = "It stopped before its end, as when its process is killed or its host fails."
+KILLED = "It stopped before its end, as when its process is killed or its host fails."
 _MOST_IDLE = 1000
 
 
@@ -75,7 +75,7 @@ class Registry:
             index = self.index() if self.exists() else Index()
             if index.running:
                 night = Night(name=index.running, data="")
-                night.fail("run", UNFINISHED)
+                night.fail("run", KILLED)
                 self._add(index, night)
             yield index
 
@@ -129,7 +129,7 @@ class Registry:
             counted = [position for position, night in enumerate(index.nights) if not night.failed]
             first_kept = len(index.nights) if not keep else counted[-keep] if len(counted) > keep else 0
             old = [night.name for night in index.nights[:first_kept] if night.name != index.latest]
-            for leftover in [*self.path.glob(".*.partial"), self.work / "staging"]:
+            for leftover in [*self.path.glob(".*.partial"), self.work / "staging", self.work / UNFINISHED]:
                 remove(leftover)
             for name in old:
                 remove(self.runs / name / MANIFEST)  # from here on it is no run
