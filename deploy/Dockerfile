@@ -9,10 +9,17 @@ COPY schemas /src/schemas
 COPY kernels /src/kernels
 COPY platform /src/platform
 COPY jobs /src/jobs
-RUN pip install --no-cache-dir --constraint /src/requirements.txt "/src[s3,connect]" \
-    && useradd --create-home --uid 1000 sojourn \
-    && install --directory --owner sojourn /data
-USER sojourn
+RUN pip install --no-cache-dir --constraint /src/requirements.txt "/src[s3,connect]"
+
+COPY deploy/hadoop-aws.sh deploy/own-data.sh /usr/local/bin/
+RUN hadoop-aws.sh /opt/s3a
+COPY deploy/spark /etc/spark
+ENV SPARK_CONF_DIR=/etc/spark SPARK_DIST_CLASSPATH="/opt/s3a/*"
+
+# Hadoop needs its user to have a name, so another id takes another build.
+ARG USER_ID=1000
+RUN useradd --create-home --uid "$USER_ID" sojourn && install --directory --owner sojourn /data
+USER $USER_ID
 WORKDIR /data
 ENV OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 CMD ["sojourn", "--help"]

@@ -2,27 +2,39 @@
 # docker compose -f deploy/compose.yaml exec dask-scheduler \
 #     sojourn submit /data/job.toml --out /data/run --scheduler tcp://dask-scheduler:8786 --master spark://spark-master:7077
 #
-# SOJOURN_DATA is the folder that all see as /data. No port is published: whoever reaches a scheduler can run any code.
-x-sojourn: &sojourn
-  image: sojourn
-  build: {context: .., dockerfile: deploy/Dockerfile}
-  init: true
-  restart: unless-stopped
+# docs/deploy.md explains the SOJOURN_ variables. No port is published: whoever reaches a scheduler can run any code.
+x-common: &common
+  image: ${SOJOURN_IMAGE:-sojourn}
   volumes: ["${SOJOURN_DATA:-./data}:/data"]
 
+x-server: &server
+  <<: *common
+  init: true
+  restart: unless-stopped
+  env_file: [{path: "${SOJOURN_CREDENTIALS:-credentials.env}", required: false}]
+  depends_on: {data: {condition: service_completed_successfully}}
+
 services:
-  dask-scheduler:
-    <<: *sojourn
+  data:
+    <<: *common
+    build: {context: .., dockerfile: deploy/Dockerfile, args: {USER_ID: "${SOJOURN_USER_ID:-1000}"}}
+    user: root
+    command: [own-data.sh, sojourn, /data]
+    network_mode: none
+  dask-scheduler:  # with each job's coordinator and Spark driver
+    <<: *server
     command: [dask, scheduler, --port, "8786", --no-dashboard]
+    mem_limit: ${SOJOURN_SCHEDULER_MEMORY:-8g}
   dask-worker:
-    <<: *sojourn
+    <<: *server
     command: [dask, worker, "tcp://dask-scheduler:8786", --nthreads, "1", --memory-limit, "0", --no-dashboard]
-    depends_on: [dask-scheduler]
+    mem_limit: ${SOJOURN_WORKER_MEMORY:-4g}
   spark-master:
-    <<: *sojourn
-    hostname: spark-master
-    command: [spark-class, org.apache.spark.deploy.master.Master, --host, spark-master, --port, "7077"]
+    <<: *server
+    command: [spark-class, org.apache.spark.deploy.master.Master, --port, "7077"]
+    mem_limit: 2g
   spark-worker:
-    <<: *sojourn
-    command: [spark-class, org.apache.spark.deploy.worker.Worker, --work-dir, /tmp/spark, "spark://spark-master:7077"]
-    depends_on: [spark-master]
+    <<: *server
+    command: [spark-class, org.apache.spark.deploy.worker.Worker, --cores, "2", --memory, 2g, --work-dir, /tmp/spark,
+              "spark://spark-master:7077"]
+    mem_limit: 4g
