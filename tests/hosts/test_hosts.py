@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 from contextlib import contextmanager
 
@@ -94,8 +95,9 @@ def unplugged(hosts, host):
         hosts.order("plug", host)
 
 
-def applications(hosts):
-    return (hosts.folder / "spark-master.log").read_text().count("Registered app")
+def drivers(hosts):
+    """Where each executor so far was told to call back."""
+    return re.findall(r"CoarseGrainedScheduler@([\w.:-]+)", (hosts.folder / "spark-worker.log").read_text())
 
 
 def test_the_hosts_are_apart_and_lead_nowhere_else(hosts):
@@ -112,9 +114,10 @@ def test_the_hosts_are_apart_and_lead_nowhere_else(hosts):
 
 def test_no_fault(hosts, go_through, sessions):
     sessions.clear()
-    before = applications(hosts)
+    before = len(drivers(hosts))
     go_through({})
-    assert applications(hosts) - before == (len(STEPS) if HAS_S3A else 0)
+    scheduler, client = "10.213.0.3:7078", "10.213.0.8:7078"
+    assert drivers(hosts)[before:] == ([scheduler, client, client, client] if HAS_S3A else [])
 
 
 def test_a_killed_worker(hosts, go_through):
