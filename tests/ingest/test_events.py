@@ -7,8 +7,10 @@ import pytest
 from tests.ingest.logs import SHOPPING, START, VIEWS, csv, ga4, json_lines, log_of, parameters, snowplow
 
 from sojourn.ingest.frames import typed_frame
+from sojourn.ingest.strays import Period
 from sojourn.jobs.asking import _cut
 from sojourn.jobs.loading import plans_of
+from sojourn.models.journey.simulate import simulate
 from sojourn.schemas.events import EVENTS, JOURNEY, SESSION, EventJob
 
 DAY = 86_400
@@ -93,6 +95,12 @@ def test_stray_times_are_counted_and_move_neither_end(read, days):
 def test_a_last_day_that_has_just_begun_and_a_log_that_resumes_are_no_strays(read):
     assert read(month(START + 30 * DAY), VIEWS).set_aside == {}
     assert read(month(*[START + 60 * DAY + second for second in range(10)]), VIEWS).set_aside == {}
+
+
+def test_the_view_that_closes_a_simulated_log_is_no_stray():
+    times = pd.to_datetime(pd.concat(rows for _, rows in simulate(4000, 0).parts)["time"], utc=True)
+    days = (times - pd.Timestamp(0, tz="UTC")).dt.days.value_counts().to_dict()
+    assert Period.of(days).strays(days) == ()
 
 
 def test_the_job_may_name_the_last_day(read):

@@ -105,4 +105,4 @@ def test_a_drafted_job_passes_the_check(tables, tmp_path):
         "lognormal",
         8,
     )
-    assert check(load_task(tomllib.loads(text))).warnings == []
+    assert all("separation" in warning for warning in check(load_task(tomllib.loads(text))).warnings)

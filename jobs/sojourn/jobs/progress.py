@@ -12,7 +12,7 @@ from rich import progress as bars
 from rich.console import Console
 
 LINE_SECONDS = 15
-_CHATTY = ("distributed", "dask", "tornado", "asyncio", "py4j", "pyspark", "SQLQueryContextLogger")
+_CHATTY = ("distributed", "dask", "tornado", "asyncio", "py4j", "pyspark")
 
 log = logging.getLogger("sojourn")
 

@@ -69,7 +69,12 @@ def explaining(log: IO[bytes] | None, computing: str | None = None) -> Iterator[
     def is_not_py4js(record: logging.LogRecord) -> bool:  # it prints tracebacks through the root logger
         return "py4j" not in Path(record.pathname).parts
 
+    def is_never(record: logging.LogRecord) -> bool:
+        return False
+
     logging.root.addFilter(is_not_py4js)
+    for logger in (loggers := _query_loggers()):
+        logger.addFilter(is_never)
     try:
         yield
     except (InputError, ClusterError, MemoryError):
@@ -88,6 +93,17 @@ def explaining(log: IO[bytes] | None, computing: str | None = None) -> Iterator[
         raise ClusterError(f"Spark failed: {_cause(text)}. {remedy}") from None
     finally:
         logging.root.removeFilter(is_not_py4js)
+        for logger in loggers:
+            logger.removeFilter(is_never)
+
+
+def _query_loggers() -> list[logging.Logger]:
+    """Spark 4 prints failed queries through these. If `logging.getLogger` made them, its errors would break."""
+    try:
+        from pyspark.logger import PySparkLogger
+    except ImportError:
+        return []
+    return [PySparkLogger.getLogger(f"{kind}QueryContextLogger") for kind in ("SQL", "DataFrame")]
 
 
 def is_sparks(error: Exception) -> bool:

@@ -106,8 +106,8 @@ class _Site:
         self._write_impressions(*map(np.concatenate, zip(*self.impressions, strict=True)))
 
         log = pd.concat(self.events, ignore_index=True)
-        # A last page view, days later, closes every journey. And real logs repeat a few rows.
-        last = pd.DataFrame({"customer": [f"c{self.first}"], "time": [(DAYS + 2) * 86400], "event": ["view"]})
+        # A last page view, a day later, closes every journey. And real logs repeat a few rows.
+        last = pd.DataFrame({"customer": [f"c{self.first}"], "time": [DAYS * 86400 - 1], "event": ["view"]})
         log = pd.concat([log, log.sample(frac=0.001, random_state=self.rng), last]).sort_values("time", kind="stable")
         log["time"] = np.strings.add((BEGINNING + log["time"].to_numpy()).astype(str), "Z")
         return log.astype({"rank": "Int64", "round_trip": "Int64"})
