@@ -15,6 +15,7 @@ from sojourn.ingest.plan import AUXILIARY, USER_AGENT, Plan
 from sojourn.ingest.values.text import fold
 from sojourn.models import NAMES, get_model
 from sojourn.schemas import jobfile
+from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.drafts import BLANK, blanks
 from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.events import EVENTS, LOOKUPS, EventJob
@@ -64,6 +65,9 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: M
     """
     if isinstance(job, Mapping):
         keys, name, folder = dict(job), "job", Path.cwd()
+    elif "://" in os.fspath(job):
+        shown = without_credentials(os.fspath(job))
+        raise InputError(f"{shown}: a job file must be local. Copy it here; its input may be a URL.")
     else:
         keys, name, folder = jobfile.read_keys(Path(job)), os.fspath(job), Path(job).resolve().parent
     origins, frames = _origins(inputs or {})

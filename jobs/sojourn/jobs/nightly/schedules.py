@@ -108,7 +108,7 @@ class Timetable:
             retries += 1
         uid = care.user or IMAGE_USER
         return f"""\
-# The job file, its input and the registry must be under /data, or on object storage. Credentials come from a secret:
+# The job file must be under /data; its input and the registry there or on object storage. Credentials are a secret:
 # kubectl create secret generic sojourn-credentials --from-env-file={shlex.quote(care.env_file or "FILE")}
 apiVersion: batch/v1
 kind: CronJob
@@ -135,6 +135,7 @@ spec:
               command: [sojourn]
               args: {arguments}
               envFrom: [{{secretRef: {{name: sojourn-credentials, optional: {json.dumps(not care.env_file)}}}}}]
+              resources: {{requests: {{cpu: "2", memory: 8Gi}}, limits: {{memory: 8Gi}}}}  # see `sojourn check`
               volumeMounts: [{{name: data, mountPath: /data}}]
           volumes: [{{name: data, persistentVolumeClaim: {{claimName: sojourn-data}}}}]"""
 
