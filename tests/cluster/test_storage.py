@@ -12,7 +12,7 @@ from sojourn.ingest.sources import find_files
 from sojourn.schemas.errors import StorageError, UnavailableError
 from sojourn.schemas.job import Source
 from sojourn.store import locks, s3
-from sojourn.store.files import locate, remove, write_bytes
+from sojourn.store.files import locate, read_at_once, remove, write_bytes
 
 
 @pytest.fixture
@@ -90,9 +90,9 @@ def test_a_holder_renews_through_an_outage_longer_than_its_lease(bucket, outage,
     bucket.fs.patience = 0.1  # so that renewals fail
     with locks.locked(bucket / "run/lock", "Taken."):
         outage(2.5).join()
-        until(lambda: (bucket / "run/lock.000000001").exists())
+        until(lambda: max(bucket.glob("run/lock.*"), key=str).suffix != ".000000000")
         monkeypatch.setattr(locks, "LEASE_SECONDS", 120.0)
-        until(lambda: float(max(bucket.glob("run/lock.*"), key=str).read_text().split()[0]) > time.time() + 60)
+        until(lambda: float(read_at_once(max(bucket.glob("run/lock.*"), key=str)).split()[0]) > time.time() + 60)
         assert not locks.Lease(bucket / "run/lock", bucket / "run").acquire()
         write_bytes(bucket / "run/result", b"ours")
 

@@ -76,8 +76,13 @@ def write_json(path: UPath, content: Any) -> None:
     write_bytes(path, (json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode())
 
 
+def read_at_once(path: UPath) -> bytes:
+    """In one request, since opening and then reading fails if the file is replaced in between."""
+    return bytes(path.fs.cat_file(path.path))
+
+
 def read_json(path: UPath) -> Any:
-    return json.loads(path.read_bytes())
+    return json.loads(read_at_once(path))
 
 
 def write_arrays(path: UPath, arrays: Mapping[str, Any]) -> None:

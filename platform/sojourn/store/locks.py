@@ -12,7 +12,7 @@ from upath import UPath
 
 from sojourn.schemas.errors import UnavailableError
 from sojourn.store import holdings
-from sojourn.store.files import is_local
+from sojourn.store.files import is_local, read_at_once
 
 LEASE_SECONDS = 120.0  # on object storage, a lock that was not renewed for this long belongs to nobody
 _TRUSTED = 0.75  # the part of a lease on which its holder relies; the rest allows for slow requests and clocks
@@ -117,7 +117,7 @@ class Lease:
         return [int(file.suffix[1:]) for file in self._path.parent.glob(f"{self._path.name}.*")]
 
     def _read(self, number: int) -> tuple[float, str]:
-        until, _, token = self._file(number).read_text().partition(" ")
+        until, _, token = read_at_once(self._file(number)).decode().partition(" ")
         return float(until or 0), token
 
     def _write(self, number: int, until: float, mode: str = "overwrite") -> None:
