@@ -73,6 +73,10 @@ class Plan:
         """A plan with no columns, which is for a first look at a file, wants all."""
         return loose(header) in self.wanted or not self.columns
 
+    @cached_property
+    def reads_nested(self) -> bool:
+        return any("." in header for header in self.wanted) or not self.columns
+
     def wants_within(self, header: str) -> bool:
         """Whether a field nested in this column would be read."""
         prefix = loose(header) + "."

@@ -72,6 +72,8 @@ class Chunk:
         return best + [position for position in near if fold(self.columns[position][0]) != fold(header)]
 
     def find(self, headers: Sequence[str]) -> list[int]:
+        if len(headers) == 1:
+            return list(self.matches(headers[0]))
         return list(dict.fromkeys(position for header in headers for position in self.matches(header)))
 
     def text(self, headers: Sequence[str]) -> pa.Array:

@@ -35,13 +35,15 @@ class Lists:
     separator: str | None
 
     def unpacked(self, chunk: Chunk) -> Chunk:
-        chunk = replace(chunk, columns=list(self._opened(chunk.columns)))
+        chunk = self._with_opened(chunk)
         if (times := self._times(chunk)) is not None:
-            chunk = self._with_events(chunk, times)
-            chunk = replace(chunk, columns=list(self._opened(chunk.columns)))
+            chunk = self._with_opened(self._with_events(chunk, times))
         check_width(len(chunk.columns), self.file)
         chunk = with_named_calls(chunk)
         return self._with_products(chunk) if self.plan.table.events else chunk
+
+    def _with_opened(self, chunk: Chunk) -> Chunk:
+        return replace(chunk, columns=list(self._opened(chunk.columns))) if self.plan.reads_nested else chunk
 
     def _opened(self, columns: Sequence[tuple[str, pa.Array]]) -> Iterator[tuple[str, pa.Array]]:
         """JSON in a cell as nested values, and a list of records as a list for each of their fields."""
@@ -94,7 +96,7 @@ class Lists:
         attributes = chunk.find([*headers, *plan.auxiliary_headers("currency")])
         products = next((at for at in chunk.find(plan.headers("product")) if self._is_listed(chunk, at)), None)
         if products is None:
-            return replace(chunk, notes=chunk.notes | self._doubt(chunk))
+            return replace(chunk, notes=chunk.notes | doubt) if (doubt := self._doubt(chunk)) else chunk
 
         chunk = replace(chunk, hashes=row_hashes(len(chunk.lines), (), chunk.columns))
         chunk, parallel, counts = self._parallel(chunk, products, attributes)
