@@ -53,7 +53,7 @@ class Run:
             raise InputError(f'{folder.path} has the status "{manifest.status}". Finish it with `sojourn run`.')
         if missing := [name for name in manifest.files if not (folder.path / name).exists()]:
             raise InputError(f"{folder.path} has lost {missing[0]}. Restore it, or run the job again.")
-        self._files, self._manifest = manifest.files, manifest
+        self._manifest = manifest
         self._joined: dict[str, pd.DataFrame] = {}
         self._indexed: dict[tuple[str, str], tuple[pd.DataFrame, pd.Index]] = {}
         self.path: UPath = folder.path
@@ -78,7 +78,7 @@ class Run:
         Example:
             >>> run.table("journeys").groupby("context").size()
         """
-        tables = [file.removesuffix(".parquet") for file in self._files if file.endswith(".parquet")]
+        tables = [file.removesuffix(".parquet") for file in self._manifest.files if file.endswith(".parquet")]
         if name not in tables:
             raise InputError(f'This run has no table "{name}". {suggest(name, tables)}')
         return read_frame(self.path / f"{name}.parquet")
@@ -149,7 +149,9 @@ class Run:
     def result(self) -> Result:
         """The fit as its model made it."""
         folder = self.path / MODEL_FILES
-        files = {file.name: file.read_bytes() for file in folder.iterdir()} if MODEL_FILES in self._files else {}
+        files = (
+            {file.name: file.read_bytes() for file in folder.iterdir()} if MODEL_FILES in self._manifest.files else {}
+        )
         summary = self.summary
         return Result(self.estimates, self.posterior, summary["fit"], summary["holdout"], summary["warnings"], files)
 

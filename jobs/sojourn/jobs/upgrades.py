@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from upath import UPath
 
 from sojourn.ingest.formats.chunks import columns_of
@@ -20,7 +19,7 @@ from sojourn.ingest.tables import Spread
 from sojourn.ingest.values.hashes import mixed, row_hashes
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY, ROW_HASH, SESSION
 from sojourn.schemas.tables import FILE, LINE
-from sojourn.store.files import digest, read_json, write_json
+from sojourn.store.files import digest, open_dataset, read_json, write_json
 
 _NOTE = "earlier.json"
 _FIRST_NAMES = {"_session": SESSION, "_journey": JOURNEY, "_key": JOURNEY_KEY}
@@ -60,17 +59,13 @@ def _shards(events: UPath | None, plain: Iterable[UPath]) -> list[UPath]:
     return [*buckets, *(path for folder in plain for path in sorted(folder.glob("*.parquet"), key=str))]
 
 
-def _dataset(shard: UPath) -> pq.ParquetDataset:
-    return pq.ParquetDataset(shard.path, shard.fs, partitioning=None, coerce_int96_timestamp_unit="us")
-
-
 def _is_early(shard: UPath) -> bool:
-    return not {ROW_HASH, LINE} & set(_dataset(shard).schema.names)
+    return not {ROW_HASH, LINE} & set(open_dataset(shard).schema.names)
 
 
 def _content(shard: UPath) -> tuple[str, int]:
     """The shard's number, and a hash of its rows in the order in which a model gets them."""
-    rows: pa.Table = _dataset(shard).read()
+    rows: pa.Table = open_dataset(shard).read()
     rows = rows.rename_columns(
         [_FIRST_NAMES.get(name, name) for name in rows.column_names]
         if _is_early(shard)

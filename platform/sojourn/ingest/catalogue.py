@@ -12,7 +12,7 @@ from upath import UPath
 from sojourn.ingest.names import escaped
 from sojourn.ingest.sessions import named
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY
-from sojourn.store.files import writing
+from sojourn.store.files import open_dataset, writing
 
 
 def list_unexplained(attributes: Sequence[str], folder: UPath, bucket: UPath) -> bool:
@@ -20,7 +20,7 @@ def list_unexplained(attributes: Sequence[str], folder: UPath, bucket: UPath) ->
 
     A bucket has whole journeys, so this needs no second shuffle of the events.
     """
-    files = pq.ParquetDataset(bucket.path, bucket.fs, partitioning=None, coerce_int96_timestamp_unit="us")
+    files = open_dataset(bucket)
     attributes = [escaped(name) for name in attributes]
     keys = [name for name in ("customer", JOURNEY, JOURNEY_KEY, "product") if name in files.schema.names]
     events = files.read(list(dict.fromkeys([*keys, "time", "event", *attributes])), use_threads=False)

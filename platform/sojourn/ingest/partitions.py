@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pydantic import BaseModel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
@@ -26,7 +25,7 @@ from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH, EventJob
 from sojourn.schemas.run import READING_RULES
 from sojourn.schemas.tables import ARROW_TYPES
 from sojourn.schemas.times import micros
-from sojourn.store.files import digest, keep_only, write_bytes
+from sojourn.store.files import digest, keep_only, open_dataset, write_bytes
 
 _STATE = "state.json"
 
@@ -189,8 +188,7 @@ def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, l
 
 
 def _stored(folder: UPath, empty: bool = False) -> pa.Table:
-    # A session that is not ours may write times in Spark's legacy type.
-    files = pq.ParquetDataset(folder.path, folder.fs, partitioning=None, coerce_int96_timestamp_unit="us")
+    files = open_dataset(folder)
     table = files.schema.empty_table() if empty else files.read()
     times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
     for name in times:

@@ -135,7 +135,7 @@ def _matches(fs: Any, root: str, shown: str) -> dict[str, dict[str, Any]]:
         if _may_pass(error):
             raise
         details = {}
-    if details and fs.isfile(root):
+    if details.get("type") == "file":
         return {root: details}
     if fs.isdir(root):
         base, tops = root, {root: {"type": "directory"}}

@@ -112,10 +112,11 @@ def land_table(
         decisions[position] = replace(decisions[position], answers=answers.get(position, {}), conventions=own)
     receipts = land_changed()
     period = None if sampled else period_of(plan, receipts)  # only now are the dates known
-    for position, receipt in enumerate(receipts if period else []):
-        days = period.strays(receipt.days.get("time", {})) if period else ()
-        decisions[position] = replace(decisions[position], stray_days=days)
-    land_changed()
+    if period:
+        for position, receipt in enumerate(receipts):
+            days = period.strays(receipt.days.get("time", {}))
+            decisions[position] = replace(decisions[position], stray_days=days)
+        land_changed()
     return LandedTable(plan, list(landed.values()), kinds, frozenset(cached), conventions, period)
 
 

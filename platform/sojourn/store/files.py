@@ -106,6 +106,11 @@ def read_frame(path: UPath, **options: Any) -> pd.DataFrame:
     return frame
 
 
+def open_dataset(path: UPath) -> pq.ParquetDataset:
+    """One Parquet file, or those in a folder. A Spark session that is not ours may write times in its legacy type."""
+    return pq.ParquetDataset(path.path, path.fs, partitioning=None, coerce_int96_timestamp_unit="us")
+
+
 def remove(path: UPath) -> None:
     """Delete a file or a folder, if it is there."""
     holdings.require(path.path)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from sojourn.jobs.exits import FAILED, FINAL
+from sojourn.jobs.exits import BAD_INPUT, FAILED, FINAL
 from sojourn.schemas.errors import InputError
 
 
@@ -18,7 +18,7 @@ def supervise(arguments: Sequence[str], retries: int, wait: float, env_file: str
     try:
         environment |= read_environment(Path(env_file)) if env_file else {}
     except InputError as error:
-        _report(hook, environment, FINAL[0], str(error))
+        _report(hook, environment, BAD_INPUT, str(error))
         raise
     status, message = _once(arguments, environment)
     for _ in range(retries):

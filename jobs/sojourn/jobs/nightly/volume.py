@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import stats
 
 from sojourn.inference.compute import Partition, Shards
+from sojourn.ingest.strays import DAY
 from sojourn.schemas.registry import Check
 from sojourn.schemas.tables import NEW
 from sojourn.schemas.times import micros
 
-DAY = 86_400_000_000
 HISTORY_DAYS = 28
 QUIET = 0.1  # the quantile of past days that counts as a quiet one
 FLUKE = 1e-4  # a shortfall that chance would give more often than this is no fault

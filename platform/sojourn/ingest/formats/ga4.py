@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sojourn.ingest.formats.chunks import CONSENT_DENIED, ID_OPTIONAL, Chunk, check_width, flattened
 from sojourn.ingest.formats.items import with_items
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, mask, without
+from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, is_text, mask, without
 from sojourn.ingest.values.hashes import mixed, row_hashes
 from sojourn.ingest.values.numbers import read_flags
 from sojourn.ingest.values.text import as_paths, as_text
@@ -103,6 +103,6 @@ def _pivoted(
 
 
 def _set(name: str, values: pa.Array, plan: Plan) -> pa.Array:
-    if plan.wants(name) and (pa.types.is_string(values.type) or pa.types.is_large_string(values.type)):
+    if plan.wants(name) and is_text(values.type):
         return without(values, pc.equal(values, "(not set)"))
     return values

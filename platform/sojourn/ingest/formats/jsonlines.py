@@ -35,6 +35,14 @@ def read_json_lines(blocks: Iterator[Block], name: str) -> Iterator[Chunk]:
         yield Chunk(columns, np.array(lines, np.int64), "JSON Lines", faults, block.notes, all_columns=False)
 
 
+def json_or_none(text: str | None) -> Any:
+    """The value of a cell that holds JSON."""
+    try:
+        return decode(text or "null")
+    except (ValueError, RecursionError):
+        return None
+
+
 def fields_of(records: Sequence[dict[str, Any]], file: str, depth: int = 1) -> list[tuple[str, pa.Array]]:
     """A column for each key that any of the records has."""
     keys: dict[str, Any] = {}

@@ -11,15 +11,23 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import EMPTY_LIST, Chunk, Fault, check_width, flattened
 from sojourn.ingest.formats.items import is_event, with_items
-from sojourn.ingest.formats.jsonlines import column_of, decode
+from sojourn.ingest.formats.jsonlines import column_of, json_or_none
 from sojourn.ingest.formats.segment import with_named_calls
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import Integers, Mask, distinct, elements, is_list, mask, positions_within, without
+from sojourn.ingest.values.arrays import (
+    Integers,
+    Mask,
+    distinct,
+    elements,
+    is_list,
+    is_text,
+    mask,
+    positions_within,
+    without,
+)
 from sojourn.ingest.values.hashes import mixed, row_hashes
 from sojourn.ingest.values.text import as_text, holds_any, loose
 from sojourn.schemas.events import LOGIN
-
-Columns = list[tuple[str, pa.Array]]
 
 SEPARATORS = "|;"  # a comma may be a decimal mark, so the job must name it
 _TIMES = ("ts", "time", "timestamp", "eventtime", "eventtimestamp", "datetime", "createdat", "occurredat")
@@ -51,7 +59,7 @@ class Lists:
             if not self.plan.wants_within(header):
                 yield header, values
                 continue
-            if _is_text(values) and pc.match_substring_regex(values, r"^\s*(\[\s*)?\{").true_count:
+            if is_text(values.type) and pc.match_substring_regex(values, r"^\s*(\[\s*)?\{").true_count:
                 yield header, values
                 values = _decoded(values, self.file)
             elif not (is_list(values.type) and pa.types.is_struct(values.type.value_type)):
@@ -73,7 +81,7 @@ class Lists:
             named = [at for at in named if "." in chunk.columns[at][0]]
         for position in named:
             values = chunk.columns[position][1]
-            separates = self.separator in tuple(SEPARATORS) and _is_text(values)  # any other may be part of a time
+            separates = self.separator in tuple(SEPARATORS) and is_text(values.type)  # any other may be part of a time
             if is_list(values.type) or (separates and _holds(values, self.separator or "")):
                 return position
         return None
@@ -129,7 +137,7 @@ class Lists:
     def _is_listed(self, chunk: Chunk, products: int) -> bool:
         """Names may hold a separator too, so one is believed only beside a list of as many numbers."""
         values = chunk.columns[products][1]
-        if is_list(values.type) or not _is_text(values):
+        if is_list(values.type) or not is_text(values.type):
             return is_list(values.type)
         if self.separator:
             return True
@@ -141,7 +149,7 @@ class Lists:
             sizes = pc.count_substring(values, separator)
             pattern = rf"^[^\pL{separator}]+(?:\{separator}[^\pL{separator}]*)+$"
             for position, (_, other) in enumerate(chunk.columns):
-                if position != products and _is_text(other) and _holds(other, separator):
+                if position != products and is_text(other.type) and _holds(other, separator):
                     same = pc.and_(pc.equal(sizes, pc.count_substring(other, separator)), pc.greater(sizes, 0))
                     if (
                         pc.and_(same, pc.match_substring_regex(other, pattern)).true_count
@@ -154,7 +162,7 @@ class Lists:
     def _doubt(self, chunk: Chunk) -> dict[str, str]:
         for position in chunk.find(self.plan.headers("product")) if self.separator is None else []:
             header, values = chunk.columns[position]
-            if _is_text(values) and holds_any(values.cast(pa.string()), b"|"):
+            if is_text(values.type) and holds_any(values.cast(pa.string()), b"|"):
                 shown = values.filter(is_event(chunk, self.plan, ["impression"]))
                 if _holds(shown, "|") > len(shown) / 2:
                     return {
@@ -198,7 +206,7 @@ class Lists:
 
     def as_lists(self, values: pa.Array) -> pa.Array | None:
         """None for a column in which no cell is a list."""
-        if is_list(values.type) or not _is_text(values):
+        if is_list(values.type) or not is_text(values.type):
             return values if is_list(values.type) else None
         text = as_text(values)
         if pc.starts_with(text, "[").true_count:
@@ -240,14 +248,10 @@ def _with_choices(
 
 def _unlisted(lone: pa.Array, cells: pa.Array, counts: Integers) -> pa.Array:
     """A row that lists no product keeps its cell, unless that is a list."""
-    if not _is_text(cells):
+    if not is_text(cells.type):
         return lone
     text = as_text(cells)
     return pc.if_else((counts == 0) & ~mask(pc.match_substring_regex(text, r"^\[|\|")), text, as_text(lone))
-
-
-def _is_text(values: pa.Array) -> bool:
-    return bool(pa.types.is_string(values.type) or pa.types.is_large_string(values.type))
 
 
 def _holds(text: pa.Array, separator: str) -> int:
@@ -261,23 +265,16 @@ def _lists(values: pa.Array, counts: Integers) -> pa.Array:
 
 def _decoded(text: pa.Array, file: str) -> pa.Array:
     """A cell that is not JSON of the commoner kind, object or array, is missing."""
-    cells = [_json(one) for one in text.to_pylist()]
+    cells = [json_or_none(one) for one in text.to_pylist()]
     kind = max((dict, list), key=lambda kind: sum(isinstance(cell, kind) for cell in cells))
     return column_of([cell if isinstance(cell, kind) else None for cell in cells], file, 1)
-
-
-def _json(text: str | None) -> Any:
-    try:
-        return decode(text or "null")
-    except (ValueError, RecursionError):
-        return None
 
 
 def _literal(text: str) -> list[Any] | None:
     """A list as JSON or as pandas writes it."""
     if not (text.startswith("[") and text.endswith("]")):
         return None
-    if isinstance(found := _json(text), list):
+    if isinstance(found := json_or_none(text), list):
         return found
     try:
         found = ast.literal_eval(text)

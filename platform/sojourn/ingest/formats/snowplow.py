@@ -13,7 +13,7 @@ from sojourn.ingest.formats.chunks import FROM_SERVER, ID_OPTIONAL, Chunk, flatt
 from sojourn.ingest.formats.delimited import Dialect
 from sojourn.ingest.formats.headers import SEARCHED_ROWS
 from sojourn.ingest.formats.items import with_items
-from sojourn.ingest.formats.jsonlines import decode, encodable, fields_of
+from sojourn.ingest.formats.jsonlines import encodable, fields_of, json_or_none
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.values.arrays import Integers, Mask, mask
 from sojourn.ingest.values.hashes import row_hashes
@@ -122,10 +122,7 @@ def _first_values(entities: Entities, key: str, rows: Integers, length: int) -> 
 def _json(text: str | None) -> Any:
     if text and text.startswith(('"{""', '"[{""')):  # saved again as CSV
         text = text[1:-1].replace('""', '"')
-    try:
-        return decode(text or "null")
-    except (ValueError, RecursionError):
-        return None
+    return json_or_none(text)
 
 
 def _objects(content: Any) -> list[dict[str, Any]]:

@@ -16,6 +16,10 @@ def mask(flags: pa.Array) -> Mask:
     return np.asarray((flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False))
 
 
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
 def without(values: pa.Array, dropped: pa.Array) -> pa.Array:
     """The values, missing where `dropped` is true."""
     return pc.if_else(dropped, pa.scalar(None, values.type), values) if dropped.true_count else values

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, mask, plain, positions_within
+from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, is_text, mask, plain, positions_within
 from sojourn.ingest.values.text import as_text, fold
 
 Hashes = NDArray[np.uint64]
@@ -68,9 +68,8 @@ def _raw_hashes(values: pa.Array) -> Hashes:
 
 
 def _hashable(values: pa.Array) -> pa.Array:
-    is_text = pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
     is_plain = pa.types.is_primitive(values.type) and not pa.types.is_null(values.type)
-    return values if is_text or is_plain else as_text(values)
+    return values if is_text(values.type) or is_plain else as_text(values)
 
 
 def _by_code(spellings: pa.Array, codes: Integers) -> Hashes:
