@@ -70,6 +70,7 @@ def test_the_run_folder_tells_the_whole_story(run):
     assert holdout["xgboost"]["predicted_rate"] == pytest.approx(holdout["model"]["observed_rate"], rel=0.1)
     assert (run.posterior["posterior"]["price"].diff("price_term") < 0).all()
     table = run.table("fitted")
+    assert list(table)[:3] == ["_file", "_line", "flight"]
     assert (table["residual"] ** 2).sum() / (len(table) - fit["degrees_of_freedom"]) == pytest.approx(fit["dispersion"])
     assert table["flight"].nunique() == fit["clusters"] < data["flights"]
     page = run.report.read_text()

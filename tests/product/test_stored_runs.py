@@ -33,7 +33,9 @@ def run(request):
 def test_it_predicts_as_it_did(run):
     folder = STORED / run.model
     inputs = {path.stem: pd.read_csv(path, dtype="str") for path in sorted((folder / "input").iterdir())}
-    found, expected = run.predict(inputs).select_dtypes("float"), pd.read_csv(folder / "predicted.csv")
+    answer, expected = run.predict(inputs), pd.read_csv(folder / "predicted.csv")
+    assert list(answer) == list(expected)
+    found = answer.select_dtypes("float")
     assert found.size
     # Particles make the forecasts of two models depend a little on the processor's rounding.
     tolerance = 0.05 if run.model in ("journey", "paths") else 1e-6

@@ -26,6 +26,7 @@ RESERVED = "_sojourn_"  # begins the name of every column that Sojourn adds to t
 # Where a row came from. Rows of plain tables keep both in their shards; events lose them in Spark.
 FILE = f"{RESERVED}file"
 LINE = f"{RESERVED}line"
+PLACE_LABELS = {FILE: "_file", LINE: "_line"}  # what results call the two
 NEW = f"{RESERVED}new"  # in a nightly comparison, whether the run in use has not seen the row
 
 

@@ -25,7 +25,7 @@ from sojourn.models.demand.pack import Block
 from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError
-from sojourn.schemas.tables import FILE, LINE, place
+from sojourn.schemas.tables import FILE, LINE, PLACE_LABELS, place
 
 UNSEEN_GROUP = "unseen group"
 
@@ -139,7 +139,8 @@ def _answer(
         answers = pd.DataFrame(work(Demand.of(job, saved[group], cells), part), part.index)
         parts.append(answers.assign(note=_notes(saved[group], part, answers.get("new_price", part["price"]))))
     answered = pd.concat(parts)
-    read = rows.set_axis(set_apart(rows.columns, answered.columns), axis=1)
+    read = rows.set_axis(set_apart(rows.columns, [*answered.columns, *PLACE_LABELS.values()]), axis=1)
+    read = read.rename(columns=PLACE_LABELS)
     return read.join(answered.drop(columns="note")).assign(note=answered["note"])
 
 

@@ -13,7 +13,7 @@ from sojourn.models.demand.pack import Block
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob
-from sojourn.schemas.tables import FILE, LINE
+from sojourn.schemas.tables import FILE, LINE, PLACE_LABELS
 
 RATE_EDGES = 2.0 ** np.arange(-8, 12, 0.5)
 
@@ -45,11 +45,11 @@ def expected_bookings(job: DemandJob, saved: Saved, cells: Cells) -> Floats:
 
 def table(job: DemandJob, saved: Mapping[str, Saved], groups: Mapping[str, Cells]) -> pd.DataFrame:
     names = list(dict.fromkeys([FILE, LINE, "flight", *job.spec.by, "price", "bookings"]))
-    labels = set_apart(names, ["expected", "residual"])
+    labels = set_apart(names, ["expected", "residual", *PLACE_LABELS.values()])
     parts = [
         cells.rows[names].set_axis(labels, axis=1).assign(expected=expected_bookings(job, saved[group], cells))
         for group, cells in groups.items()
     ]
     rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*labels, "expected"])
     rows["residual"] = (rows["bookings"] - rows["expected"]) / rows["expected"] ** 0.5
-    return rows.sort_values([FILE, LINE], ignore_index=True)
+    return rows.sort_values([FILE, LINE], ignore_index=True).rename(columns=PLACE_LABELS)
