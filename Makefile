@@ -18,8 +18,10 @@ $(READY): requirements.txt pyproject.toml
 demo: $(READY)
 	$(BIN)/sojourn demo
 
+# A test that hangs fails after ten minutes, with the stack of each thread.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow" \
+		-o faulthandler_timeout=600 -o faulthandler_exit_on_timeout=true
 
 test-all: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup

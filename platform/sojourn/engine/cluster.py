@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 from sojourn.schemas.errors import ClusterError, InputError
 
 START_SECONDS = 120
+CONNECT_ATTEMPTS = 10
 # Each worker is one core's worth of work, so its libraries must not start threads of their own.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "ARROW_IO_THREADS"], "1")
 
@@ -23,8 +24,7 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 def connect(scheduler: str, inside: bool = False) -> Iterator[Client]:
     """A client of an existing cluster. One `inside` its network talks to the workers directly."""
     try:
-        timeout = dask.config.get("distributed.comm.timeouts.connect")
-        client = Client(scheduler, timeout=timeout, set_as_default=False, direct_to_workers=inside or None)
+        client = _client_of(scheduler, inside)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         secure = scheduler.startswith("tls://")
         remedy = (
@@ -41,8 +41,32 @@ def connect(scheduler: str, inside: bool = False) -> Iterator[Client]:
             raise
         raise ClusterError(f"The Dask scheduler at {scheduler} is gone. Run the same command again to go on.") from None
     finally:
-        with suppress(TimeoutError):
-            client.close(timeout=5)
+        _close(client)
+
+
+def _client_of(scheduler: str, inside: bool) -> Client:
+    """Dask's client fails an assertion if news for all clients, such as a cancelled task, comes with its greeting."""
+    timeout = dask.config.get("distributed.comm.timeouts.connect")
+    for _ in range(CONNECT_ATTEMPTS):
+        client = Client.__new__(Client)  # made in two steps, so that one that fails can still be closed
+        try:
+            Client.__init__(client, scheduler, timeout=timeout, set_as_default=False, direct_to_workers=inside or None)
+        except BaseException as error:
+            _close(client)
+            if not isinstance(error, AssertionError):
+                raise
+        else:
+            return client
+    raise ConnectionError(f"its greeting was not understood in {CONNECT_ATTEMPTS} attempts")
+
+
+def _close(client: Client) -> None:
+    """Leave nothing for the garbage collector to close: it may run while Dask holds the lock that closing needs."""
+    with suppress(Exception):  # the scheduler may be gone, or the client only half made
+        client.close(timeout=5)
+    client.status = "closed"
+    with suppress(AttributeError, TimeoutError):
+        client._loop_runner.stop()  # Dask leaves the thread of a refused client running
 
 
 def _answers(client: Client) -> bool:

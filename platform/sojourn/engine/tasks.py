@@ -31,8 +31,9 @@ def each(client: Client, function: Callable[[T], R], items: Sequence[T]) -> Iter
             else:
                 yield position, result
     finally:
-        with suppress(Exception):  # the scheduler may be gone
-            client.cancel(list(batch.pending))
+        if batch.pending:  # the scheduler tells all its clients even of an empty cancellation
+            with suppress(Exception):  # it may be gone
+                client.cancel(list(batch.pending))
     if faults:
         raise faults[min(faults)]
 
