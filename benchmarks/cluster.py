@@ -17,19 +17,21 @@ from pathlib import Path
 import numpy as np
 from benchmarks import demand_local
 from benchmarks.journey_sweep import shop
-from benchmarks.local import Local, Stopwatch
+from benchmarks.local import Local
+from benchmarks.stopwatch import Stopwatch
 from distributed import Client, LocalCluster
 from upath import UPath
 
-from sojourn.engine.chains import Venue
 from sojourn.engine.cluster import embedded
-from sojourn.engine.crew import Crew
-from sojourn.engine.shards import DaskShards
-from sojourn.inference.compute import Schedule, Step, generator
-from sojourn.inference.model import Data
+from sojourn.engine.context import RunContext
+from sojourn.engine.dask_pool import DaskPool
+from sojourn.engine.shards import EngineShards
+from sojourn.modelling.model import Data
+from sojourn.modelling.sampler import Schedule, Step
 from sojourn.models.demand.estimate import estimate
 from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.tiles import deal
+from sojourn.statistics.streams import generator
 
 SHARDS, CUSTOMERS, CHAINS, SWEEPS = 16, 4170, 4, 6  # 100,000 journeys, in as many shards as their rows would get
 BOOKINGS, REPLICATES, REPEATS = 400_000, 48, 3
@@ -39,9 +41,9 @@ BOOKINGS, REPLICATES, REPEATS = 400_000, 48, 3
 def shards_on(client, load, count):
     """As a run has them, with the stopwatch that their stages report to."""
     with tempfile.TemporaryDirectory() as scratch:
-        venue = Venue(Crew(client, count), 0, UPath(scratch), 1e9, UPath(scratch), Stopwatch())
-        yield DaskShards.read(venue, load), venue.progress
-        venue.crew.dismiss()
+        context = RunContext(DaskPool(client, count), 0, UPath(scratch), 1e9, UPath(scratch), Stopwatch())
+        yield EngineShards.read(context, load), context.progress
+        context.pool.release()
 
 
 def _unpickled(path, shard):
@@ -193,7 +195,7 @@ def many_workers(path, log):
     chain, answers = sampler(structure, Start.of(structure, tiles)), []
     latent = chain.start_latent(tiles, params := chain.start(rng), rng)
     for step in chain.steps:
-        answers.append(step.local(tiles, latent, step.brief(params._replace(sweep=1)), rng))
+        answers.append(step.local(tiles, latent, step.broadcast(params._replace(sweep=1)), rng))
     steps = [replace(step, update=partial(_at_cost, step.update)) for step in chain.steps]
     chain = replace(chain, steps=steps, start_latent=_nothing)
     print("Milliseconds that a sweep of 4 chains over 64 shards spends outside the local steps")

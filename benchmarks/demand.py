@@ -14,9 +14,10 @@ import numpy as np
 from benchmarks.demand_local import job_with, packed, shards_of, simulated
 from benchmarks.local import sweep
 
-from sojourn.inference.compute import generator, pursue
 from sojourn.models.demand import bootstrap, copula, estimate, outcomes, search, vectors
 from sojourn.models.demand.sandwich import sandwich
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.streams import generator
 
 ROWS, SHARDS = 1_333_712, 8
 REPEATS, REPLICATES, SWEEPS = 3, 10, 10
@@ -53,7 +54,7 @@ def one_segment():
     def fit():
         blocks, encodings = packed(job, shards)
         (found,) = search.search(job, blocks, encodings, {})
-        pursue(sandwich(found, found.chosen), blocks.total)
+        run_map_reduce(sandwich(found, found.chosen), blocks.total)
         return found
 
     ours, found = timed(fit)
@@ -77,7 +78,7 @@ def replicates(segments):
     job = job_with(segments=segments, starts=1)
     blocks, encodings = packed(job, shards_of(simulated(ROWS, segments), SHARDS))
     cold, (found,) = timed(partial(search.search, job, blocks, encodings, {}), repeats=2)
-    curvature = pursue(sandwich(found, found.chosen), blocks.total)["curvature"]
+    curvature = run_map_reduce(sandwich(found, found.chosen), blocks.total)["curvature"]
     draws = [bootstrap.resample(0, "", estimate.count_clusters(job, blocks)[""], n) for n in range(REPLICATES)]
     spent, ends = timed(
         lambda: blocks.solve("", [partial(bootstrap.replicate, found, curvature, d) for d in draws], ""), 1

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from benchmarks.local import Local
 
-from sojourn.inference.model import Data
 from sojourn.jobs.progress import Reporter
+from sojourn.modelling.model import Data
 from sojourn.models.demand import estimate, search, simulate
 from sojourn.schemas import jobfile
 from sojourn.schemas.demand import DemandJob

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from benchmarks.demand_local import job_with, packed, searched, shards_of, simulated
 
-from sojourn.inference.compute import pursue
 from sojourn.models.demand import estimate, outcomes, simulate
+from sojourn.statistics.mapreduce import run_map_reduce
 
 DATA_SETS = 100
 LABELS = ["parameter", "group", "term"]
@@ -73,7 +73,7 @@ def smoothing_bias(data_sets):
     shifts = []
     for seed in range(data_sets):
         blocks, search = searched(job_with(segments=2, starts=1), data_set(2, seed), count=1)
-        rough, _ = pursue(search.problem.fit(search.chosen.point, 0 * search.chosen.smoothing), blocks.total)
+        rough, _ = run_map_reduce(search.problem.fit(search.chosen.point, 0 * search.chosen.smoothing), blocks.total)
         shifts.append(
             (search.parameters(rough).price - search.parameters(search.chosen).price) / search.encoding.mean_price
         )

@@ -6,8 +6,8 @@ import time
 import numpy as np
 from benchmarks.journey_sweep import GIBBS, shop, sweeps
 
-from sojourn.inference.diagnostics import diagnose
 from sojourn.models.journey.state import Moves
+from sojourn.statistics.diagnostics import diagnose
 
 VARIANTS = {
     "all moves": Moves(),

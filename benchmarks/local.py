@@ -7,12 +7,13 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from sojourn.inference.compute import add_up, generator, pursue
 from sojourn.jobs.progress import Reporter
+from sojourn.statistics.mapreduce import add_up, run_map_reduce
+from sojourn.statistics.streams import generator
 
 
 class Local:
-    """See `sojourn.inference.compute.Shards`."""
+    """See `sojourn.modelling.shards.Shards`."""
 
     def __init__(self, parts, seed=0):
         self.parts, self.seed, self.passes = list(parts), seed, 0
@@ -34,7 +35,9 @@ class Local:
         """There is no run folder."""
 
     def solve(self, name, quests, title):
-        return [{key: np.asarray(value) for key, value in pursue(quest(), self.total).items()} for quest in quests]
+        return [
+            {key: np.asarray(value) for key, value in run_map_reduce(quest(), self.total).items()} for quest in quests
+        ]
 
     def sample(self, name, sampler, schedule):
         sweeps, kept = schedule.warmup + schedule.draws * schedule.thin, []
@@ -55,7 +58,7 @@ class Local:
 
 def sweep(sampler, parts, latents, state, rng):
     for step in sampler.steps:
-        brief = step.brief(state)
+        brief = step.broadcast(state)
         sums = add_up(step.local(part, latent, brief, rng) for part, latent in zip(parts, latents, strict=True))
         state = step.update(state, sums, rng)
     return state

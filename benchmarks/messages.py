@@ -15,7 +15,7 @@ from benchmarks.local import Local
 from polyagamma import random_polyagamma
 from threadpoolctl import threadpool_limits
 
-from sojourn.inference.compute import Sampler, add_up, generator, pursue
+from sojourn.modelling.sampler import Sampler
 from sojourn.models.messages import gibbs
 from sojourn.models.messages.campaign import Campaign
 from sojourn.models.messages.cells import Cells, Sums, newton_sums
@@ -28,6 +28,8 @@ from sojourn.models.messages.sampler import Chain, rare_stages, sampler
 from sojourn.models.messages.simulate import simulate
 from sojourn.models.messages.survey import fix_encoding
 from sojourn.schemas.messages import MessagesJob
+from sojourn.statistics.mapreduce import add_up, run_map_reduce
+from sojourn.statistics.streams import generator
 
 REPEATS, DENSE_ROWS = 11, 20_000
 
@@ -68,7 +70,7 @@ def sampler_for(structure, memory, packs, segments):
         for packed, own in zip(packs, segments, strict=True)
     ]
     start = gibbs.State(structure.zeros(), structure.usual_spreads())
-    mode = pursue(find_mode(structure, newton_sums, start), Local(shards).total)
+    mode = run_map_reduce(find_mode(structure, newton_sums, start), Local(shards).total)
     rare = rare_stages(sum(np.bincount(packed.depth) for packed in packs))
     return shards, sampler(Quadratic.of(structure, Sums.of(mode)), state_of(mode), rare)
 

@@ -12,13 +12,14 @@ from benchmarks.local import Local
 from benchmarks.messages import campaigns, packed_campaigns
 from scipy.special import expit
 
-from sojourn.inference.compute import generator, pursue
 from sojourn.models.messages.cells import Cells, newton_sums
 from sojourn.models.messages.effects import Effects
 from sojourn.models.messages.gibbs import State
 from sojourn.models.messages.mode import approximate_draws, find_mode, state_of
 from sojourn.models.messages.posterior import to_posterior
 from sojourn.models.messages.simulate import DECAY, SHARES, World
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.streams import generator
 
 REPLICATES, CHAINS = 40, 2
 PARAMETERS = ("effect", "segment_effect", "message_residual")
@@ -34,7 +35,7 @@ def main() -> None:
         cells = Cells.of(structure, segment, packed.message, packed.depth, packed.x)
         shards.append(cells.remembering(memory, packed.timeline))
     start = State(structure.zeros(), structure.usual_spreads())
-    base = state_of(pursue(find_mode(structure, newton_sums, start), Local(shards).total))
+    base = state_of(run_map_reduce(find_mode(structure, newton_sums, start), Local(shards).total))
 
     rates = []
     for seed in range(1, REPLICATES + 1):
@@ -44,7 +45,7 @@ def main() -> None:
         segment[..., 1:] = varying - base.effects.common[:, None, 1 : segment.shape[2]]
         truth = Effects(base.effects.common, segment, world.message, world.cell)
         data = [replace(cells, passed=rng.random(len(cells.send)) < expit(cells.log_odds(truth))) for cells in shards]
-        mode = pursue(find_mode(structure, newton_sums, base), Local(data).total)
+        mode = run_map_reduce(find_mode(structure, newton_sums, base), Local(data).total)
         chains = [approximate_draws(structure, mode, CHAINS * seed + chain) for chain in range(CHAINS)]
         draws = {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
         known = {name: value[None, None] for name, value in (truth._asdict() | base.spreads._asdict()).items()}

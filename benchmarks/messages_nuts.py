@@ -12,8 +12,8 @@ from benchmarks.messages import campaigns, packed_campaigns, sampler_for
 from jax.nn import softplus
 from numpyro import distributions
 
-from sojourn.inference.compute import generator
 from sojourn.models.messages.simulate import SHARES
+from sojourn.statistics.streams import generator
 
 CUSTOMERS = 3000
 

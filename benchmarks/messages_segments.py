@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from sojourn.inference.compute import generator, pursue
 from sojourn.models.messages.families import HistoryColumn
 from sojourn.models.messages.seeding import seeded, unsegmented
 from sojourn.models.messages.segments import Histories, Segmentation, climb, log_prior, tally
 from sojourn.models.messages.simulate import simulate
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.streams import generator
 
 CUSTOMERS, SIZES, STARTS = 5_000, (3, 5, 10), 3
 ROUNDS, STEPS = 20, 250
@@ -60,12 +61,12 @@ def main() -> None:
     def total(function):
         return function(histories)
 
-    single = Segmentation.of(pursue(unsegmented(histories.columns, 0, 4), total))
+    single = Segmentation.of(run_map_reduce(unsegmented(histories.columns, 0, 4), total))
     print("segments  best log posterior: Newton, Metropolis  starts where Newton is higher  CPU ratio")
     for size in SIZES:
-        seeds = [pursue(seeded(single, size, (0, start)), total) for start in range(STARTS)]
+        seeds = [run_map_reduce(seeded(single, size, (0, start)), total) for start in range(STARTS)]
         began = time.process_time()
-        ours = np.array([pursue(climb(histories.columns, start), total)["log_posterior"] for start in seeds])
+        ours = np.array([run_map_reduce(climb(histories.columns, start), total)["log_posterior"] for start in seeds])
         between = time.process_time()
         theirs = np.array([metropolis_clustering(histories, start, ROUNDS, STEPS, generator(size)) for start in seeds])
         ratio = (time.process_time() - between) / (between - began)

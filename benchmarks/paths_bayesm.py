@@ -15,11 +15,11 @@ from benchmarks import peers
 from benchmarks.paths_local import run_chains
 from benchmarks.paths_plain import chosen
 
-from sojourn.inference.compute import generator
 from sojourn.kernels.paths.layout import FRESH, Steps
 from sojourn.models.paths.pack import to_tiles
 from sojourn.models.paths.state import Structure
 from sojourn.schemas.paths import PathsSpec
+from sojourn.statistics.streams import generator
 
 PER_CUSTOMER, WARMUP = 10, 500
 COEFFICIENTS = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])

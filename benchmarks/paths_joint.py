@@ -9,7 +9,6 @@ import pandas as pd
 from benchmarks import paths_plain as plain
 from benchmarks.local import sweep
 
-from sojourn.inference.compute import generator
 from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE
 from sojourn.kernels.paths.ranks import from_ranks, to_ranks
 from sojourn.models.paths import sampler
@@ -18,6 +17,7 @@ from sojourn.models.paths.hamiltonian import Tuning, at_rest
 from sojourn.models.paths.pack import links
 from sojourn.models.paths.state import Structure
 from sojourn.schemas.paths import PathsSpec
+from sojourn.statistics.streams import generator
 
 CUSTOMERS, SLOTS, PILOTS = 48, 7, 6
 LONG_AGO = 10**12  # sweeps; the tuning has then stopped

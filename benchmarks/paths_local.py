@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 from benchmarks.local import Local
 
-from sojourn.inference.compute import Schedule, generator
+from sojourn.modelling.sampler import Schedule
 from sojourn.models.paths import sampler
 from sojourn.models.paths.chains import SETTLING
 from sojourn.models.paths.encoding import fix_encoding
@@ -17,6 +17,7 @@ from sojourn.models.paths.state import Structure
 from sojourn.models.paths.visits import Visits
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.paths import PathsJob
+from sojourn.statistics.streams import generator
 
 
 def shop_visits(visitors, seed=0):

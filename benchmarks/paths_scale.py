@@ -11,9 +11,9 @@ import psutil
 from benchmarks.local import sweep
 from benchmarks.paths_local import cold_sampler, packed_shop
 
-from sojourn.inference.compute import generator
 from sojourn.kernels.lanes import aligned
 from sojourn.kernels.paths.layout import FRESH
+from sojourn.statistics.streams import generator
 
 PER_SHARD, CHAINS = 10_000, 4
 SETTLED = 5  # sweeps. The next is an ordinary one, which does not refresh the metric

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from sojourn.inference.diagnostics import diagnose
+from sojourn.statistics.diagnostics import diagnose
 
 NUTS_WARMUP, NUTS_DRAWS = 150, 200
 

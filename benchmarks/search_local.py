@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from benchmarks.local import Local
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Data, Result
 from sojourn.jobs.progress import Reporter
+from sojourn.modelling.model import Data, Result
+from sojourn.modelling.shards import Partition
 from sojourn.models.search.covariance import with_covariance
 from sojourn.models.search.estimate import estimate
 from sojourn.models.search.fitting import Fitted, fit

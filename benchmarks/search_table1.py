@@ -13,8 +13,8 @@ import pandas as pd
 from benchmarks import search_local
 
 from sojourn.engine.cluster import connect, embedded
-from sojourn.engine.crew import each
-from sojourn.inference.compute import Partition
+from sojourn.engine.tasks import each
+from sojourn.modelling.shards import Partition
 from sojourn.models.search.estimates import to_estimates
 from sojourn.models.search.simulate import TRUTH, simulate_markets
 

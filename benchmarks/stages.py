@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import psutil
-from benchmarks.local import Stopwatch
+from benchmarks.stopwatch import Stopwatch
 
 import sojourn
 from sojourn.jobs.loading import load_task

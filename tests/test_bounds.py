@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import signal, stats
 
-from sojourn.inference.diagnostics import summarise
+from sojourn.modelling.estimates import from_draws
 from tests import bounds
 
 EVERY = "parameter == 'effect'"
@@ -15,7 +15,7 @@ def posterior(memory, count):
     """Two chains of 200 draws from standard normal posteriors, and a truth that each posterior could have had."""
     rng = np.random.default_rng(bounds.seed())
     draws = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=(2, 700, count)), axis=1)[:, 500:]
-    return summarise("effect", draws, [*map(str, range(count))]).assign(truth=rng.normal(size=count))
+    return from_draws("effect", draws, [*map(str, range(count))]).assign(truth=rng.normal(size=count))
 
 
 @pytest.fixture(scope="module")

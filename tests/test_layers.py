@@ -12,9 +12,11 @@ OURS = {
     "store": {"schemas"},
     "report": {"schemas"},
     "ingest": {"schemas", "store"},
-    "inference": {"schemas", "kernels", "report"},
-    "engine": {"schemas", "store", "inference"},
-    "models": {"schemas", "kernels", "report", "inference"},
+    "statistics": {"schemas"},
+    "modelling": {"schemas", "report", "statistics"},
+    "inference": {"statistics", "modelling"},
+    "engine": {"schemas", "store", "statistics", "modelling"},
+    "models": {"schemas", "kernels", "report", "statistics", "modelling"},
 }
 CLUSTERS = {"dask", "distributed", "pyspark"}
 BARRED = {
@@ -23,6 +25,8 @@ BARRED = {
     "store": CLUSTERS,
     "report": CLUSTERS,
     "ingest": {"dask", "distributed"},
+    "statistics": CLUSTERS,
+    "modelling": CLUSTERS,
     "inference": CLUSTERS,
     "engine": {"pyspark"},
     "models": CLUSTERS | {"pathlib", "upath", "fsspec"},

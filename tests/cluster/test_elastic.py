@@ -9,8 +9,8 @@ from distributed import Client, LocalCluster
 from tests.cluster.toy import Listener, sample, shards_of
 
 import sojourn
-from sojourn.engine.claims import wanting
-from sojourn.engine.lookout import watching
+from sojourn.engine.monitor import watching
+from sojourn.engine.reservations import reserving
 from sojourn.jobs.simulate import write_simulation
 from sojourn.models import get_model
 from sojourn.store.files import locate
@@ -35,11 +35,11 @@ def test_the_scheduler_sees_a_job_as_work_until_it_ends(tmp_path, client, until)
 
     shards = shards_of(client, tmp_path)
     until(lambda: seen() == (0, 2, 0))
-    with wanting(client, 5):
+    with reserving(client, 5):
         shards.map(abs)
         until(lambda: seen() == (5, 0, 7))
         assert shards.each(abs, [-1, -2, -3]) == [1, 2, 3]  # the threads are free
-        shards.venue.crew.dismiss()
+        shards.context.pool.release()
     until(lambda: seen() == (0, 2, 0))
 
 
@@ -48,16 +48,16 @@ def test_an_adaptive_cluster_grows_from_nothing_keeps_its_workers_and_shrinks(tm
     calm, told = sample(shards_of(client, tmp_path / "calm")), Listener()
     with local(0) as cluster, Client(cluster, set_as_default=False) as elastic:
         cluster.adapt(minimum=0, maximum=3, interval="100ms")
-        with watching(elastic, told), wanting(elastic, 2):
+        with watching(elastic, told), reserving(elastic, 2):
             until(lambda: len(elastic.nthreads()) == 2)
             shards = shards_of(elastic, tmp_path)
             shards.map(abs)
-        holders = set(shards.venue.crew.placement)
+        holders = set(shards.context.pool.placement)
         (tmp_path / "token").write_text("wait 5")  # nothing is wanted now, and nothing moves
         assert np.array_equal(sample(shards, tmp_path / "token"), calm)
         assert holders == set(elastic.nthreads())
         assert "lost_workers" not in told.noted
-        shards.venue.crew.dismiss()
+        shards.context.pool.release()
         until(lambda: not elastic.nthreads())
 
 

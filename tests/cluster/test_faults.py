@@ -10,9 +10,9 @@ import pytest
 from tests.cluster.toy import Listener, meet_fate, sample, shards_of, solve
 from upath import UPath
 
-from sojourn.engine import checkpoints, cluster, host, processors, readiness
-from sojourn.engine.crew import Crew
-from sojourn.engine.lookout import Lookout, watching
+from sojourn.engine import checkpoints, cluster, processors, readiness, worker_side
+from sojourn.engine.dask_pool import DaskPool
+from sojourn.engine.monitor import WorkerMonitor, watching
 from sojourn.ingest.sources import find_files
 from sojourn.schemas.errors import ClusterError
 from sojourn.schemas.job import Source
@@ -21,7 +21,7 @@ from sojourn.schemas.job import Source
 @pytest.fixture(autouse=True)
 def checkpoint_every_sweep(monkeypatch):
     monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", np.inf)
-    monkeypatch.setattr("sojourn.engine.quests.CHECKPOINT_COST", np.inf)
+    monkeypatch.setattr("sojourn.engine.solver.CHECKPOINT_COST", np.inf)
 
 
 def test_killed_workers_change_nothing_until_none_is_left(tmp_path, service_log):
@@ -73,7 +73,7 @@ def test_a_worker_that_joins_gets_shards(tmp_path, client, monkeypatch):
     shards = shards_of(client, tmp_path, progress, seconds=0.0)
     assert np.array_equal(sample(shards), sample(shards_of(client, tmp_path / "calm")))
     assert "A worker has joined, and takes some of the shards." in progress.said
-    assert len(shards.venue.crew.placement) == 2
+    assert len(shards.context.pool.placement) == 2
 
 
 def test_an_unready_worker_is_named(tmp_path, client, monkeypatch):
@@ -108,7 +108,7 @@ def test_failed_checkpoints_are_one_warning_and_leave_the_earlier_ones_usable(tm
     monkeypatch.setattr(checkpoints, "write_arrays", fill)
     shards, again = shards_of(client, tmp_path, Listener(block)), Listener()
     assert np.array_equal(sample(shards), calm)
-    (warning,) = shards.venue.crew.lookout.warnings
+    (warning,) = shards.context.pool.monitor.warnings
     assert warning.startswith("A checkpoint could not be written")
     assert sorted(int(path.name) for path in (tmp_path / "toy").iterdir()) == [9, 10]
     assert np.array_equal(sample(shards_of(client, tmp_path, again)), calm)
@@ -119,7 +119,7 @@ def test_replicates_that_could_not_be_kept_are_kept_later(tmp_path, client):
     (tmp_path / "toy").touch()
     shards = shards_of(client, tmp_path, Listener(lambda count: count == 18 and (tmp_path / "toy").unlink()))
     assert np.array_equal(solve(shards), solve(shards_of(client, tmp_path / "calm")))
-    assert len(shards.venue.crew.lookout.warnings) == 1
+    assert len(shards.context.pool.monitor.warnings) == 1
     assert len(list((tmp_path / "toy").iterdir())) == 24
 
 
@@ -138,7 +138,7 @@ def test_unlike_processors_are_a_warning_also_across_an_interruption(tmp_path, c
 
     def warnings(folder):
         sample(shards := shards_of(client, tmp_path / folder, seconds=1e9))
-        return " ".join(shards.venue.crew.lookout.warnings)
+        return " ".join(shards.context.pool.monitor.warnings)
 
     assert warnings("alike") == ""
     odd = min(client.nthreads())
@@ -152,7 +152,7 @@ def test_unlike_processors_are_a_warning_also_across_an_interruption(tmp_path, c
 
 
 def test_a_job_that_would_fit_on_more_workers_waits_for_them(client):
-    held, told = 2.5 * min(client.run(host.memory).values()), Listener()
+    held, told = 2.5 * min(client.run(worker_side.memory).values()), Listener()
     with (
         dask.config.set({"sojourn.patience": "1s"}),
         watching(client, told),
@@ -162,16 +162,16 @@ def test_a_job_that_would_fit_on_more_workers_waits_for_them(client):
     assert told.said == ["The workers have too little memory for this job. Waiting up to 1 s for more."]
 
 
-def test_an_order_that_is_sent_again_is_obeyed_once(tmp_path, client, monkeypatch):
-    calm, call, broken = sample(shards_of(client, tmp_path / "calm", seconds=1e9)), Crew._call, set()
+def test_a_task_that_is_sent_again_runs_once(tmp_path, client, monkeypatch):
+    calm, call, broken = sample(shards_of(client, tmp_path / "calm", seconds=1e9)), DaskPool._call, set()
 
-    async def break_once(crew, address, **message):
-        reply = await call(crew, address, **message)
+    async def break_once(pool, address, **message):
+        reply = await call(pool, address, **message)
         if (address, message["number"]) not in broken:
             broken.add((address, message["number"]))
             raise OSError("timed out")
         return reply
 
-    monkeypatch.setattr(Crew, "_call", break_once)
-    monkeypatch.setattr(Lookout, "was_busy", lambda *_, since: True)
+    monkeypatch.setattr(DaskPool, "_call", break_once)
+    monkeypatch.setattr(WorkerMonitor, "was_busy", lambda *_, since: True)
     assert np.array_equal(sample(shards_of(client, tmp_path, seconds=1e9)), calm)

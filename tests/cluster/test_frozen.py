@@ -18,7 +18,7 @@ from upath import UPath
 
 from sojourn.engine import readiness
 from sojourn.engine.cluster import embedded
-from sojourn.engine.lookout import watching
+from sojourn.engine.monitor import watching
 from sojourn.engine.tasks import each
 from sojourn.jobs.simulate import write_simulation
 from sojourn.kernels import jit
@@ -59,7 +59,7 @@ def count(shards, token="none"):
 
 def save(shards, token="none"):
     shards.save("table", partial(table_of, token))
-    return pd.read_parquet(shards.venue.results / "table.parquet")["value"].tolist()
+    return pd.read_parquet(shards.context.results / "table.parquet")["value"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_frozen_worker_is_given_up_and_used_again_when_it_thaws(tmp_path, pair
     (client, pids), token, told = pair, tmp_path / "token", Listener()
     calm = work(shards_of(client, tmp_path / "calm", seconds=1e9))
     token.write_text("freeze")
-    with dask.config.set({"sojourn.worker-silence": "4s"}), watching(client, told) as lookout:
+    with dask.config.set({"sojourn.worker-silence": "4s"}), watching(client, told) as monitor:
         assert np.array_equal(work(shards_of(client, tmp_path / "rough"), token), calm)
         (frozen,) = (address for address, pid in pids.items() if (tmp_path / f"token.{pid}").exists())
         assert frozen in told.noted["lost_workers"]
@@ -77,7 +77,7 @@ def test_a_frozen_worker_is_given_up_and_used_again_when_it_thaws(tmp_path, pair
 
         written = {path: path.stat().st_mtime_ns for path in (tmp_path / "rough").rglob("*")}
         thaw()
-        until(lambda: len(lookout.threads()) == 2)
+        until(lambda: len(monitor.threads()) == 2)
         assert f"The worker {frozen} answers again." in told.said
         assert np.array_equal(work(shards_of(client, tmp_path / "after", seconds=1e9)), calm)
         assert written == {path: path.stat().st_mtime_ns for path in (tmp_path / "rough").rglob("*")}
@@ -88,13 +88,13 @@ def test_a_job_starts_beside_a_frozen_worker(tmp_path, pair, thaw):
     client, pids = pair
     calm = sample(shards_of(client, tmp_path / "calm"))
     os.kill(pids[min(pids)], signal.SIGSTOP)
-    with dask.config.set({"sojourn.worker-silence": "6s"}), watching(client, Listener()) as lookout:
+    with dask.config.set({"sojourn.worker-silence": "6s"}), watching(client, Listener()) as monitor:
         readiness.require_version(client, list(pids))
         readiness.require_storage(client, UPath(tmp_path), [])
         readiness.require_memory(client, 0, 0)
         assert dict(each(client, abs, range(20))) == {number: number for number in range(20)}
         assert np.array_equal(sample(shards_of(client, tmp_path)), calm)
-        assert lookout.given_up == {min(pids)}
+        assert monitor.given_up == {min(pids)}
 
 
 @pytest.mark.slow
@@ -168,8 +168,8 @@ def test_a_kernel_compiles_while_a_frozen_process_has_the_cache(tmp_path, monkey
 
     monkeypatch.setattr(jit, "cache_folder", lambda family: tmp_path)
     freeze = (
-        "import os, pathlib, signal, sys; from sojourn.kernels.turns import turn\n"
-        "with turn(pathlib.Path(sys.argv[1])): os.kill(os.getpid(), signal.SIGSTOP)"
+        "import os, pathlib, signal, sys; from sojourn.kernels.cache_lock import holding_cache\n"
+        "with holding_cache(pathlib.Path(sys.argv[1])): os.kill(os.getpid(), signal.SIGSTOP)"
     )
     with psutil.Popen([sys.executable, "-c", freeze, tmp_path]) as holder:
         try:

@@ -16,9 +16,9 @@ from tests.cluster.flights import bookings
 
 import sojourn
 from sojourn.engine.cluster import embedded
-from sojourn.inference.holdout import is_held_out
 from sojourn.jobs.nightly.gate import freshness
 from sojourn.jobs.runs import Run
+from sojourn.modelling.holdout import is_held_out
 from sojourn.models import get_model
 from sojourn.models.journey.simulate import simulate
 from sojourn.store.registry import KILLED, Registry

@@ -1,4 +1,4 @@
-"""A small sampler and small quests, in whose midst something can happen to a worker."""
+"""A small sampler and small computations, in whose midst something can happen to a worker."""
 
 import ctypes
 import os
@@ -15,10 +15,11 @@ import numpy as np
 import pandas as pd
 from upath import UPath
 
-from sojourn.engine.chains import Venue
-from sojourn.engine.crew import Crew
-from sojourn.engine.shards import DaskShards
-from sojourn.inference.compute import Sampler, Schedule, Step, generator
+from sojourn.engine.context import RunContext
+from sojourn.engine.dask_pool import DaskPool
+from sojourn.engine.shards import EngineShards
+from sojourn.modelling.sampler import Sampler, Schedule, Step
+from sojourn.statistics.streams import generator
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # the workers cannot import this file
 
@@ -92,8 +93,8 @@ class Listener:
 
 
 def shards_of(client, folder, progress=None, seconds=0.0):
-    venue = Venue(Crew(client, 4), 1, UPath(folder), seconds, UPath(folder), progress or Listener())
-    return DaskShards.read(venue, float)
+    context = RunContext(DaskPool(client, 4), 1, UPath(folder), seconds, UPath(folder), progress or Listener())
+    return EngineShards.read(context, float)
 
 
 def sample(shards, token="none"):

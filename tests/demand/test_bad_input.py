@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from benchmarks.demand_local import fitted, job_with, row, simulated
 
-from sojourn.inference.compute import generator
 from sojourn.jobs.check import check
 from sojourn.jobs.loading import load_task
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.streams import generator
 
 PLAIN = {"baseline": "C(day_type) + s(days_to_departure, k=6)", "segments": 1}
 

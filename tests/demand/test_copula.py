@@ -5,12 +5,13 @@ from benchmarks.local import Local, sweep
 from scipy import special, stats
 from tests.bounds import assert_near, assert_plausible, limit, seed
 
-from sojourn.inference.compute import Step, generator
-from sojourn.inference.gaussian import unpack
 from sojourn.kernels.demand.copula import draw_latent
+from sojourn.modelling.sampler import Step
 from sojourn.models.demand import copula
 from sojourn.models.demand.simulate import poisson_quantile
 from sojourn.models.demand.vectors import arrange, bounds
+from sojourn.statistics.gaussian import unpack
+from sojourn.statistics.streams import generator
 
 OMEGA = np.array([0.45, -0.2, 0.1, 0.3, 0.15, 0.25])  # of three slots
 PATTERNS = [[0, 0, 1, 2], [2, 1], [0, 2, 2, 2], [1]]

@@ -4,12 +4,13 @@ from benchmarks.demand_local import job_with, packed, shards_of, simulated
 from scipy import special, stats
 from tests.bounds import assert_near, assert_plausible, seed
 
-from sojourn.inference.compute import generator, pursue
 from sojourn.kernels.demand.poisson import EXPECTED, NO_CURVATURE, OBSERVED
 from sojourn.models.demand import first_stage
 from sojourn.models.demand.likelihood import Problem
 from sojourn.models.demand.pack import Resample, matrix
 from sojourn.models.demand.sandwich import cluster_scores
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.streams import generator
 
 CASES = [(1, False), (1, True), (2, False), (4, True)]
 
@@ -24,7 +25,7 @@ def small():
 
 def problem_at(small, segments, controlled, resampled=True):
     blocks, block, encoding = small
-    gram = pursue(first_stage.gram_of(""), blocks.total)
+    gram = run_map_reduce(first_stage.gram_of(""), blocks.total)
     first = first_stage.fit(gram, first_stage.choose_penalty(encoding, gram)) if controlled else first_stage.NONE
     problem = Problem(
         "", encoding, segments, first, Resample((1,), {block.name: block.clusters}) if resampled else None
@@ -58,7 +59,7 @@ def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, seg
         return weights @ (stats.poisson.logpmf(counts, slow_rates(problem, block, at)) + special.gammaln(counts + 1))
 
     def fast(at, kind=NO_CURVATURE):
-        return pursue(problem.evaluate(at, kind), blocks.total)
+        return run_map_reduce(problem.evaluate(at, kind), blocks.total)
 
     rates = slow_rates(problem, block, point)
     assert fast(point).value == pytest.approx(slow(point), rel=1e-12)
@@ -74,7 +75,7 @@ def test_the_clusters_scores_weigh_up_to_a_replicates_gradient(small, segments, 
     blocks, block, _ = small
     problem, point = problem_at(small, segments, controlled)
     scores = cluster_scores(problem.parameters(point), block)[:, : len(point)]
-    gradient = pursue(problem.evaluate(point, NO_CURVATURE), blocks.total).gradient
+    gradient = run_map_reduce(problem.evaluate(point, NO_CURVATURE), blocks.total).gradient
     np.testing.assert_allclose(block.weights(problem.resample) @ scores, gradient, atol=1e-8)
 
 
@@ -92,7 +93,7 @@ def test_the_first_stages_cross_products_are_those_of_the_dense_design(small):
     drawn = Resample((2,), {block.name: block.clusters})
     dense = np.column_stack([matrix(block.controls).toarray()[block.cell], block.regressed])
     expected = (dense.T * block.weights(drawn)[block.rows.cluster]) @ dense
-    np.testing.assert_allclose(pursue(first_stage.gram_of("", drawn), blocks.total), expected, atol=1e-9)
+    np.testing.assert_allclose(run_map_reduce(first_stage.gram_of("", drawn), blocks.total), expected, atol=1e-9)
 
 
 def test_a_resample_draws_as_many_clusters_as_there_are_across_shards():

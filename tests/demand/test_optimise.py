@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from sojourn.inference.compute import pursue
-from sojourn.inference.optimise import Evaluation, maximise
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.optimise import Evaluation, maximise
 
 
 def climb(function, start, **options):
     def objective(point, curved):
         return (yield lambda shard: function(point, curved))
 
-    return pursue(maximise(objective, np.array(start, float), **options), lambda asked: asked(None))
+    return run_map_reduce(maximise(objective, np.array(start, float), **options), lambda asked: asked(None))
 
 
 def valley(x, curved):
@@ -54,5 +54,5 @@ def test_a_parameter_that_does_not_matter_stays_put():
 
 
 def test_running_out_of_evaluations_or_a_wrong_gradient_is_not_convergence():
-    assert climb(valley, [-1.2, 1.0], most_evaluations=4)[-2:] == (False, 4)
+    assert climb(valley, [-1.2, 1.0], max_evaluations=4)[-2:] == (False, 4)
     assert not climb(lambda x, curved: Evaluation(-x @ x, 2 * x, 2 * np.eye(1)), [1.0]).converged

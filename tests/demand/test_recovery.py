@@ -4,10 +4,11 @@ from benchmarks.demand_local import fitted, packed, row, searched, shards_of
 from tests.bounds import assert_near, seed
 from tests.demand.seeded import job_with, simulated
 
-from sojourn.inference.compute import generator, pursue
 from sojourn.models.demand import bootstrap, estimate, likelihood, saved, search, simulate
 from sojourn.models.demand.sandwich import sandwich
 from sojourn.models.demand.spread import Replicates
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.streams import generator
 
 SIMPLE = "C(day_type) + s(days_to_departure, k=6)"
 
@@ -105,8 +106,8 @@ def test_a_replicate_is_the_fit_of_both_stages_to_the_resampled_flights():
     rows = simulated(20_000)
     blocks, found = searched(job, rows, count=1)
     drawn = bootstrap.resample(0, "", estimate.count_clusters(job, blocks)[""], 0)
-    errors = pursue(sandwich(found, found.chosen), blocks.total)
-    replicate = pursue(bootstrap.replicate(found, errors["curvature"], drawn), blocks.total)
+    errors = run_map_reduce(sandwich(found, found.chosen), blocks.total)
+    replicate = run_map_reduce(bootstrap.replicate(found, errors["curvature"], drawn), blocks.total)
     times = blocks.parts[0][""].weights(drawn)[rows["flight"].factorize()[0]]
     _, again = searched(job, rows.loc[rows.index.repeat(times)])
     se = np.sqrt(np.diag(errors["covariance"]))[len(found.chosen.point) - 4 : len(found.chosen.point)]
@@ -134,7 +135,7 @@ def test_failed_replicates_are_counted_and_left_out(monkeypatch, failing, interv
 
     def cut_short(problem, *arguments, **options):
         fails = problem.resample and problem.resample.key[-1] < failing
-        return climb(problem, *arguments, **options | ({"most_evaluations": 1} if fails else {}))
+        return climb(problem, *arguments, **options | ({"max_evaluations": 1} if fails else {}))
 
     monkeypatch.setattr(likelihood.Problem, "climb", cut_short)
     result = fitted(job_with({"bootstrap.replicates": 10}, baseline=SIMPLE, segments=1), simulated(8000, 1))

@@ -17,13 +17,13 @@ from tests.demand.seeded import simulated
 from upath import UPath
 
 import sojourn
-from sojourn.engine import quests
+from sojourn.engine import solver
 from sojourn.engine.cluster import embedded
-from sojourn.inference.compute import generator
 from sojourn.jobs.simulate import write_simulation
 from sojourn.models.demand import bootstrap, simulate
 from sojourn.models.demand.predict import Demand
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.streams import generator
 
 ROWS = 30_000
 SETTINGS = {"spec.segments": [1, 2], "spec.starts": 2, "bootstrap.replicates": 24, "holdout.fraction": 0.15}
@@ -89,7 +89,7 @@ def test_one_worker_and_an_interruption_change_nothing(job, client, service_log,
         return replicate(found, curvature, drawn)
 
     monkeypatch.setattr(bootstrap, "replicate", watched)
-    monkeypatch.setattr(quests, "AT_ONCE", 4)
+    monkeypatch.setattr(solver, "AT_ONCE", 4)
     with embedded(1, service_log) as one:
         with pytest.raises(KeyboardInterrupt):
             sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from sojourn.inference.splines import Smooth, Spline, parse_additive, some_values
+from sojourn.modelling.additive import parse_additive
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.splines import Smooth, Spline, some_values
 
 
 def test_a_formula_is_parted_into_ordinary_and_smooth_terms():

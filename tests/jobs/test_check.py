@@ -90,7 +90,7 @@ def test_a_page_column_with_one_value_is_warned_of_and_can_be_left_out(checked, 
     assert checked("journey", files, spec=spec, input=source).warnings == []
 
 
-def test_the_start_of_a_fit_to_plain_tables_is_rehearsed(checked):
+def test_the_start_of_a_fit_to_plain_tables_is_dry_rund(checked):
     rows = [(search, f"p{n}", n, n * 2, int(n == search % 3), 0) for search in range(30) for n in range(3)]
     table = pd.DataFrame(rows, columns=["search", "product", "a", "b", "searched", "bought"])
     with pytest.raises(InputError, match='"b"'):

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sojourn.inference.cost import sweeps
 from sojourn.jobs.check import check
 from sojourn.jobs.expectation import Expectation
 from sojourn.jobs.loading import load_task
 from sojourn.jobs.simulate import write_simulation
+from sojourn.modelling.cost import sweeps
 from sojourn.models import NAMES, get_model
 from sojourn.schemas.job import Fit
 from sojourn.store.files import locate

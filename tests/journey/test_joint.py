@@ -10,13 +10,13 @@ from scipy import special, stats
 from tests.bounds import limit, seed
 from tests.journey.toy import INTERCEPTS, Rows, coefficients, filter_means, random_shard
 
-from sojourn.inference.gaussian import NewtonProposal
 from sojourn.kernels.journey.layout import Own
 from sojourn.kernels.journey.sticks import DISCOUNT_PRIOR, STRENGTH_PRIOR
 from sojourn.models.journey import gibbs, local, query, trail
 from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.state import Latent, Mixture, Population, Priors, Structure
 from sojourn.models.journey.tiles import deal, from_lanes, seating, to_lanes
+from sojourn.statistics.gaussian import NewtonProposal
 
 VARIABLES = [
     query.QueryVariable(name="market", kind="categorical", levels=["a", "b", "c"], shares=[0.5, 0.3, 0.2]),
@@ -124,7 +124,7 @@ def z_scores(replicates, contexts=3, customer_effects=True, customers=80):
         tiles, latent = play_out(structure, shard, rows, params, rng)
         path = [statistics(shard, rows, seats, params, latent)]
         for step in chain.steps:
-            params = step.update(params, step.local(tiles, latent, step.brief(params), rng), rng)
+            params = step.update(params, step.local(tiles, latent, step.broadcast(params), rng), rng)
             path.append(statistics(shard, rows, seats, params, latent))
         paths.append([list(found.values()) for found in path])
     changes = np.diff(paths, axis=1)

@@ -6,14 +6,14 @@ from scipy import integrate, special, stats
 from tests.bounds import assert_near, assert_plausible, seed
 from tests.journey.toy import Rows, filter_means, random_shard
 
-from sojourn.inference.gaussian import unpack
-from sojourn.kernels.chance import new_stream
+from sojourn.kernels.distributions import new_stream
 from sojourn.kernels.journey import sweeps
 from sojourn.kernels.journey.layout import ContextPrior, Globals, Levers, Own
 from sojourn.kernels.journey.particles import log_likelihoods
 from sojourn.kernels.journey.sticks import draw_shares
 from sojourn.models.journey.local import singles
 from sojourn.models.journey.tiles import deal, from_lanes, seating, to_lanes
+from sojourn.statistics.gaussian import unpack
 
 SIZE, NONE = 5, np.empty((0, 0), "f4")
 

@@ -6,7 +6,7 @@ import pytest
 from tests.bounds import assert_calibrated, assert_near, assert_recovered, seed, with_truth
 
 import sojourn
-from sojourn.inference.diagnostics import summarise
+from sojourn.modelling.estimates import from_draws
 from sojourn.models.journey import samples
 
 INTERCEPT = "term.str.contains('click|purchase')"  # at a price of 1, far from the data, so it is known less well
@@ -49,10 +49,10 @@ def test_contexts_are_recovered(travel):
     for kind, labels in shares.index.groupby(kinds).items():
         parts = draws.to_dataset().sel(context=labels.astype(int))
         share = parts["context_share"].sum("context")
-        pooled.append(summarise("context_share", share.values[..., None], [""], kind))
+        pooled.append(from_draws("context_share", share.values[..., None], [""], kind))
         for name in ("context_preference", "context_query"):
             mean = (parts[name] * parts["context_share"]).sum("context") / share
-            pooled.append(summarise(name, mean.values, mean[mean.dims[-1]].values.tolist(), kind))
+            pooled.append(from_draws(name, mean.values, mean[mean.dims[-1]].values.tolist(), kind))
     truth = travel.truth.query("parameter.str.startswith('context')")
     ceilings = {
         "parameter == 'context_share'": 0.04,
@@ -74,8 +74,8 @@ def test_the_run_folder(travel):
 
 @pytest.mark.slow
 def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_path, monkeypatch, client, spark):
-    monkeypatch.setattr(samples, "MOST_TRAINING", 600)
-    monkeypatch.setattr(samples, "MOST_SCORED", 200)
+    monkeypatch.setattr(samples, "MAX_TRAINING", 600)
+    monkeypatch.setattr(samples, "MAX_SCORED", 200)
     settings = {"seed": seed(1), "fit.chains": 1, "fit.warmup": 40, "fit.draws": 100}
     run = sojourn.run(travel.folder / "input/job.toml", tmp_path, settings=settings, client=client, spark=spark)
     fit = run.summary["fit"]

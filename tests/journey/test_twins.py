@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sojourn.inference.compute import generator
 from sojourn.models.journey import query, twins
 from sojourn.models.journey.sampler import Start, first_params
 from sojourn.models.journey.state import Structure
+from sojourn.statistics.streams import generator
 
 VARIABLES = [
     query.QueryVariable(name="market", kind="categorical", levels=["near", "far"], shares=[0.5, 0.5]),

@@ -8,7 +8,6 @@ from scipy.special import expit
 from scipy.stats import bernoulli
 from tests.bounds import assert_near, seed
 
-from sojourn.inference.compute import generator, pursue
 from sojourn.models.messages.arrow import Arrow
 from sojourn.models.messages.cells import Cells, draw_polya_gamma, newton_sums
 from sojourn.models.messages.effects import Effects, Prior, Spreads, Structure
@@ -17,6 +16,8 @@ from sojourn.models.messages.memory import Timeline
 from sojourn.models.messages.mode import find_mode
 from sojourn.models.messages.quadratic import Quadratic
 from sojourn.schemas.messages import MessagesSpec
+from sojourn.statistics.mapreduce import run_map_reduce
+from sojourn.statistics.streams import generator
 
 SHAPES = [(3, 3, 3, 1, True), (2, 4, 2, 0, False), (2, 1, 2, 1, True), (2, 2, 0, 0, True)]
 
@@ -114,7 +115,7 @@ def test_an_arrow_gives_each_blocks_covariance():
 def test_newton_with_a_flat_prior_is_maximum_likelihood_even_from_afar():
     structure, cells, design, _ = problem(2, 1, 3, 0, False, prior=Prior(intercept=1e4, slope=1e4))
     start = State(structure.zeros()._replace(common=np.full((2, 6), 1.5)), structure.usual_spreads())
-    found = pursue(find_mode(structure, newton_sums, start), lambda function: function(cells))
+    found = run_map_reduce(find_mode(structure, newton_sums, start), lambda function: function(cells))
     reference = sm.GLM(cells.passed, design, sm.families.Binomial(), offset=cells.offset).fit()
     np.testing.assert_allclose(found["common"].ravel(), reference.params, atol=1e-4)
     assert found["value"] + found["gain"] == pytest.approx(reference.llf, abs=1e-3)

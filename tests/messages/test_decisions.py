@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 from tests.bounds import assert_near, score_error, seed
 
 import sojourn
-from sojourn.inference.compute import generator
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.streams import generator
 
 
 @pytest.fixture(scope="module")

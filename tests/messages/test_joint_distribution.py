@@ -8,13 +8,13 @@ from scipy import stats
 from scipy.special import expit
 from tests.bounds import limit, seed
 
-from sojourn.inference.compute import generator
-from sojourn.inference.diagnostics import diagnose
 from sojourn.models.messages import cells as cells_module
 from sojourn.models.messages import gibbs, sampler
 from sojourn.models.messages.cells import Cells
 from sojourn.models.messages.effects import Effects, Prior, Spreads, Structure
 from sojourn.models.messages.quadratic import Quadratic
+from sojourn.statistics.diagnostics import diagnose
+from sojourn.statistics.streams import generator
 
 PRIOR = Prior(intercept=0.7, slope=0.5, scale=0.6, variance=0.3, freedom=5)
 STRUCTURE = Structure(2, 3, np.array([[1, -1.0], [1, 0.5], [1, 1.0]]), 2, 1, True, PRIOR)

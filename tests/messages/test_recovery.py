@@ -8,7 +8,7 @@ import pytest
 from tests.bounds import assert_calibrated, assert_near, assert_recovered, seed, with_truth
 
 import sojourn
-from sojourn.inference.diagnostics import summarise
+from sojourn.modelling.estimates import from_draws
 
 # Maximum likelihood by statsmodels, with standard errors.
 EMAIL = {
@@ -88,7 +88,7 @@ def test_one_segment_matches_the_independent_values(client, shared, tmp_path):
     scaled = (draws.reshape(1, 200, -1) - values) / errors
     # The reference is a rounded mode, with no prior.
     for power, expected in ((1, 0), (2, 1)):
-        moment = summarise("moment", scaled**power, 2 * list(EMAIL))
+        moment = from_draws("moment", scaled**power, 2 * list(EMAIL))
         assert_near(
             moment["estimate"], expected, moment["se"] / np.sqrt(moment["ess"]), ceiling=0.25 * power, bias=0.15
         )

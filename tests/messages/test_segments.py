@@ -11,11 +11,12 @@ from scipy import optimize, special, stats
 from sklearn.metrics import adjusted_rand_score
 from tests.bounds import assert_near, seed
 
-from sojourn.inference.compute import add_up, generator, pursue
 from sojourn.models.messages.families import HistoryColumn
 from sojourn.models.messages.merging import merge_down
 from sojourn.models.messages.seeding import from_given, from_seeds, seeded, unsegmented
 from sojourn.models.messages.segments import Histories, Segmentation, curvature, tally, tally_of
+from sojourn.statistics.mapreduce import add_up, run_map_reduce
+from sojourn.statistics.streams import generator
 
 COLUMNS = [
     HistoryColumn(name="x", family="normal"),
@@ -25,7 +26,7 @@ COLUMNS = [
 
 
 def run(quest, *shards):
-    return pursue(quest, lambda function: add_up(map(function, shards)))
+    return run_map_reduce(quest, lambda function: add_up(map(function, shards)))
 
 
 def com_poisson(log_rate, nu):

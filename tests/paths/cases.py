@@ -8,10 +8,10 @@ from benchmarks.paths_joint import small_structure
 from scipy import linalg, stats
 from tests.bounds import FALSE_ALARM, assert_near, seed
 
-from sojourn.inference.compute import generator
 from sojourn.kernels.lanes import WIDTH
 from sojourn.kernels.paths.layout import ENTRY, FRESH, MOVE, STAY
 from sojourn.kernels.paths.states import set_transitions
+from sojourn.statistics.streams import generator
 
 COPIES = 400 * WIDTH
 

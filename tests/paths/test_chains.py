@@ -4,14 +4,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from benchmarks.local import Local, Stopwatch
+from benchmarks.local import Local
 from benchmarks.paths_local import cold_sampler, shop_visits
+from benchmarks.stopwatch import Stopwatch
 
-from sojourn.inference.compute import generator
 from sojourn.models.paths.chains import Sampling
 from sojourn.models.paths.pack import pack
 from sojourn.models.paths.state import Structure
 from sojourn.schemas.paths import PathsFit
+from sojourn.statistics.streams import generator
 
 
 class Planted(Local):

@@ -8,11 +8,11 @@ from benchmarks.paths_joint import small_structure
 from tests.bounds import assert_near, seed
 from tests.paths.logs import job_of, log_of, visits_of
 
-from sojourn.inference.compute import generator
 from sojourn.kernels.paths.layout import ENTRY, FRESH
 from sojourn.models.paths.encoding import fix_encoding
 from sojourn.models.paths.forecasting import Asked, Forecaster
 from sojourn.models.paths.pack import links, to_steps
+from sojourn.statistics.streams import generator
 
 AHEAD, COUNT = 14, 80_000
 

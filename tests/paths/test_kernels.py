@@ -11,8 +11,7 @@ from scipy import linalg, special, stats
 from tests.bounds import assert_near, assert_plausible, seed
 from tests.paths.cases import Case, assert_alike, copies
 
-from sojourn.inference.compute import generator
-from sojourn.kernels import chance
+from sojourn.kernels import distributions
 from sojourn.kernels.lanes import WIDTH, lanes
 from sojourn.kernels.paths.customers import REACH, draw_deviations
 from sojourn.kernels.paths.jumps import draw_jumps
@@ -22,21 +21,22 @@ from sojourn.kernels.paths.states import draw_states, set_transitions
 from sojourn.kernels.paths.utilities import draw_utilities
 from sojourn.models.paths.pack import to_tiles
 from sojourn.models.paths.regression import is_stationary
+from sojourn.statistics.streams import generator
 
 
 @numba.njit
 def apply_functions(x, p, seeds, out):
     x, p, stream, out = lanes(x), lanes(p), lanes(seeds), lanes(out)
     for i in range(len(x)):
-        out[0, i], out[1, i], out[2, i] = chance.exp(x[i]), chance.log(p[i]), chance.cdf(x[i])
-        out[3, i], out[4, i] = chance.quantile(p[i]), chance.below(2 * x[i], stream)[0]
+        out[0, i], out[1, i], out[2, i] = distributions.exp(x[i]), distributions.log(p[i]), distributions.cdf(x[i])
+        out[3, i], out[4, i] = distributions.quantile(p[i]), distributions.below(2 * x[i], stream)[0]
 
 
 def test_elementary_functions_and_truncated_normals():
     x = np.linspace(-11, 11, 64_000, dtype=np.float32).reshape(-1, WIDTH)
     p = np.exp(-np.geomspace(1e-3, 80, x.size)).astype(np.float32).reshape(x.shape)
     out = np.zeros((5, *x.shape), np.float32)
-    apply_functions(x, p, chance.new_stream(generator(seed())), out)
+    apply_functions(x, p, distributions.new_stream(generator(seed())), out)
     x, p, out = x.astype(float), p.astype(float), out.astype(float)
     np.testing.assert_allclose(out[[0, 2]], [np.exp(x), special.ndtr(x)], rtol=2e-5)
     np.testing.assert_allclose(out[[1, 3]], [np.log(p), special.ndtri(p)], atol=2e-5)
@@ -82,7 +82,7 @@ def test_utilities_against_rejection_sampling():
     commonest = stats.mode(played.choice @ 3 ** np.arange(case.slots)).mode
     kept = played.utilities[played.choice @ 3 ** np.arange(case.slots) == commonest]
     case.history.utilities[0] = kept[0]
-    given, stream = case.given(), chance.new_stream(case.rng)
+    given, stream = case.given(), distributions.new_stream(case.rng)
     for _ in range(60):
         draw_utilities(*given, stream)
     assert_alike(plain.from_lanes(case.latent.utilities, case.slots), kept)
@@ -92,7 +92,7 @@ def test_deviations_against_the_dense_normal():
     case = Case([ENTRY, FRESH, *[MOVE] * 6, IDLE])
     structure, params, history = case.structure, case.params, case.history
     params.weights[..., structure.loading(-1)] *= 5
-    given, stream = case.given(), chance.new_stream(case.rng)
+    given, stream = case.given(), distributions.new_stream(case.rng)
     for _ in range(60):
         draw_deviations(*given, stream)
 
@@ -113,7 +113,7 @@ def test_states_against_enumeration():
     case.params.weights[1:] = 0.7 * case.params.weights[0] + 0.3 * case.params.weights[1:]  # so that none is ruled out
     case.people.deviations[:] *= 0.3
     case.people.rates[0], case.people.start[0] = 0.5 * (1 - np.eye(3)), [0.5, 0.3, 0.2]
-    draw_states(*case.given(), chance.new_stream(case.rng), case.chains()[1])
+    draw_states(*case.given(), distributions.new_stream(case.rng), case.chains()[1])
     errors = plain.errors(case.structure, case.params, case.script, case.people.deviations, case.history)[0]
     density = np.array([stats.multivariate_normal.pdf(errors[:, s], cov=case.params.covariance[s]) for s in range(3)])
     case.check_states(density[case.paths()[:, case.steps], case.steps].prod(axis=1))

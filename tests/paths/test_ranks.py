@@ -11,14 +11,15 @@ from scipy import linalg, stats
 from tests.bounds import assert_near, seed
 from tests.paths.cases import COPIES, Case, copies
 
-from sojourn.inference.compute import add_up, generator
-from sojourn.kernels.chance import new_stream
+from sojourn.kernels.distributions import new_stream
 from sojourn.kernels.paths.layout import ENTRY, FRESH, IDLE, MOVE, STAY
 from sojourn.kernels.paths.ranked_states import draw_ranked_states
 from sojourn.kernels.paths.ranks import from_ranks
 from sojourn.models.paths import coordinates, hamiltonian
 from sojourn.models.paths.coordinates import Coordinates
 from sojourn.models.paths.probes import Brief, first_probe, probe
+from sojourn.statistics.mapreduce import add_up
+from sojourn.statistics.streams import generator
 
 SPECS = [{}, {"states": 1, "lag": False, "heterogeneity": False, "current_page": False}]
 
@@ -88,7 +89,7 @@ def test_a_few_of_many_shards_measure_the_metric_for_all():
     step, chain = hamiltonian.steps(structure)[0], hamiltonian.at_rest(structure, case.params, case.rng)
     latent = plain.for_sampler(case.script, case.people, case.history)[1]
     rng = generator(seed(1))  # the customers are the same for every seed
-    parts = [step.local(case.shard, deepcopy(latent), step.brief(chain), rng) for _ in range(count)]
+    parts = [step.local(case.shard, deepcopy(latent), step.broadcast(chain), rng) for _ in range(count)]
     assert 0 < sum(part.curvature is not None for part in parts) < count / 3
     found = step.update(chain, add_up(parts), rng).tuning.curvature
     measured = np.array([part.curvature for part in parts if part.curvature is not None])
@@ -125,7 +126,7 @@ def test_the_prior_is_that_of_an_inverse_wishart_over_its_first_entry():
 
 def test_a_large_model_moves_its_first_coordinates(monkeypatch):
     case = Ranked({})
-    monkeypatch.setattr(coordinates, "MOST_ENTRIES", 2 * 8**2)
+    monkeypatch.setattr(coordinates, "MAX_ENTRIES", 2 * 8**2)
     space = Coordinates(case.structure)
     moved = space.placed(case.params, space.position(case.params) + 0.1)
     assert space.unrestricted == 8

@@ -5,8 +5,8 @@ from benchmarks.local import Local
 from benchmarks.paths_local import cold_sampler, packed_shop
 from tests.bounds import assert_near, assert_recovered, estimate_error, seed, with_truth
 
-from sojourn.inference.compute import Schedule
-from sojourn.inference.diagnostics import summarise
+from sojourn.modelling.estimates import from_draws
+from sojourn.modelling.sampler import Schedule
 from sojourn.models.paths import posterior
 from sojourn.models.paths.shop import CATEGORIES, LAG
 from sojourn.models.paths.simulate import simulate
@@ -28,5 +28,5 @@ def test_switching_and_lags_are_recovered_from_a_large_shop():
 
     # Choices show how much of one common category's lead over the other lasts, far better than they show each lag.
     lags = dataset["lag"].sel(category=CATEGORIES[:2], lagged=CATEGORIES[:2]).values
-    lasting = summarise("lasting", lags @ [1, -1] @ [0.5, -0.5], ["1", "2"])
+    lasting = from_draws("lasting", lags @ [1, -1] @ [0.5, -0.5], ["1", "2"])
     assert_near(lasting["estimate"], LAG[:, :2, :2] @ [1, -1] @ [0.5, -0.5], estimate_error(lasting), ceiling=0.08)

@@ -7,7 +7,7 @@ from benchmarks.search_cars import cars, our_tables
 from benchmarks.search_local import fit_here
 from tests.bounds import assert_near, seed
 
-from sojourn.inference.holdout import is_held_out
+from sojourn.modelling.holdout import is_held_out
 from sojourn.models.search.simulate import choose, simulate_markets
 from sojourn.schemas.errors import InputError
 

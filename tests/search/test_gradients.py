@@ -6,9 +6,9 @@ import pytest
 from benchmarks.search_local import packed_here
 from scipy import special
 
-from sojourn.inference.compute import pursue
 from sojourn.models.search.demand import Demand
 from sojourn.models.search.objectives import criterion, likelihood
+from sojourn.statistics.mapreduce import run_map_reduce
 
 PERSONAL = {"utility": "price + price:income", "cost": "distance", "demographics": ["income", "distance"]}
 RANDOM = {"random_utility": ["price"], "random_cost": ["distance"], "draws": 4}
@@ -35,7 +35,7 @@ def prepared(frames, spec):
 
 def assert_gradient(objective, pack, point):
     def evaluate(at):
-        return pursue(objective(at), lambda function: function(pack))
+        return run_map_reduce(objective(at), lambda function: function(pack))
 
     steps = 1e-5 * np.eye(len(point))
     differences = [(evaluate(point + step).value - evaluate(point - step).value) / 2e-5 for step in steps]

@@ -1,8 +1,7 @@
 """Put a question to a finished run in this process. This imports neither Spark nor Dask."""
 
-import inspect
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +11,6 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from upath import UPath
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.design import BadValueError
-from sojourn.inference.model import Predictor, Question
 from sojourn.ingest.audit import SET_ASIDE, audit
 from sojourn.ingest.frames import frame_files, typed_frame
 from sojourn.ingest.lookups import Lookups
@@ -23,35 +19,20 @@ from sojourn.ingest.sources import find_files
 from sojourn.ingest.splitting import split
 from sojourn.ingest.tables import here, land_table
 from sojourn.jobs.loading import Task, plans_of, with_origins
-from sojourn.schemas.errors import InputError, quoted, suggest
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
+from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.events import JOURNEY, LOOKUPS, ORDER, OUTSIDE_JOURNEYS, ROW_HASH, SESSION, EventJob
 from sojourn.schemas.run import Conventions, Manifest
 from sojourn.schemas.tables import FILE, LINE
 from sojourn.schemas.times import micros
 
 
-def question_of(predictor: Predictor, name: str, options: Mapping[str, Any]) -> Question:
-    """The question with these options set, once both are known to the model."""
-    if name not in predictor.questions:
-        raise InputError(f'This run cannot compute "{name}". {suggest(name, predictor.questions)}')
-    question = predictor.questions[name]
-    parameters = list(inspect.signature(question).parameters.values())[1:]
-    known = [parameter.name for parameter in parameters]
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        for option in set(options) - set(known):
-            raise InputError(
-                f'"{name}" has no option "{option}". {suggest(option, known) if known else "It has none."}'
-            )
-        if lacking := [p.name for p in parameters if p.default is p.empty and p.name not in options]:
-            raise InputError(f'"{name}" needs the option {quoted(lacking)}.')
-
-    def answer(rows: Partition) -> pd.DataFrame:
-        try:
-            return question(rows, **options)
-        except BadValueError as error:
-            raise InputError(str(error)) from None
-
-    return answer
+def question_of(predictor: Predictor, name: str, options: Mapping[str, object]) -> Callable[[Partition], pd.DataFrame]:
+    """The question with these options set, once both are known to be valid."""
+    question = predictor.question(name)
+    question.validate(options, f'"{name}"')
+    return lambda rows: question(rows, **options)
 
 
 def asking_task(fitted: Task, manifest: Manifest, predictor: Predictor, inputs: Mapping[str, Any]) -> Task:

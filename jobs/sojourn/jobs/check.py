@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import pandas as pd
 from upath import UPath
 
-from sojourn.inference.model import BY_A_SAMPLE
 from sojourn.ingest.audit import UnreadableError, audit
 from sojourn.ingest.bots import all_bots, overactive_warning
 from sojourn.ingest.lookups import with_shared_kinds
@@ -19,16 +18,17 @@ from sojourn.ingest.splitting import split
 from sojourn.ingest.tables import LandedTable, here, land_table
 from sojourn.ingest.values.questions import UnsettledError
 from sojourn.ingest.values.text import fold
-from sojourn.jobs import rehearsal
+from sojourn.jobs import dry_run
 from sojourn.jobs.expectation import Expectation
 from sojourn.jobs.loading import Task
 from sojourn.jobs.screening import LandedFiles, frames
+from sojourn.modelling.model import BY_A_SAMPLE
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import EventJob
 from sojourn.schemas.tables import FILE, LINE
 
-MOST_FILES = 8
-MOST_ROWS = 10_000  # of each file, give or take a block
+MAX_FILES = 8
+MAX_ROWS = 10_000  # of each file, give or take a block
 SHOWN_COLUMNS = 8  # of the first rows; more would not fit a terminal
 SMALL_BYTES, SMALL_FILES = 4 * 2**20, 500
 QUICK_BYTES = 100 * 2**20
@@ -61,7 +61,7 @@ def check(task: Task) -> Checked:
     if size <= SMALL_BYTES and count <= SMALL_FILES:
         return _checked(task, files, None)
     try:
-        checked = _checked(task, files, MOST_ROWS)
+        checked = _checked(task, files, MAX_ROWS)
     except UnsettledError:  # later rows may settle it
         return _checked(task, files, None)
     except UnreadableError as error:
@@ -83,8 +83,8 @@ def _checked(task: Task, files: Mapping[str, list[InputFile]], most_rows: int | 
         plain = {name: split(table, 1, work, here) for name, table in tables.items() if not table.plan.table.events}
         lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
         warnings += task.model.screen(task.job, LandedFiles(tables, lookups, here), whole)
-        if whole and sum(table.rows for table in tables.values()) <= rehearsal.MOST_ROWS:
-            warnings = list(dict.fromkeys([*warnings, *rehearsal.rehearse(task, tables, plain)]))
+        if whole and sum(table.rows for table in tables.values()) <= dry_run.MAX_ROWS:
+            warnings = list(dict.fromkeys([*warnings, *dry_run.dry_run(task, tables, plain)]))
         views: list[tuple[str, pd.DataFrame]] = []
         for name, table in tables.items():
             if table.plan.table.events and isinstance(task.job, EventJob):
@@ -101,7 +101,7 @@ def _checked(task: Task, files: Mapping[str, list[InputFile]], most_rows: int | 
 def _sample(plan: Plan, files: list[InputFile], cache: UPath, most_rows: int | None) -> LandedTable:
     if most_rows is None or plan.joined_to:
         return land_table(plan, files, cache, here)
-    chosen = spaced(files, MOST_FILES)
+    chosen = spaced(files, MAX_FILES)
     return land_table(plan, chosen, cache, here, most_rows, sampled=len(chosen) < len(files))
 
 

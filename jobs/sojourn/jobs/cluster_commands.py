@@ -6,13 +6,17 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sojourn.jobs.options import JobFile, Master, Out, Overwrite, Settings, task_of
 from sojourn.schemas.errors import ClusterError, InputError, suggest
 
+if TYPE_CHECKING:
+    from sojourn.engine.dispatch import Status
+
+Ask = Callable[..., Any]  # runs a function of `engine.dispatch` on the scheduler
 Address = Annotated[
     str, typer.Option("--scheduler", metavar="ADDRESS", envvar="DASK_SCHEDULER_ADDRESS", help="The Dask scheduler.")
 ]
@@ -32,12 +36,12 @@ def submit(
     from sojourn.store.files import locate
 
     folder = str(locate(out))
-    order = {"job": task_of(job, settings).private_keys, "out": folder, "master": master, "overwrite": overwrite}
+    request = {"job": task_of(job, settings).private_keys, "out": folder, "master": master, "overwrite": overwrite}
     with _asking(scheduler) as ask:
         for other in ask(dispatch.statuses).values():
             if (other["out"], other["state"]) == (folder, "running"):
                 raise InputError(f"The job {other['id']} is writing to {folder}. Cancel it, or choose another --out.")
-        print(name := ask(dispatch.start, "sojourn.jobs.coordinator", order, folder))
+        print(name := ask(dispatch.start, "sojourn.jobs.coordinator", request, folder))
     print(f"Follow it with: sojourn logs {name} --follow --scheduler {scheduler}", file=sys.stderr)
 
 
@@ -93,7 +97,7 @@ COMMANDS = (submit, status, logs, cancel)
 
 
 @contextmanager
-def _asking(scheduler: str) -> Iterator[Callable[..., Any]]:
+def _asking(scheduler: str) -> Iterator[Ask]:
     import importlib.metadata
     import logging
 
@@ -113,17 +117,17 @@ def _asking(scheduler: str) -> Iterator[Callable[..., Any]]:
         yield client.run_on_scheduler
 
 
-def _status_of(ask: Callable[..., Any], job: str) -> dict[str, Any]:
+def _status_of(ask: Ask, job: str) -> "Status":
     from sojourn.engine import dispatch
 
-    jobs: dict[str, dict[str, Any]] = ask(dispatch.statuses)
+    jobs: dict[str, Status] = ask(dispatch.statuses)
     if job not in jobs:
         hint = suggest(job, jobs) if jobs else "If it was restarted, submit the job again, and it goes on."
         raise InputError(f'This scheduler knows no job "{job}". {hint}')
     return jobs[job]
 
 
-def _in_words(job: dict[str, Any]) -> str:
+def _in_words(job: "Status") -> str:
     progress = f" {job['done']:,} of {job['total']:,}" if job["total"] else ""
     left = f", {timedelta(seconds=job['seconds_left'])} left" if job["seconds_left"] is not None else ""
     troubles = []

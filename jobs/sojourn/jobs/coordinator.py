@@ -9,7 +9,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from sojourn.engine.dispatch import GRACE_SECONDS, STATUS_VARIABLE
 from sojourn.jobs.exits import exiting_clearly
@@ -27,9 +26,9 @@ class _Watched(Reporter):
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self._path, self._status = path, dict[str, Any]()
+        self._path, self._status = path, dict[str, object]()
 
-    def note(self, **changes: Any) -> None:
+    def note(self, **changes: object) -> None:
         self._status |= changes
         with suppress(OSError):  # a full disk is reported by the write that matters
             self._path.with_suffix(".new").write_text(json.dumps(self._status))
@@ -66,17 +65,17 @@ def _end_with_scheduler() -> None:
 
 
 def main() -> None:
-    order, progress = json.loads(sys.stdin.readline()), _Watched(Path(os.environ[STATUS_VARIABLE]))
+    request, progress = json.loads(sys.stdin.readline()), _Watched(Path(os.environ[STATUS_VARIABLE]))
     with exiting_clearly():
         threading.Thread(target=_end_with_scheduler, daemon=True).start()
         try:
-            where = Where(scheduler=order["scheduler"], master=order["master"], inside=True)
+            where = Where(scheduler=request["scheduler"], master=request["master"], inside=True)
             execute(
-                load_task(order["job"]),
-                RunFolder(locate(order["out"])),
+                load_task(request["job"]),
+                RunFolder(locate(request["out"])),
                 "complete",
                 where,
-                order["overwrite"],
+                request["overwrite"],
                 progress,
             )
         except Exception as error:

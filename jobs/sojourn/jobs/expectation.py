@@ -5,10 +5,10 @@ from typing import Self
 
 from dask.system import CPU_COUNT
 
-from sojourn.inference.cost import Rows
 from sojourn.ingest.java import driver_megabytes
 from sojourn.ingest.splitting import shards_for
 from sojourn.jobs.loading import Task
+from sojourn.modelling.cost import Rows
 
 START_SECONDS, SPARK_START_SECONDS = 8, 20
 READING, SESSIONIZING = 5e-6, 10e-6  # one core's seconds for a row

@@ -18,8 +18,8 @@ from sojourn.schemas.errors import InputError
 from sojourn.schemas.event_drafts import guess_column, renamings
 from sojourn.schemas.job import Source
 
-_MOST_KINDS = 12  # of file names in one folder, whose files are looked at
-_MOST_FILES = 6  # of one kind
+_MAX_KINDS = 12  # of file names in one folder, whose files are looked at
+_MAX_FILES = 6  # of one kind
 
 
 def draft_job(model: str, paths: Sequence[str], folder: Path | None) -> tuple[str, list[str]]:
@@ -57,14 +57,14 @@ def _previews(path: str, folder: Path | None) -> list[Preview]:
     for file in find_files("events", Source(path=[place])):
         kinds.setdefault(re.sub(r"\d+", "*", file.name), []).append(file)
     found = []
-    for files in list(kinds.values())[:_MOST_KINDS]:
+    for files in list(kinds.values())[:_MAX_KINDS]:
         pattern = _written(_pattern(files), folder)
         if seen := next(filter(None, (preview(file, pattern) for file in files)), None):
-            later = (preview(file, pattern) for file in spaced(files, _MOST_FILES)[1:])
+            later = (preview(file, pattern) for file in spaced(files, _MAX_FILES)[1:])
             found.append(reduce(_merged, filter(None, later), seen))
     if not found:
         raise InputError(f"{without_credentials(path)} is empty. Give a file with a header and some rows.")
-    if len(kinds) > _MOST_KINDS or all(_alike(found[0], seen) for seen in found[1:]):
+    if len(kinds) > _MAX_KINDS or all(_alike(found[0], seen) for seen in found[1:]):
         return [replace(reduce(_merged, found), paths=[_written(place, folder)])]
     return found
 

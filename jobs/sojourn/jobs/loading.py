@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from sojourn.inference.model import Model
 from sojourn.ingest.lookups import lookup_table
 from sojourn.ingest.plan import AUXILIARY, USER_AGENT, Plan
 from sojourn.ingest.values.text import fold
+from sojourn.modelling.model import Model
 from sojourn.models import NAMES, get_model
 from sojourn.schemas import jobfile
 from sojourn.schemas.credentials import without_credentials

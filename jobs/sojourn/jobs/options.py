@@ -12,7 +12,8 @@ ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="The model's nam
 Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Take a folder that holds another run or other files.")]
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Processes of the embedded Dask cluster (default: one a core).")
+    int | None,
+    typer.Option(metavar="N", help="Processes of the embedded Dask cluster (default: one a core); 0 for none."),
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler.")]
 Master = Annotated[str | None, typer.Option(metavar="URL", help="Use this Spark master.")]

@@ -8,14 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from sojourn.engine.shards import DaskShards
-from sojourn.inference.model import Data, Result
+from sojourn.engine.shards import EngineShards
 from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
 from sojourn.jobs.loading import JobLike, Task, load_task
 from sojourn.jobs.progress import Reporter
 from sojourn.jobs.resources import Where, started
 from sojourn.jobs.runs import MODEL_FILES, Run
 from sojourn.jobs.stages import Prepared, prepared
+from sojourn.modelling.model import Data, Result
 from sojourn.report.page import render
 from sojourn.report.parts import Section
 from sojourn.schemas.errors import InputError
@@ -53,7 +53,8 @@ def run(
         inputs: For some tables, a pandas or Spark DataFrame, or a path, in place of the job's.
         settings: Dotted job keys to override.
         overwrite: Take a folder that holds another job's run, or other files.
-        workers: How many processes the embedded Dask cluster has. By default, one for each core.
+        workers: How many processes the embedded Dask cluster has. By default, one for each core. With 0 no
+            cluster starts and this process does the work, which suits a small job.
         scheduler: The address of an existing Dask scheduler.
         master: The URL of an existing Spark master.
         client: A Dask client to use. It is left open.
@@ -109,7 +110,7 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
 def refitted(task: Task, data: Data, scored: Result, name: str = "refit", what: str = "all the data") -> Result:
     """Go on from a fit that had a holdout to one with none. The holdout's scores stay."""
     data.progress.say(f"The holdout is scored. Going on with {what}.")
-    assert isinstance(data.shards, DaskShards)
+    assert isinstance(data.shards, EngineShards)
     whole = task.job.model_copy(update={"holdout": task.job.holdout.model_copy(update={"fraction": 0.0})})
     final = task.model.estimate(whole, replace(data, shards=data.shards.apart(name), previous=scored))
     return replace(final, holdout=scored.holdout, files=scored.files | final.files)

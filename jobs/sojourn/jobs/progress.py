@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
-from typing import IO, Any
+from typing import IO
 
 from rich import progress as bars
 from rich.console import Console
@@ -18,7 +18,7 @@ log = logging.getLogger("sojourn")
 
 
 class Reporter:
-    """See `sojourn.inference.compute.Progress`."""
+    """See `sojourn.modelling.shards.Progress`."""
 
     def __init__(self, quiet: bool = False) -> None:
         self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -28,7 +28,7 @@ class Reporter:
         log.info(message)
         self._console.print(message)
 
-    def note(self, **changes: Any) -> None:
+    def note(self, **changes: object) -> None:
         """Facts for `sojourn status`, which only a submitted job keeps."""
 
     @contextmanager

@@ -1,16 +1,17 @@
 """The Dask and Spark that a command works on."""
 
+import importlib
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING
 
-from distributed import Client
 from upath import UPath
 
-from sojourn.engine import cluster
+from sojourn.engine.backend import Backend
+from sojourn.engine.in_process import InProcessBackend
 from sojourn.ingest.spark import borrowed, spark_session
 from sojourn.ingest.spark_settings import master_of
 from sojourn.jobs.progress import Reporter, logging_to, telling_of_outages
@@ -18,6 +19,7 @@ from sojourn.schemas.errors import InputError
 from sojourn.store.files import is_local, write_bytes
 
 if TYPE_CHECKING:
+    from distributed import Client
     from pyspark.sql import SparkSession
 
 
@@ -25,10 +27,10 @@ if TYPE_CHECKING:
 class Where:
     """The user's choice of clusters. With nothing given, both are embedded."""
 
-    workers: int | None = None
+    workers: int | None = None  # 0 for this process alone
     scheduler: str | None = None
     master: str | None = None
-    client: Client | None = None
+    client: "Client | None" = None
     spark: "SparkSession | None" = None
     inside: bool = False  # whether this process is on the scheduler's host
 
@@ -37,10 +39,10 @@ class Where:
             raise InputError(
                 "Give only one of --workers, which starts a Dask cluster, and --scheduler or client, which join one."
             )
-        if self.workers is not None and self.workers < 1:
-            raise InputError(f"--workers is {self.workers}; it should be at least 1.")
+        if self.workers is not None and self.workers < 0:
+            raise InputError(f"--workers is {self.workers}; it should be at least 1, or 0 to work in this process.")
 
-    def beside(self, frames: Mapping[str, Any]) -> "Where":
+    def beside(self, frames: Mapping[str, object]) -> "Where":
         """With the session that the Spark DataFrames among these belong to, unless one was chosen."""
         sessions = (frame.sparkSession for frame in frames.values() if hasattr(frame, "sparkSession"))
         return replace(self, spark=self.spark or next(sessions, None))
@@ -48,15 +50,16 @@ class Where:
 
 @dataclass(frozen=True)
 class Resources:
-    """Dask, running, and Spark, to be started when it is needed."""
+    """The engine's back end, running, and Spark, to be started when it is needed."""
 
-    client: Client
+    backend: Backend
     progress: Reporter
     where: Where
     log: IO[bytes]
 
     @contextmanager
     def spark(self, rows: int) -> Iterator["SparkSession"]:
+        """The user's session, or one that is sized for so many rows and ends with the block."""
         given, master = self.where.spark, self.where.master
         with borrowed(given, self.log) if given else spark_session(master, rows, self.log) as spark:
             if master and (given or not master.startswith("sc://")) and (used := master_of(spark)) != master:
@@ -66,14 +69,32 @@ class Resources:
 
 @contextmanager
 def started(where: Where, log_path: UPath, progress: Reporter) -> Iterator[Resources]:
+    """Start or join the chosen back end, with its messages going to the file at `log_path`."""
     with ExitStack() as stack:
         log = stack.enter_context(_appending(log_path))
+        if where.workers != 0:
+            importlib.import_module("distributed")  # it sets up its own logging when it is loaded
         stack.enter_context(logging_to(log))
         stack.enter_context(telling_of_outages(progress))
-        client = where.client or stack.enter_context(
-            cluster.connect(where.scheduler, where.inside) if where.scheduler else cluster.embedded(where.workers, log)
-        )
-        yield Resources(client, progress, where, log)
+        yield Resources(stack.enter_context(_backend(where, log)), progress, where, log)
+
+
+@contextmanager
+def _backend(where: Where, log: IO[bytes]) -> Iterator[Backend]:
+    if where.workers == 0:
+        yield InProcessBackend()
+        return
+    from sojourn.engine import cluster
+    from sojourn.engine.dask_backend import DaskBackend
+
+    if where.client:
+        yield DaskBackend(where.client, is_embedded=False)
+    elif where.scheduler:
+        with cluster.connect(where.scheduler, where.inside) as client:
+            yield DaskBackend(client, is_embedded=False)
+    else:
+        with cluster.embedded(where.workers, log) as client:
+            yield DaskBackend(client, is_embedded=True)
 
 
 @contextmanager

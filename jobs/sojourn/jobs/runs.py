@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 from upath import UPath
 
-from sojourn.inference.model import Predictor, Result
 from sojourn.jobs import asking
 from sojourn.jobs.loading import Task, stored_task
+from sojourn.modelling.model import Result
+from sojourn.modelling.questions import Predictor
 from sojourn.report.parts import Chart, Content
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.store.files import locate, read_frame, read_json

@@ -12,8 +12,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from upath import UPath
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Question
 from sojourn.ingest.audit import SET_ASIDE
 from sojourn.jobs.asking import question_of
 from sojourn.jobs.inputs import find_inputs
@@ -23,6 +21,7 @@ from sojourn.jobs.resources import Where, started
 from sojourn.jobs.runs import load
 from sojourn.jobs.stages import prepared
 from sojourn.jobs.terminal import describe_rows
+from sojourn.modelling.shards import Partition
 from sojourn.schemas.errors import InputError
 from sojourn.store.files import remove, writing
 from sojourn.store.folder import LOG
@@ -68,7 +67,7 @@ def _scratch(out: UPath) -> Iterator[UPath]:
 
 
 def _answer(run: str, call: str, question: str, options: Mapping[str, Any], rows: Partition) -> pd.DataFrame:
-    answer: Question = question_of(_opened(run, call).predictor, question, options)
+    answer = question_of(_opened(run, call).predictor, question, options)
     return answer(rows)
 
 

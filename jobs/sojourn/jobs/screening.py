@@ -7,22 +7,22 @@ from typing import TypeVar
 
 import pandas as pd
 
-from sojourn.inference.compute import add_up
-from sojourn.inference.design import BadValueError
 from sojourn.ingest.landing import Landed
 from sojourn.ingest.lookups import Lookups
 from sojourn.ingest.splitting import SplitTable
 from sojourn.ingest.tables import LandedTable, Spread, typed_batches
+from sojourn.modelling.design import BadValueError
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import LOGIN, ROW_HASH
 from sojourn.schemas.tables import FILE, LINE, Kind, place
+from sojourn.statistics.mapreduce import add_up
 
 R = TypeVar("R")
 
 
 @dataclass(frozen=True)
 class LandedFiles:
-    """See `sojourn.inference.model.Files`."""
+    """See `sojourn.modelling.model.Files`."""
 
     tables: Mapping[str, LandedTable]
     lookups: Mapping[str, SplitTable]

@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyarrow import csv
 from upath import UPath
 
-from sojourn.inference.model import Simulation
+from sojourn.modelling.model import Simulation
 from sojourn.schemas.errors import InputError
 from sojourn.store.files import write_bytes
 from sojourn.store.results import csv_bytes

@@ -13,14 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from upath import UPath
 
-from sojourn.engine import readiness
-from sojourn.engine.chains import Venue
-from sojourn.engine.claims import wanting
-from sojourn.engine.crew import Crew, each, wait_for_workers
-from sojourn.engine.lookout import watching
-from sojourn.engine.shards import DaskShards
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Counts, Data
+from sojourn.engine.context import RunContext
+from sojourn.engine.shards import EngineShards
 from sojourn.ingest.audit import SET_ASIDE, audit
 from sojourn.ingest.bots import overactive_warning
 from sojourn.ingest.formats.chunks import BOT
@@ -35,6 +29,8 @@ from sojourn.jobs.resources import Resources
 from sojourn.jobs.screening import LandedFiles
 from sojourn.jobs.upgrades import earlier_checkpoint, note_earlier_checkpoint
 from sojourn.jobs.windows import OUTSIDE, Window
+from sojourn.modelling.model import Counts, Data
+from sojourn.modelling.shards import Partition
 from sojourn.schemas.events import SESSION, EventJob
 from sojourn.schemas.run import DataSummary
 from sojourn.store.files import digest, keep_only, remove
@@ -61,11 +57,11 @@ def prepared(
     Files for the user go to `work`/staging. Unless `fitting`, the model neither screens nor counts the rows.
     """
     with ExitStack() as stack:
-        lookout = stack.enter_context(watching(resources.client, resources.progress))
-        stack.enter_context(wanting(resources.client, 1))
+        warnings = stack.enter_context(resources.backend.watching(resources.progress))
+        stack.enter_context(resources.backend.reserving(1))
         ready = stack.enter_context(_prepared(task, inputs, work, resources, fitting, window))
-        lookout.warnings[:0] = ready.warnings
-        yield replace(ready, warnings=lookout.warnings)  # to which the fit may still add
+        warnings[:0] = ready.warnings
+        yield replace(ready, warnings=warnings)  # to which the fit may still add
 
 
 @contextmanager
@@ -74,9 +70,8 @@ def _prepared(
 ) -> Iterator[Prepared]:
     job, progress, spread = task.job, resources.progress, partial(_spread, resources, None)
     inputs = exported(task, inputs, work / "exported", resources)
-    if resources.where.scheduler or resources.where.client:
-        readiness.require_version(resources.client, list(wait_for_workers(resources.client)))
-        readiness.require_storage(resources.client, work, [file for files in inputs.values() for file in files[-1:]])
+    backend = resources.backend
+    backend.require_ready(work, [file for files in inputs.values() for file in files[-1:]])
     tables = with_shared_kinds(
         {
             name: land_table(plan, inputs[name], work / "landed" / name, partial(_spread, resources, f"Reading {name}"))
@@ -92,10 +87,9 @@ def _prepared(
     sizes = [(table.plan.table, table.rows) for table in tables.values()]
     count = partitions.buckets if partitions else shards_for(sizes, job.fit.max_shards)
     cells = sum(table.rows * len(table.kinds) for table in tables.values())
-    most_workers = count if resources.where.scheduler or resources.where.client else 0
-    needs = (cells * _HELD_BYTES, cells / count * _PASSING_BYTES, most_workers)
-    with wanting(resources.client, count - 1):
-        readiness.require_memory(resources.client, *needs)
+    needs = (cells * _HELD_BYTES, cells / count * _PASSING_BYTES, count)
+    with backend.reserving(count - 1):
+        backend.require_memory(*needs)
     plain = {name: split(table, count, work / "split", spread) for name, table in tables.items() if table is not log}
     lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
     if fitting:
@@ -106,20 +100,22 @@ def _prepared(
 
     stored = _Stored(partitions, {name: table for name, table in plain.items() if name not in lookups}, lookups)
     checkpoints = _checkpoints(task, work, partitions, plain, resources)
-    crew, every = Crew(resources.client, count), job.fit.checkpoint_every.total_seconds()
-    venue = Venue(crew, job.seed, checkpoints, every, work / "staging", progress)
-    with wanting(resources.client, count - 1), ExitStack() as stack:
-        stack.callback(crew.dismiss)
-        readiness.require_memory(resources.client, *needs)  # an adaptive cluster may have shrunk since
+    pool, every = backend.pool(count), job.fit.checkpoint_every.total_seconds()
+    context = RunContext(pool, job.seed, checkpoints, every, work / "staging", progress)
+    with backend.reserving(count - 1), ExitStack() as stack:
+        stack.callback(pool.release)
+        backend.require_memory(*needs)  # an adaptive cluster may have shrunk since
         with progress.task("Counting"):
             distinct, bots = {name: table.rows for name, table in plain.items()}, Counter[str]()
             counts, times = dict[str, int](), {0}
             if log and state:
-                distinct[log.plan.name], counts, times, unmatched = DaskShards.read(venue, stored.count).total(_same)
+                distinct[log.plan.name], counts, times, unmatched = EngineShards.read(context, stored.count).total(
+                    _same
+                )
                 bots[log.plan.name] = state.overactive_rows
                 warnings += _event_warnings(state, unmatched)
             kinds = {name: table.kinds for name, table in tables.items()}
-            shards, first, outside = DaskShards.read(venue, stored.load), min(times), {}
+            shards, first, outside = EngineShards.read(context, stored.load), min(times), {}
             if window:
                 recent = Window.of(window, tables, shards)
                 warnings += recent.warnings
@@ -127,7 +123,7 @@ def _prepared(
                 shards = shards.derive(recent.inside)
             data = Data(shards, progress, (first, max(times)), kinds)
             own = task.model.count(job, data) if fitting else Counts()
-        summary = _summary(tables, distinct, bots, Counts(counts | own.counts, own.set_aside | outside))
+        summary = _summary(tables, distinct, bots, Counts({**counts, **own.counts}, own.set_aside | outside))
         yield Prepared(data, summary, warnings, inputs, tables)
 
 
@@ -163,7 +159,7 @@ def _same(value: Any) -> Any:
 def _spread(resources: Resources, title: str | None, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     results = {}
     with resources.progress.task(title, len(items)) if title else nullcontext(_same) as advance:
-        for position, result in each(resources.client, function, items):
+        for position, result in resources.backend.each(function, items):
             results[position] = result
             advance(1)
     return [results[position] for position in range(len(items))]

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.inference.compute import Partition, Shards
 from sojourn.ingest.decisions import rows_by_day
 from sojourn.ingest.strays import DAY, Period, date_of
 from sojourn.ingest.tables import LandedTable
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import JOURNEY, SESSION
 from sojourn.schemas.times import micros

@@ -6,24 +6,30 @@ import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
-from sojourn.kernels.turns import turn
+from sojourn.kernels.cache_lock import holding_cache
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
+Integer = int | np.integer
 
 # Reordering sums lets loops use vector units. The flags that assume away NaN and infinity stay off.
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+_KERNELS = Path(__file__).parent
 
 
 @functools.cache
 def cache_folder(family: Path) -> Path:
-    """numba notices a change to a function's own file only, so the folder's name covers all that it may call."""
+    """The cache of one model's kernels, whose source lies in the folder `family`.
+
+    numba notices a change to a function's own file only, so the cache's name covers all the source that it may call.
+    """
     source = hashlib.sha256(numba.__version__.encode())
-    for path in sorted({*Path(__file__).parent.glob("*.py"), *family.glob("*.py")}):
+    for path in sorted({*_KERNELS.glob("*.py"), *family.rglob("*.py")}):
         source.update(path.read_bytes())
     user_cache = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     folder = Path(os.path.expanduser(user_cache)) / "sojourn" / source.hexdigest()[:16]  # noqa: PTH111 (never raises)
@@ -37,24 +43,30 @@ def cache_folder(family: Path) -> Path:
     return Path(tempfile.mkdtemp(prefix="sojourn-kernels-"))
 
 
+def _family(source: Path) -> Path:
+    """The folder of the model that a kernel belongs to, however deep the kernel lies in it."""
+    return next((folder for folder in source.parents if folder.parent == _KERNELS), source.parent)
+
+
 def kernel(function: F) -> F:
     """Compile a function that Python calls, on first use."""
-    folder, previous = cache_folder(Path(function.__code__.co_filename).parent), numba.config.CACHE_DIR
+    folder = cache_folder(_family(Path(function.__code__.co_filename)))
+    previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        compiled: Any = numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
+        compiled = numba.njit(function, cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
     finally:
         numba.config.CACHE_DIR = previous
     compile_unguarded = compiled.compile
 
-    def compile_in_turn(signature: Any) -> Any:
+    def compile_locked(signature: object) -> object:
         # Workers that fill a cold cache at once can corrupt it. In turn, one compiles and the rest load.
-        with turn(folder) as ours:
+        with holding_cache(folder) as ours:
             if not ours:
                 compiled._cache.disable()
             return compile_unguarded(signature)
 
-    compiled.compile = compile_in_turn
+    compiled.compile = compile_locked
     return cast(F, compiled)
 
 
@@ -64,18 +76,18 @@ def inline(function: F) -> F:
 
 
 @inline
-def signed(value: Any) -> int:
+def signed(value: Integer) -> int:
     """An entry of an unsigned array, fit for arithmetic: numba makes a float of uint64 + int64."""
     return np.int64(value)  # type: ignore[return-value]
 
 
 @inline
-def at(value: Any) -> int:
+def at(value: Integer | float) -> int:
     """A subscript that is not negative. The check for a negative one would keep its loop from being vectorised."""
     return np.uint64(value)  # type: ignore[return-value]
 
 
 @inline
-def members(offsets: Any, group: int) -> range:
+def members(offsets: NDArray[np.integer], group: int) -> range:
     """The items of one group, for a `for` loop."""
     return range(signed(offsets[group]), signed(offsets[group + 1]))

@@ -14,16 +14,21 @@ import numpy as np
 from llvmlite import ir
 from numba import njit
 from numba.core import cgutils, types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 WIDTH = 16
 Lanes = Any  # one value of this type, or an array of them
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
+_Instruction = Callable[..., ir.Value]  # (builder, operands) -> result
+_Definition = tuple[Signature, _Instruction] | None  # of an intrinsic; None refuses the argument types
 
 _INDEX = ir.IntType(32)
-_FOR_KERNELS_ONLY: dict[str, Any] = {
+_FOR_KERNELS_ONLY: dict[str, object] = {
     "no_cpython_wrapper": True,  # Python has no form of lanes
     "no_cfunc_wrapper": True,
     "error_model": "numpy",
@@ -37,17 +42,19 @@ def lanewise(function: F) -> F:
 
 
 def routine(function: F) -> F:
-    """The same for a long one, which is compiled once and called."""
+    """As `lanewise`, for a long function, which is compiled once and called."""
     return cast(F, njit(function, _nrt=False, **_FOR_KERNELS_ONLY))
 
 
 def allocating(function: F) -> F:
-    """The same for one that makes an array."""
+    """As `routine`, for a function that makes an array."""
     return cast(F, njit(function, _nrt=True, **_FOR_KERNELS_ONLY))
 
 
 class _Vector(types.Type):
-    def __init__(self, element: Any) -> None:
+    """numba's type for `WIDTH` values of one scalar type."""
+
+    def __init__(self, element: types.Type) -> None:
         self.element = element
         super().__init__(name=f"lanes({element})")
 
@@ -57,11 +64,15 @@ _REALS, _WORDS, _MASK = _Vector(types.float32), _Vector(types.uint32), _Vector(t
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    """Tells numba to hold a `_Vector` as an LLVM vector."""
+
+    def __init__(self, manager: DataModelManager, vector: _Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.element).get_value_type(), WIDTH))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector) -> Any:
+def _broadcast(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, vector: _Vector
+) -> ir.Value:
     """The value as lanes; a scalar is repeated."""
     if isinstance(kind, _Vector):
         return value
@@ -70,37 +81,37 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector) 
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
     declared = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}"), values)
 
 
-def _binary(function: Any, instructions: dict[_Vector, Callable[..., Any]], result: _Vector | None = None) -> None:
+def _binary(function: object, instructions: dict[_Vector, _Instruction], result: _Vector | None = None) -> None:
     def result_type(left, right):  # type: ignore[no-untyped-def]  # numba compares these parameters with the call's
         vector = left if isinstance(left, _Vector) else right
         return (result or vector) if vector in instructions else None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         vector = next(kind for kind in signature.args if isinstance(kind, _Vector))
         pairs = zip(values, signature.args, strict=True)
-        return instructions[vector](builder, *(_spread(context, builder, *pair, vector) for pair in pairs))
+        return instructions[vector](builder, *(_broadcast(context, builder, *pair, vector) for pair in pairs))
 
     type_callable(function)(lambda context: result_type)
     for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
         lower_builtin(function, *kinds)(lower)
 
 
-def _unary(function: Any, vector: _Vector, instruction: Callable[..., Any]) -> None:
+def _unary(function: object, vector: _Vector, instruction: _Instruction) -> None:
     type_callable(function)(lambda context: lambda value: vector if value == vector else None)
     lower_builtin(function, _Vector)(lambda context, builder, signature, values: instruction(builder, *values))
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
+def _comparison(symbol: str) -> _Instruction:
     return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
 
 
 _Builder = ir.IRBuilder
-_OPERATORS: dict[str, dict[_Vector, Callable[..., Any]]] = {
+_OPERATORS: dict[str, dict[_Vector, _Instruction]] = {
     "add": {_REALS: _Builder.fadd, _WORDS: _Builder.add},
     "sub": {_REALS: _Builder.fsub, _WORDS: _Builder.sub},
     "mul": {_REALS: _Builder.fmul},
@@ -121,22 +132,22 @@ _unary(operator.invert, _MASK, lambda builder, mask: builder.xor(mask, ir.Consta
 _unary(abs, _REALS, lambda builder, x: _call(builder, f"fabs.v{WIDTH}f32", x.type, x))
 
 
-def _primitive(result: Any, operands: list[Any], instruction: Callable[..., Any]) -> Any:
+def _primitive(result: types.Type, operands: list[types.Type], instruction: _Instruction) -> Callable[..., Lanes]:
     """A function of one instruction. A scalar may stand where it takes lanes."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         spread = (
-            _spread(context, builder, value, kind, wanted) if isinstance(wanted, _Vector) else value
+            _broadcast(context, builder, value, kind, wanted) if isinstance(wanted, _Vector) else value
             for value, kind, wanted in zip(values, signature.args, operands, strict=True)
         )
         return instruction(builder, *spread)
 
-    definitions: list[Callable[..., Any]] = [
+    definitions: list[Callable[..., _Definition]] = [
         lambda typing, a: (result(a), lower),
         lambda typing, a, b: (result(a, b), lower),
         lambda typing, a, b, c: (result(a, b, c), lower),
     ]
-    return intrinsic(definitions[len(operands) - 1])
+    return cast(Callable[..., Lanes], intrinsic(definitions[len(operands) - 1]))
 
 
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INDEX, WIDTH)
@@ -154,7 +165,7 @@ truncated = _primitive(_WORDS, [_REALS], lambda at, x: at.fptosi(x, _INTEGERS))
 as_real = _primitive(_REALS, [_WORDS], lambda at, x: at.sitofp(x, _FLOATS))
 
 
-def _halving_sum(builder: Any, x: Any) -> Any:
+def _halving_sum(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     for half in (WIDTH >> shift for shift in range(1, WIDTH.bit_length())):
         partners = ir.Constant(_INTEGERS, [position ^ half for position in range(WIDTH)])
         x = builder.fadd(x, builder.shuffle_vector(x, x, partners))
@@ -164,11 +175,11 @@ def _halving_sum(builder: Any, x: Any) -> Any:
 total = _primitive(types.float32, [_REALS], _halving_sum)
 
 
-def _gather_from(typing: Any, table: Any, positions: Any) -> Any:
+def _gather_from(typing: object, table: types.Array, positions: types.Type) -> _Definition:
     if (table.ndim, table.layout, table.dtype, positions) != (1, "C", types.float32, _WORDS):
         return None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         data, found = context.make_array(table)(context, builder, values[0]).data, _FLOATS(ir.Undefined)
         for position in map(_INDEX, range(WIDTH)):
             address = builder.gep(data, [builder.extract_element(values[1], position)])
@@ -181,13 +192,13 @@ def _gather_from(typing: Any, table: Any, positions: Any) -> Any:
 gather = intrinsic(_gather_from)  # (a row of numbers, whole positions in it) -> each lane's number
 
 
-def _view_of(typing: Any, array: Any, skipped: Any, shape: Any) -> Any:
+def _view_of(typing: object, array: types.Array, skipped: types.Integer, shape: Any) -> _Definition:
     vector = array.dtype if isinstance(array.dtype, _Vector) else _Vector(array.dtype)
     if array.layout != "C" or vector not in (_REALS, _WORDS):
         return None
     result = types.Array(vector, len(shape), "C", aligned=False)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> ir.Value:
         source, made = (
             context.make_array(array)(context, builder, values[0]),
             context.make_array(result)(context, builder),
@@ -212,7 +223,7 @@ view = intrinsic(_view_of)  # (array, entries skipped, shape) -> an array of lan
 
 
 @allocating
-def lanes(array: Any) -> Lanes:
+def lanes(array: NDArray[np.float32] | NDArray[np.uint32]) -> Lanes:
     """An array of shape (..., WIDTH), seen as an array of lanes with one axis less."""
     return view(array, 0, array.shape[:-1])
 
@@ -229,6 +240,7 @@ def zeros(shape: tuple[int, ...]) -> Lanes:
 
 @routine
 def clear(array: Lanes) -> None:
+    """Set every entry to zero."""
     flat = view(array, 0, (array.size,))
     for position in range(len(flat)):
         flat[position] = fill(0.0)

@@ -8,7 +8,7 @@ from sojourn.kernels.lanes import Lanes, fill, lanewise, maximum, minimum, routi
 
 @routine
 def factor(matrix: Lanes, low: int, high: int) -> Lanes:
-    """Cholesky in place, with reciprocals on the diagonal. Returns the least pivot."""
+    """The Cholesky factor, in place, with reciprocals on the diagonal. Returns the least pivot."""
     least = fill(1.0)
     for j in range(low, high):
         for k in range(low, j + 1):
@@ -18,7 +18,8 @@ def factor(matrix: Lanes, low: int, high: int) -> Lanes:
             if k < j:
                 matrix[j, k] = value * matrix[k, k]
             else:
-                least, matrix[j, j] = minimum(value, least), 1.0 / sqrt(maximum(value, 1e-4))
+                least = minimum(value, least)
+                matrix[j, j] = 1.0 / sqrt(maximum(value, 1e-4))
     return least
 
 
@@ -44,7 +45,7 @@ def solve_backward(root: Lanes, low: int, high: int, vector: Lanes) -> None:
 
 @routine
 def multiply(matrix: NDArray[np.float32], vector: Lanes, out: Lanes) -> None:
-    """By a matrix of plain numbers, the same in every lane."""
+    """Put matrix × vector in `out`. The matrix is of plain numbers, the same in every lane."""
     for a in range(matrix.shape[0]):
         value = fill(0.0)
         for b in range(matrix.shape[1]):

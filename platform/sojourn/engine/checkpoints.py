@@ -5,20 +5,21 @@ import logging
 import zipfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 from upath import UPath
 
-from sojourn.engine.lookout import Lookout
+from sojourn.engine.pool import Pool
 from sojourn.schemas.credentials import without_credentials
+from sojourn.statistics.arrays import Arrays
 from sojourn.store.files import is_local, keep_only, read_arrays, remove, write_arrays
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 COORDINATOR = "globals.npz"
+CHECKPOINT_COST = 0.05  # the most of the running time that checkpoints may take
 _FAILED = "A checkpoint could not be written"
 
 
@@ -29,12 +30,15 @@ class Checkpoints:
         self.folder = folder
 
     def at(self, sweep: int) -> UPath:
+        """The folder of the checkpoint after so many sweeps."""
         return self.folder / f"{sweep:09}"
 
     def newest_first(self) -> list[UPath]:
+        """The folders of the checkpoints that were committed."""
         return sorted((path.parent for path in self.folder.glob(f"*/{COORDINATOR}")), key=str, reverse=True)
 
-    def commit(self, sweep: int, arrays: Mapping[str, Any]) -> None:
+    def commit(self, sweep: int, arrays: Mapping[str, object]) -> None:
+        """Write the coordinator's file, once the shards' are there, and delete older checkpoints."""
         write_arrays(self.at(sweep) / COORDINATOR, arrays)
         try:
             earlier = [path.name for path in self.newest_first() if path.name < self.at(sweep).name]
@@ -49,17 +53,17 @@ class Checkpoints:
                 remove(self.at(sweep))
 
 
-def warn_of_failure(lookout: Lookout, error: OSError) -> None:
+def warn_of_failure(pool: Pool, error: OSError) -> None:
     """The first failure of a run is a warning, and later ones go to its log."""
     failure = f"{_FAILED} ({without_credentials(str(error)).rstrip('.')})."
-    if any(warning.startswith(_FAILED) for warning in lookout.warnings):
+    if any(warning.startswith(_FAILED) for warning in pool.warnings):
         log.warning(failure)
     else:
-        lookout.warn(f"{failure} That does not change the results, but an interruption would lose more work.")
+        pool.warn(f"{failure} That does not change the results, but an interruption would lose more work.")
 
 
-def as_stored(arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
-    """With the types and layout that they have when they are read from a checkpoint."""
+def as_stored(arrays: Arrays) -> Arrays:
+    """The arrays with the types and layout that they have when they are read from a checkpoint."""
     file = io.BytesIO()
     np.savez(file, allow_pickle=False, **arrays)
     file.seek(0)
@@ -68,10 +72,11 @@ def as_stored(arrays: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
 
 
 def shard_file(checkpoint: UPath, shard: int) -> UPath:
+    """The file with one shard's latent variables."""
     return checkpoint / f"shard-{shard:05}.npz"
 
 
-def read_whole(path: UPath) -> dict[str, NDArray[Any]] | None:
+def read_whole(path: UPath) -> Arrays | None:
     """The arrays in a file, or None if it is missing, cut short or fails its checksum."""
     try:
         return read_arrays(path)
@@ -82,21 +87,23 @@ def read_whole(path: UPath) -> dict[str, NDArray[Any]] | None:
         return None
 
 
-def flatten(states: Sequence[Any], prefix: str = "chain") -> dict[str, Any]:
-    """Named tuples of arrays, nested or not, as one dict of arrays."""
-    flat: dict[str, Any] = {}
+def flatten(states: Sequence[object], prefix: str = "chain") -> dict[str, object]:
+    """Named tuples of arrays, nested or not, as one dict of arrays named by their positions."""
+    flat: dict[str, object] = {}
     for position, state in enumerate(states):
         name = f"{prefix}.{position}"
         flat |= flatten(state, name) if isinstance(state, tuple) else {name: state}
     return flat
 
 
-def restore(template: T, arrays: Mapping[str, NDArray[Any]], name: str) -> T:
-    """The state that `flatten` stored under `name`, with the types of `template`."""
-    restored: Any
+def restore(template: T, arrays: Arrays, name: str) -> T:
+    """The state that `flatten` stored under `name`, with the types of `template`.
+
+    A last field that was added since the checkpoint was written keeps the template's value.
+    """
     if isinstance(template, tuple):
         parts = (restore(part, arrays, f"{name}.{position}") for position, part in enumerate(template))
-        restored = getattr(template, "_make", tuple)(parts)
-    else:
-        restored = arrays[name] if isinstance(template, np.ndarray) else arrays[name].item()
-    return restored  # type: ignore[no-any-return]
+        return cast(T, getattr(template, "_make", tuple)(parts))
+    if name not in arrays:
+        return template
+    return cast(T, arrays[name] if isinstance(template, np.ndarray) else arrays[name].item())

@@ -15,13 +15,18 @@ import uuid
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Scheduler
 
 STATUS_VARIABLE = "SOJOURN_STATUS_FILE"
-MOST_FINISHED = 200  # jobs that are remembered
+MAX_FINISHED = 200  # jobs that are remembered
 GRACE_SECONDS = 30  # for a cancelled job to end its JVM and free its folder
 STALL_SECONDS = 30  # without progress, and several times the usual gap, after which the time left is unknown
 _LOG, _STATUS = "log", "status.json"
+
+Status = dict[str, Any]  # of one job, as `sojourn status --json` prints it
 
 
 @dataclass
@@ -38,13 +43,13 @@ class _Submitted:
         return Path(self.scratch.name) / name
 
 
-def _jobs(scheduler: Any) -> dict[str, _Submitted]:
+def _jobs(scheduler: "Scheduler") -> dict[str, _Submitted]:
     jobs: dict[str, _Submitted] = scheduler.extensions.setdefault("sojourn", {})
     return jobs
 
 
-async def start(module: str, order: dict[str, Any], out: str, dask_scheduler: Any) -> str:
-    """Run `python -m module`, which reads `order` from its input. Returns the job's id."""
+async def start(module: str, request: dict[str, object], out: str, dask_scheduler: "Scheduler") -> str:
+    """Run `python -m module`, which reads `request` from its input. Returns the job's id."""
     jobs, scratch = _jobs(dask_scheduler), tempfile.TemporaryDirectory(prefix="sojourn-job-")
     environment = (
         _client_credentials(dask_scheduler) | os.environ | {STATUS_VARIABLE: str(Path(scratch.name) / _STATUS)}
@@ -54,32 +59,35 @@ async def start(module: str, order: dict[str, Any], out: str, dask_scheduler: An
             sys.executable, "-P", "-m", module, stdin=asyncio.subprocess.PIPE, stdout=log, stderr=log, env=environment
         )
     assert process.stdin
-    process.stdin.write(json.dumps(order | {"scheduler": dask_scheduler.address}).encode() + b"\n")
-    for old in [name for name, job in jobs.items() if job.process.returncode is not None][:-MOST_FINISHED]:
+    process.stdin.write(json.dumps(request | {"scheduler": dask_scheduler.address}).encode() + b"\n")
+    for old in [name for name, job in jobs.items() if job.process.returncode is not None][:-MAX_FINISHED]:
         jobs.pop(old).scratch.cleanup()
     name = uuid.uuid4().hex[:8]
     jobs[name] = _Submitted(out, process, scratch, awake=asyncio.create_task(_keep_awake(dask_scheduler, process)))
     return name
 
 
-async def _keep_awake(scheduler: Any, process: asyncio.subprocess.Process) -> None:
+async def _keep_awake(scheduler: "Scheduler", process: asyncio.subprocess.Process) -> None:
     """A job is work from the start, also before it has connected and can show that by itself."""
     while process.returncode is None:
         scheduler.idle_since = None
         await asyncio.sleep(0.5)
 
 
-def statuses(dask_scheduler: Any) -> dict[str, dict[str, Any]]:
+def statuses(dask_scheduler: "Scheduler") -> dict[str, Status]:
+    """The status of each job that this scheduler remembers, by its id."""
     return {name: _status(name, job) for name, job in _jobs(dask_scheduler).items()}
 
 
-def read_log(name: str, offset: int, dask_scheduler: Any) -> bytes:
+def read_log(name: str, offset: int, dask_scheduler: "Scheduler") -> bytes:
+    """Up to a mebibyte of a job's log, from `offset` on."""
     with _jobs(dask_scheduler)[name].file(_LOG).open("rb") as log:
         log.seek(offset)
         return log.read(2**20)
 
 
-async def cancel(name: str, dask_scheduler: Any) -> None:
+async def cancel(name: str, dask_scheduler: "Scheduler") -> None:
+    """Stop a job, and kill it if it has not ended after the grace period."""
     job = _jobs(dask_scheduler)[name]
     with suppress(ProcessLookupError):  # it has just ended by itself
         job.process.terminate()
@@ -91,12 +99,12 @@ async def cancel(name: str, dask_scheduler: Any) -> None:
             await job.process.wait()
 
 
-def _status(name: str, job: _Submitted) -> dict[str, Any]:
+def _status(name: str, job: _Submitted) -> Status:
     code, progress = job.process.returncode, {}
     with suppress(OSError, ValueError):
         progress = json.loads(job.file(_STATUS).read_bytes())
     state = "running" if code is None else "complete" if code == 0 else "cancelled" if job.cancelled else "failed"
-    known: dict[str, Any] = {"stage": "Starting", "done": None, "total": None, "seconds_left": None, "error": None}
+    known: Status = {"stage": "Starting", "done": None, "total": None, "seconds_left": None, "error": None}
     known |= {"seconds_stalled": None, "silent_workers": [], "lost_workers": [], "waiting_for_worker": False} | progress
     advanced, usual = known.pop("advanced", job.began), known.pop("usual_seconds", 0)
     if code is None:
@@ -126,9 +134,9 @@ def _ending(code: int, cancelled: bool) -> str:
     return f"The job was killed with {name}{cause}. Submit it again to go on."
 
 
-def _client_credentials(scheduler: Any) -> dict[str, str]:
+def _client_credentials(scheduler: "Scheduler") -> dict[str, str]:
     """Under TLS, the job shows the scheduler's own certificate, unless the host has one for clients."""
-    if not scheduler.address.startswith("tls://") or scheduler.security.tls_client_cert:
+    if not scheduler.address.startswith("tls://") or getattr(scheduler.security, "tls_client_cert", None):
         return {}
     own = scheduler.security.get_tls_config_for_role("scheduler")
     names = {"CA_FILE": own["ca_file"], "CLIENT__CERT": own["cert"], "CLIENT__KEY": own["key"]}

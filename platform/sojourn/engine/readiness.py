@@ -5,42 +5,45 @@ import time
 import uuid
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from typing import Any
 
 import cloudpickle
 from dask.utils import format_bytes
 from distributed import Client
 from upath import UPath
 
-from sojourn.engine import host
-from sojourn.engine.lookout import LOOK_SECONDS, Lookout, patience
+from sojourn.engine import worker_side
+from sojourn.engine.backend import Readable
+from sojourn.engine.monitor import POLL_SECONDS, WorkerMonitor, patience
 from sojourn.schemas.errors import ClusterError
 from sojourn.store.files import remove, write_bytes
 
 IDLE_BYTES = 400 * 2**20  # a worker with its libraries loaded
 
 
-def ask_aside(lookout: Lookout, function: Callable[[], Any], among: Collection[str] | None = None) -> dict[str, Any]:
-    """See `Lookout.ask`. The function may take its time."""
-    return lookout.ask(host.aside, cloudpickle.dumps(function), among=among)
+def ask_aside(
+    monitor: WorkerMonitor, function: Callable[[], object], among: Collection[str] | None = None
+) -> dict[str, object]:
+    """See `WorkerMonitor.ask`. The function may take its time."""
+    return monitor.ask(worker_side.aside, cloudpickle.dumps(function), among=among)
 
 
-def require_version(client: Client, addresses: Sequence[str], lookout: Lookout | None = None) -> None:
+def require_version(client: Client, addresses: Sequence[str], monitor: WorkerMonitor | None = None) -> None:
+    """Refuse a worker that has another version of Sojourn, or none."""
     own = _own_version()
     # The function is the standard library's, since the worker may have no Sojourn to import.
-    found = (lookout or Lookout.of(client)).ask(importlib.metadata.version, "sojourn", among=addresses)
+    found = (monitor or WorkerMonitor.of(client)).ask(importlib.metadata.version, "sojourn", among=addresses)
     for address, version in sorted(found.items()):
         if isinstance(version, ImportError) or (isinstance(version, str) and version != own):
             has = f"Sojourn {version}" if isinstance(version, str) else "no Sojourn"
             raise ClusterError(f"The worker {address} has {has}, and the job needs {own}. Install that there.")
 
 
-def require_storage(client: Client, work: UPath, files: Sequence[Any]) -> None:
+def require_storage(client: Client, work: UPath, files: Sequence[Readable]) -> None:
     """Each worker must write where we write, and find the input `files`."""
     token = work / f"token-{uuid.uuid4().hex}"
     write_bytes(token / "ours", b"")
     try:
-        faults = ask_aside(Lookout.of(client), partial(_storage_fault, token, files))
+        faults = ask_aside(WorkerMonitor.of(client), partial(_storage_fault, token, files))
     finally:
         remove(token)
     for address, fault in sorted(faults.items()):
@@ -53,8 +56,10 @@ def require_memory(client: Client, held: float, passing: float, may_grow_to: int
 
     If they would fit on `may_grow_to` workers, the cluster gets the time to grow.
     """
-    lookout, deadline, told = Lookout.of(client), time.monotonic() + patience(), False
-    while limits := {address: limit for address, limit in lookout.ask(host.memory).items() if isinstance(limit, int)}:
+    monitor, deadline, told = WorkerMonitor.of(client), time.monotonic() + patience(), False
+    while limits := {
+        address: limit for address, limit in monitor.ask(worker_side.memory).items() if isinstance(limit, int)
+    }:
         needed = IDLE_BYTES + held / len(limits) + passing
         if not (short := [address for address in sorted(limits) if limits[address] < needed]):
             return
@@ -66,15 +71,15 @@ def require_memory(client: Client, held: float, passing: float, may_grow_to: int
             )
         if not told:
             told = True
-            lookout.say(f"The workers have too little memory for this job. Waiting up to {patience():g} s for more.")
-        time.sleep(LOOK_SECONDS)
+            monitor.say(f"The workers have too little memory for this job. Waiting up to {patience():g} s for more.")
+        time.sleep(POLL_SECONDS)
 
 
 def _own_version() -> str:
     return importlib.metadata.version("sojourn")
 
 
-def _storage_fault(token: UPath, files: Sequence[Any]) -> str | None:
+def _storage_fault(token: UPath, files: Sequence[Readable]) -> str | None:
     doing = f"see {token.parent}"
     try:
         (token / "ours").read_bytes()

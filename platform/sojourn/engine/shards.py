@@ -5,80 +5,88 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import pandas as pd
 
-from sojourn.engine.chains import DaskChains, Venue
-from sojourn.engine.host import Slot
-from sojourn.engine.lookout import WorkerLostError
-from sojourn.engine.quests import solve
+from sojourn.engine.chains import EngineChains
+from sojourn.engine.context import RunContext
+from sojourn.engine.pool import ShardTask, Slot, WorkerLostError
 from sojourn.engine.saving import save_table
-from sojourn.engine.tasks import each
-from sojourn.inference.compute import Arrays, Quest, Sampler, Schedule, Shards, add_up
+from sojourn.engine.solver import Computations, solve
+from sojourn.modelling.sampler import Sampler, Schedule
+from sojourn.modelling.shards import Shards
+from sojourn.statistics.arrays import Arrays
+from sojourn.statistics.mapreduce import add_up
 
 ShardT = TypeVar("ShardT")
+LatentT = TypeVar("LatentT")
+ParamsT = TypeVar("ParamsT")
 T = TypeVar("T")
 R = TypeVar("R")
 
 
 @dataclass(frozen=True)
-class DaskShards(Shards[ShardT]):
-    """See `sojourn.inference.compute.Shards`. A lost worker's shards are built again from the recipe."""
+class EngineShards(Shards[ShardT]):
+    """See `sojourn.modelling.shards.Shards`. A lost worker's shards are built again from the recipe."""
 
-    venue: Venue
-    recipe: Callable[[Slot, int], ShardT]
+    context: RunContext
+    recipe: ShardTask[ShardT]
 
     @staticmethod
-    def read(venue: Venue, load: Callable[[int], T]) -> "DaskShards[T]":
-        """Shards that each worker loads for itself."""
-        return DaskShards(venue, partial(_loaded, load))
+    def read(context: RunContext, load: Callable[[int], T]) -> "EngineShards[T]":
+        """Shards that each worker loads for itself, given their numbers."""
+        return EngineShards(context, partial(_loaded, load))
 
-    def apart(self, name: str) -> "DaskShards[ShardT]":
+    def apart(self, name: str) -> "EngineShards[ShardT]":
         """The same shards with checkpoints of their own, for a second fit."""
-        return replace(self, venue=replace(self.venue, checkpoints=self.venue.checkpoints / name))
+        folder = self.context.checkpoints
+        return replace(self, context=replace(self.context, checkpoints=folder and folder / name))
 
     def map(self, function: Callable[[ShardT], T]) -> list[T]:
-        crew = self.venue.crew
-        return crew.persevere(lambda: crew.order(self.derive(function).recipe))
+        pool, task = self.context.pool, self.derive(function).recipe
+        return pool.with_retries(lambda: pool.run(task))
 
     def total(self, function: Callable[[ShardT], T]) -> T:
         return add_up(self.map(function))
 
-    def derive(self, function: Callable[[ShardT], T]) -> "DaskShards[T]":
-        return DaskShards(self.venue, partial(_derived, self.recipe, function))
+    def derive(self, function: Callable[[ShardT], T]) -> "EngineShards[T]":
+        return EngineShards(self.context, partial(_derived, self.recipe, function))
 
     @contextmanager
-    def kept(self) -> Iterator["DaskShards[ShardT]"]:
+    def kept(self) -> Iterator["EngineShards[ShardT]"]:
         name = uuid.uuid4().hex
         yield replace(self, recipe=partial(_kept, self.recipe, name))
-        with suppress(WorkerLostError):  # the next order notices it too, and recovers
-            self.venue.crew.order(partial(_dropped, name))
+        with suppress(WorkerLostError):  # the next task notices it too, and recovers
+            self.context.pool.run(partial(_dropped, name))
 
-    def sample(self, name: str, sampler: Sampler[Any, Any, Any], schedule: Schedule) -> DaskChains:
-        return DaskChains(self.venue, self.recipe, name, sampler, schedule)
+    def sample(
+        self, name: str, sampler: Sampler[ShardT, LatentT, ParamsT], schedule: Schedule
+    ) -> EngineChains[ShardT, LatentT, ParamsT]:
+        return EngineChains(self.context, self.recipe, name, sampler, schedule)
 
-    def solve(self, name: str, quests: Sequence[Callable[[], Quest[Any, Arrays]]], title: str) -> list[Arrays]:
-        return solve(self.venue, self.recipe, name, quests, title)
+    def solve(
+        self, name: str, computations: Computations[ShardT] = (), title: str = "", *, quests: Computations[ShardT] = ()
+    ) -> list[Arrays]:
+        """`quests` is what the first release called `computations`."""
+        return solve(self.context, self.recipe, name, computations or quests, title)
 
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        results = dict(each(self.venue.crew.client, function, items))
-        return [results[position] for position in range(len(items))]
+        return self.context.pool.each(function, items)
 
     def save(self, name: str, table: Callable[[ShardT], pd.DataFrame]) -> None:
-        crew = self.venue.crew
-        crew.persevere(partial(save_table, crew, self.venue.results, name, self.derive(table).recipe))
+        self.context.pool.with_retries(partial(save_table, self.context, name, self.derive(table).recipe))
 
 
 def _loaded(load: Callable[[int], T], slot: Slot, shard: int) -> T:
     return load(shard)
 
 
-def _derived(recipe: Callable[[Slot, int], ShardT], function: Callable[[ShardT], T], slot: Slot, shard: int) -> T:
+def _derived(recipe: ShardTask[ShardT], function: Callable[[ShardT], T], slot: Slot, shard: int) -> T:
     return function(recipe(slot, shard))
 
 
-def _kept(recipe: Callable[[Slot, int], T], name: str, slot: Slot, shard: int) -> T:
+def _kept(recipe: ShardTask[T], name: str, slot: Slot, shard: int) -> T:
     if name not in slot:
         slot[name] = recipe(slot, shard)
     kept: T = slot[name]

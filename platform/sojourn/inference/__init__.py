@@ -1,1 +1,1 @@
-"""What the models share: their contract with the engine, formulas, diagnostics and results."""
+"""The paths at which models written for the first release import their interface. New code uses `sojourn.modelling`."""

@@ -10,14 +10,14 @@ from sojourn.ingest.values.arrays import Mask, distinct, mask
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.events import EventJob
 
-MOST_OVERACTIVE = 10_000
+MAX_OVERACTIVE = 10_000
 _ALSO_PEOPLE = {"okhttp", "Viber", "GoPay"}  # apps, and the browsers inside them, send these too
 _HEALTH_CHECKS = (
     r"(?i)health[-_ ]?(?:check|probe)|kube-probe|^GoogleHC|^Envoy/HC|^AlwaysOn|^Prometheus/|Blackbox[- ]Exporter"
     r"|Traffic Manager Endpoint Monitor|Load Balancer Agent|internal dummy connection"
 )
 _PATTERNS_AT_ONCE = 150  # with more, RE2 gives up its automaton for a far slower method
-_MOST_REMEMBERED = 200_000
+_MAX_REMEMBERED = 200_000
 _PERSON, _LIBRARY, _CRAWLER = range(3)
 
 _verdicts: dict[str, int] = {}
@@ -34,7 +34,7 @@ def is_bot(agents: pa.Array, from_server: Mask) -> Mask:
             for libraries in (False, True)
         ]
         judged = dict(zip(new, np.select(found, [_CRAWLER, _LIBRARY], _PERSON).tolist(), strict=True))
-        if len(_verdicts) > _MOST_REMEMBERED:
+        if len(_verdicts) > _MAX_REMEMBERED:
             _verdicts.clear()
         _verdicts.update(judged)
         known |= judged
@@ -55,7 +55,7 @@ def _patterns(libraries: bool) -> list[str]:
 
 def all_bots(job: EventJob) -> InputError:
     return InputError(
-        f"All customers, or more than {MOST_OVERACTIVE:,}, have over {job.bots.max_events:,} rows and would count "
+        f"All customers, or more than {MAX_OVERACTIVE:,}, have over {job.bots.max_events:,} rows and would count "
         "as bots. Check that input.events.columns.customer names the right column, or raise bots.max_events."
     )
 

@@ -16,7 +16,7 @@ from sojourn.ingest.values.arrays import mask
 from sojourn.ingest.values.hashes import text_hashes
 
 SUSPECTS = ("0", "-1", "NA", "na", "0.0", "-1.0")  # each may be somebody's id
-MOST_PARTNERS = 100
+MAX_PARTNERS = 100
 _SAMPLED, _BUSIEST = 128, 5
 
 
@@ -25,7 +25,7 @@ class Census:
     """Of the customers or the logins. An id's partners are the logins of a device, or the devices of a login."""
 
     rows: dict[str, int] = field(default_factory=dict)
-    partners: dict[str, list[str]] = field(default_factory=dict)  # up to `MOST_PARTNERS` of each
+    partners: dict[str, list[str]] = field(default_factory=dict)  # up to `MAX_PARTNERS` of each
 
     @staticmethod
     def of(ids: pa.Array, others: pa.Array | None) -> "Census":
@@ -42,7 +42,7 @@ class Census:
             kept |= mask(pc.is_in(names, paired.take(_least(-numbers.to_numpy(), _BUSIEST))))
             lists = pairs.filter(pc.is_in(pairs["id"], names.filter(kept))).group_by("id", use_threads=False)
             partners = {
-                row["id"]: row["other_list"][:MOST_PARTNERS] for row in lists.aggregate([("other", "list")]).to_pylist()
+                row["id"]: row["other_list"][:MAX_PARTNERS] for row in lists.aggregate([("other", "list")]).to_pylist()
             }
         return Census(dict(zip(names.filter(kept).to_pylist(), counts.filter(kept).to_pylist(), strict=True)), partners)
 
@@ -53,7 +53,7 @@ class Census:
             for name, count in part.rows.items():
                 total.rows[name] = total.rows.get(name, 0) + count
             for name, others in part.partners.items():
-                total.partners[name] = sorted({*total.partners.get(name, ()), *others})[:MOST_PARTNERS]
+                total.partners[name] = sorted({*total.partners.get(name, ()), *others})[:MAX_PARTNERS]
         kept = {*total.sample(), *SUSPECTS}
         kept |= set(sorted(total.rows, key=lambda name: -total.rows[name])[: 2 * _BUSIEST])
         kept |= set(sorted(total.partners, key=lambda name: -total.partners_of(name))[: 2 * _BUSIEST])

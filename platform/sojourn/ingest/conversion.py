@@ -34,7 +34,7 @@ from sojourn.schemas.events import EVENTS, LOGIN, ORDER
 from sojourn.schemas.tables import ARROW_TYPES, Kind
 
 _SCREENS = ("screen", "screenview", "screenviewed")
-_MOST_EVENT_NAMES = 1000
+_MAX_EVENT_NAMES = 1000
 
 
 class Typed(NamedTuple):
@@ -176,7 +176,7 @@ class Converter:
         spellings, codes = distinct(text)
         names, seen = spellings.to_pylist(), self.receipt.events
         for name, count in zip(names, np.bincount(codes).tolist(), strict=False):
-            if name in seen or len(seen) < _MOST_EVENT_NAMES:
+            if name in seen or len(seen) < _MAX_EVENT_NAMES:
                 seen[name] += count
         ours = [self.plan.event_names.get(fold(name), "other") for name in names]
         events = pa.array([*ours, None], pa.string()).take(codes)

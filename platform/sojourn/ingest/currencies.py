@@ -17,7 +17,7 @@ UNSTATED = "no stated currency"
 _MONEY = re.compile(r"(?i)price|fare|cost|revenue|amount")
 _CONVERTED = re.compile(rf"(?i)(?<![a-z])(?:{CURRENCY_CODES}|base)(?![a-z])")
 _PLAIN = b"0123456789.,+-eE "
-_MOST_NAMED = 5
+_MAX_NAMED = 5
 
 
 def is_money(name: str, header: str) -> bool:
@@ -44,7 +44,7 @@ def currency_warnings(plan: Plan, counts: Mapping[str, Counter[str]], in_usd: bo
     """`counts` has the rows of each currency, by column."""
     for column, rows in counts.items():
         if len(rows) > 1:
-            named = ", ".join(f"{name} ({count:,} rows)" for name, count in rows.most_common(_MOST_NAMED))
+            named = ", ".join(f"{name} ({count:,} rows)" for name, count in rows.most_common(_MAX_NAMED))
             why = "Some rows have no price in dollars, so column" if in_usd else "Column"
             yield (
                 f'{why} "{column}" of {plan.name} mixes {len(rows)} currencies: {named}. The amounts are used as '

@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 from upath import UPath
 
-from sojourn.ingest.bots import MOST_OVERACTIVE, all_bots
+from sojourn.ingest.bots import MAX_OVERACTIVE, all_bots
 from sojourn.ingest.catalogue import catalogue, list_unexplained
 from sojourn.ingest.names import escaped, unescaped, with_own_names
 from sojourn.ingest.receipts import stored_names
@@ -181,8 +181,8 @@ def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, l
     found = {}
     for name in {"customer", LOGIN} & set(rows.columns):
         counts = rows.groupBy(name).count().dropna().where(sql.col("count") > job.bots.max_events)
-        found[name] = sorted(row[name] for row in counts.limit(MOST_OVERACTIVE + 1).collect())
-        if len(found[name]) > MOST_OVERACTIVE:
+        found[name] = sorted(row[name] for row in counts.limit(MAX_OVERACTIVE + 1).collect())
+        if len(found[name]) > MAX_OVERACTIVE:
             raise all_bots(job)
     return {name: ids for name, ids in found.items() if ids}
 

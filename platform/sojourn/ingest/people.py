@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 
-from sojourn.ingest.census import MOST_PARTNERS, SUSPECTS, Census
+from sojourn.ingest.census import MAX_PARTNERS, SUSPECTS, Census
 from sojourn.ingest.plan import Plan
 from sojourn.schemas.events import LOGIN
 from sojourn.schemas.run import Conventions
@@ -50,7 +50,7 @@ def merging_warnings(plan: Plan, counts: Mapping[str, Census], rows: int) -> Ite
         limit = 1 if widest in SUSPECTS else 4  # times the usual number of partners
         if census.partners_of(widest) > limit * max(census.usual(widest)[1], 1 if limit == 1 else 0.5):
             count = census.partners_of(widest)
-            partners = f"{count}{' or more' * (count == MOST_PARTNERS)} {'devices' if role == 'login' else 'logins'}"
+            partners = f"{count}{' or more' * (count == MAX_PARTNERS)} {'devices' if role == 'login' else 'logins'}"
             yield f'The {role} "{widest}" has {partners}, far more than others have. {remedy}'
         elif role == "customer" and most == rows >= _FEW_ROWS and plan.table.events:
             yield f'All {rows:,} rows have the customer "{busiest}". Check that {key}.columns.customer names an id.'

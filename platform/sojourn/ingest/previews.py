@@ -24,7 +24,7 @@ from sojourn.schemas.job import Source
 from sojourn.schemas.tables import Table
 
 _MOSTLY = 0.9
-_MOST_VALUES = 200
+_MAX_VALUES = 200
 _ITEM_FIELDS = ("item_list_id", "item_list_name", "coupon", "affiliation")  # which events have too
 
 
@@ -62,7 +62,7 @@ def _profile(header: str, values: pa.Array, lines: Integers) -> tuple[Profile, d
     text = without_gaps(as_text(values))
     times = Witness(Question("date_order", header), text, lines)
     numbers = read_numbers(Witness(Question("decimal", header), text, lines))
-    common = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MOST_VALUES].tolist()
+    common = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MAX_VALUES].tolist()
     profile, enough = Profile("text", common, cells=text.to_pylist()), _MOSTLY * (len(text) - text.null_count)
     if len(text) - numbers.null_count > enough:
         return replace(profile, kind="number", least=pc.min(numbers).as_py()), {}

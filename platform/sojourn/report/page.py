@@ -11,7 +11,7 @@ from sojourn.report.charts import svg
 from sojourn.report.parts import Content
 from sojourn.schemas.run import DataSummary, Summary
 
-MOST_ROWS = 300  # of one parameter; estimates.csv has them all
+MAX_ROWS = 300  # of one parameter; estimates.csv has them all
 _CARD = """<div><h4>{{ content.title }}</h4>
 {% if not summary.fit.converged %}<p><b>This run has not converged.</b></p>{% endif %}
 <ul>{% for finding in content.findings %}<li>{{ finding }}</li>{% endfor %}</ul>
@@ -30,7 +30,7 @@ def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dic
         summary=summary,
         rows=_row_counts(summary.data),
         estimates={
-            name: (_for_reading(rows.head(MOST_ROWS)), len(rows))
+            name: (_for_reading(rows.head(MAX_ROWS)), len(rows))
             for name, rows in estimates.groupby("parameter", sort=False)
         },
         job=json.dumps(job, indent=2, ensure_ascii=False),

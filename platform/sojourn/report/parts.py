@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Chart:
+    """A figure, drawn when it is asked for. `Run.chart` finds it by its name."""
+
     name: str
     title: str
     caption: str
@@ -20,6 +22,8 @@ class Chart:
 
 @dataclass(frozen=True)
 class Section:
+    """A heading, with paragraphs, charts and a table below it."""
+
     title: str
     text: list[str] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)

@@ -19,7 +19,7 @@ from sojourn.store.recovery import NIGHT, is_finished, reconciled, run_names
 
 INDEX = "registry.json"
 KILLED = "It stopped before its end, as when its process is killed or its host fails."
-_MOST_IDLE = 1000
+_MAX_IDLE = 1000
 
 
 class Registry:
@@ -96,7 +96,7 @@ class Registry:
 
     def record_idle(self, index: Index, night: Night) -> None:
         """End a night that found nothing new."""
-        index.idle, index.running = [*index.idle, night.name][-_MOST_IDLE:], None
+        index.idle, index.running = [*index.idle, night.name][-_MAX_IDLE:], None
         self.save(index)
 
     def roll_back(self, name: str | None) -> str:

@@ -6,10 +6,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from sojourn.schemas.job import Bootstrap, Job, Names, Section
 
-MOST_SEGMENTS = 7
+MAX_SEGMENTS = 7
 
 Segments = Annotated[
-    list[Annotated[int, Field(ge=1, le=MOST_SEGMENTS)]],
+    list[Annotated[int, Field(ge=1, le=MAX_SEGMENTS)]],
     Field(min_length=1),
     BeforeValidator(
         lambda value: value if isinstance(value, list) else [value], json_schema_input_type=int | list[int]

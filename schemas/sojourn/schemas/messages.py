@@ -9,7 +9,7 @@ from sojourn.schemas.job import Duration, Job, Section
 
 Family = Literal["normal", "lognormal", "poisson", "com_poisson"]
 
-MOST_SEGMENTS = 500
+MAX_SEGMENTS = 500
 DEFAULT_PATH = [1, 2, 3, 4, 5, 6, 8, 10]
 DEFAULT_RATES = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 RESERVED = ("customer", "message", "time")
@@ -20,7 +20,7 @@ def _listed(value: object) -> object:
 
 
 Sizes = Annotated[
-    list[Annotated[int, Field(ge=1, le=MOST_SEGMENTS)]],
+    list[Annotated[int, Field(ge=1, le=MAX_SEGMENTS)]],
     Field(min_length=1),
     BeforeValidator(_listed, json_schema_input_type=int | list[int]),
     AfterValidator(lambda sizes: sorted(set(sizes))),

@@ -6,7 +6,7 @@ import pandas as pd
 from sojourn.report.parts import Section
 from sojourn.schemas.registry import Check
 
-MOST_ROWS = 15
+MAX_ROWS = 15
 
 
 def moved_most(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
@@ -15,7 +15,7 @@ def moved_most(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
     moved = (both["estimate"] - both["estimate_before"]) / both["se_before"].where(both["se_before"] > 0)
     table = both[["parameter", "group", "term"]].assign(before=both["estimate_before"], now=both["estimate"])
     order = np.argsort(-np.where(both["estimate_before"].isna(), np.inf, moved.abs().fillna(0)), kind="stable")
-    return table.assign(**{"moved, in standard errors": moved}).iloc[order[:MOST_ROWS]]
+    return table.assign(**{"moved, in standard errors": moved}).iloc[order[:MAX_ROWS]]
 
 
 def sections(

@@ -5,16 +5,17 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
-from sojourn.inference.compute import Partition, Shards
-from sojourn.inference.metrics import Mean, groups_of, with_intervals
-from sojourn.inference.model import Result
 from sojourn.ingest.formats.chunks import BOT
 from sojourn.ingest.tables import LandedTable
 from sojourn.jobs.inputs import Inputs
 from sojourn.jobs.loading import Task, stored_task
 from sojourn.jobs.runs import Run, load
+from sojourn.modelling.holdout import with_intervals
+from sojourn.modelling.model import Result
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.registry import Check
+from sojourn.statistics.metrics import Mean, groups_of
 
 HOLDOUT = "holdout"
 

@@ -10,9 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from sojourn.engine.shards import DaskShards
-from sojourn.inference.compute import Partition, Shards
-from sojourn.inference.model import Result
+from sojourn.engine.shards import EngineShards
 from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
 from sojourn.jobs.loading import JobLike, Task, load_task
 from sojourn.jobs.nightly import drift, gate, volume
@@ -23,6 +21,8 @@ from sojourn.jobs.resources import Where, started
 from sojourn.jobs.runs import Run
 from sojourn.jobs.stages import Prepared, prepared
 from sojourn.jobs.windows import until
+from sojourn.modelling.model import Result
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import ClusterError, InputError, UnavailableError
 from sojourn.schemas.registry import Check, Index, Night
@@ -170,7 +170,7 @@ class _Trial:
 
     def run(self) -> None:
         task, data, checks = self.task, self.ready.data, self.night.checks
-        assert isinstance(data.shards, DaskShards)
+        assert isinstance(data.shards, EngineShards)
         self.night.log_end = data.span[1] if any(plan.table.events for plan in task.plans.values()) else None
         manifest = RunFolder(self.current.path).manifest() if self.current else None
         earlier = manifest.inputs if manifest else {}
@@ -205,7 +205,7 @@ class _Trial:
         refits = bool(task.job.holdout.fraction) and task.job.holdout.refit is not False
         if self.current and self.before and compares:
             check, end = self._compared(result, marked), self.before.log_end
-            if check.passed is False and refits and end and "fitted_until" in result.fit:
+            if check.passed is False and refits and end and task.model.holdout_by_time:
                 # A holdout by time keeps the latest days from this fit, though the run in use has seen them.
                 known = replace(data, shards=data.shards.derive(partial(until, end)), span=(data.span[0], end))
                 result = refitted(task, known, result, "known", "the days that the run in use has seen")

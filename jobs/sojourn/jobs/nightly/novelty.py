@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Partition
+from sojourn.modelling.shards import Partition
 from sojourn.schemas.tables import FILE, LINE, NEW
 from sojourn.schemas.times import micros
 from sojourn.store.files import locate, read_frame

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sojourn.inference.compute import Partition, Shards
 from sojourn.ingest.strays import DAY
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.registry import Check
 from sojourn.schemas.tables import NEW
 from sojourn.schemas.times import micros

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import exp, pick, uniform
+from sojourn.kernels.distributions import exp, pick, uniform
 from sojourn.kernels.journey.customers import Point, set_coefficients
 from sojourn.kernels.journey.layout import ContextPrior, Globals, Index, Singles, Tiles
 from sojourn.kernels.journey.steps import Desk, log_density

@@ -7,7 +7,7 @@ out, a Newton proposal.
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import log, normal, uniform
+from sojourn.kernels.distributions import log, normal, uniform
 from sojourn.kernels.jit import at
 from sojourn.kernels.journey.layout import Globals, Singles
 from sojourn.kernels.journey.steps import Desk, integrate_losers

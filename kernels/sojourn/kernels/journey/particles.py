@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sojourn.kernels.chance import exp, log, log_cdf
+from sojourn.kernels.distributions import exp, log, log_cdf
 from sojourn.kernels.jit import at, kernel, members, signed
 from sojourn.kernels.journey.layout import NOTHING, SIDE, Shard, Singles
 from sojourn.kernels.lanes import WIDTH, Lanes, fill, lanewise, maximum, minimum, view, zeros

@@ -7,7 +7,7 @@ in (β, η), and a `gram` the negated Hessian's lower triangle, packed by rows.
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import below, cdf, log_cdf, log_cdf_terms, quantile, uniform
+from sojourn.kernels.distributions import below, cdf, log_cdf, log_cdf_terms, quantile, uniform
 from sojourn.kernels.jit import at, members, signed
 from sojourn.kernels.journey.filters import add_filter, filter_mean
 from sojourn.kernels.journey.layout import Index, Singles, Tiles

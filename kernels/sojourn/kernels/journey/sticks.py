@@ -11,7 +11,7 @@ from sojourn.kernels.journey.layout import Floats
 
 STRENGTH_PRIOR = (1.0, 0.1)  # Gamma(shape, rate)
 DISCOUNT_PRIOR = (0.5, 5.0)  # Beta
-LEAST_SHARE = 1e-30
+MIN_SHARE = 1e-30
 
 
 @inline
@@ -65,7 +65,7 @@ def draw_shares(
         count = counts[order[place]]
         later -= count
         stick = rng.beta(1 - discount + count, strength + (place + 1) * discount + later)
-        shares[order[place]] = max(left * stick, LEAST_SHARE)
+        shares[order[place]] = max(left * stick, MIN_SHARE)
         left *= 1 - stick
-    shares[order[-1]] = max(left, LEAST_SHARE)
+    shares[order[-1]] = max(left, MIN_SHARE)
     return shares, order, strength, discount

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.kernels.chance import Stream, below
+from sojourn.kernels.distributions import Stream, below
 from sojourn.kernels.jit import kernel, members
 from sojourn.kernels.journey.contexts import ballot_for, draw_context, draw_from_prior, set_log_prior, swap_context
 from sojourn.kernels.journey.customers import (

@@ -1,6 +1,6 @@
 """Utilities that agree with a given choice, and the chance of that choice."""
 
-from sojourn.kernels.chance import below, exp, log, quantile, uniform
+from sojourn.kernels.distributions import below, exp, log, quantile, uniform
 from sojourn.kernels.lanes import Lanes, fill, maximum, routine
 from sojourn.kernels.paths.layout import Singles
 from sojourn.kernels.paths.means import by_state

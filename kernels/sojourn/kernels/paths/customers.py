@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import Stream, normal
+from sojourn.kernels.distributions import Stream, normal
 from sojourn.kernels.jit import at, kernel, members
 from sojourn.kernels.lanes import (
     Lanes,

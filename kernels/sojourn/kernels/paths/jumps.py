@@ -11,7 +11,7 @@ from sojourn.kernels.lanes import WIDTH
 from sojourn.kernels.paths.layout import FRESH, MOVE, Singles, Tiles
 
 FASTEST = 30.0  # jumps per step; by then one step's state says nothing of the next
-_MOST_TICKS = 100
+_MAX_TICKS = 100
 
 Floats = NDArray[np.float64]
 
@@ -22,7 +22,7 @@ def draw_jumps(
 ) -> None:
     """Add to each customer's `time` in each state, and to `counts` of their jumps and, in the last row, starts."""
     count, links = rates.shape[1], tiles.link
-    tick, reach, spent = np.zeros((count, count)), np.zeros((_MOST_TICKS + 1, count)), np.zeros(count)
+    tick, reach, spent = np.zeros((count, count)), np.zeros((_MAX_TICKS + 1, count)), np.zeros(count)
     for tile in range(len(rates)):
         for i in range(WIDTH):
             pace = _set_tick(rates[tile, :, :, i], tick)
@@ -70,7 +70,7 @@ def _count_ticks(tick: Floats, pace: float, weight: float, first: int, last: int
     for a in range(len(tick)):
         reach[0, a] = a == last
     ticks, mass = 0, weight * reach[0, first]
-    while mass <= target and ticks < _MOST_TICKS and (ticks < pace + len(tick) or weight > 1e-7 * mass):
+    while mass <= target and ticks < _MAX_TICKS and (ticks < pace + len(tick) or weight > 1e-7 * mass):
         ticks += 1
         weight *= pace / ticks
         for a in range(len(tick)):

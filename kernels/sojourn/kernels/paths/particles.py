@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.kernels.chance import Stream, uniform
+from sojourn.kernels.distributions import Stream, uniform
 from sojourn.kernels.jit import kernel, members
 from sojourn.kernels.lanes import WIDTH, Lanes, clear, fill, lane, lanes, lanewise, routine, total, view, zeros
 from sojourn.kernels.paths.choices import draw_entry, draw_given_choice

@@ -6,7 +6,7 @@ backward sampling give only a proposal, which each visit takes or leaves. Withou
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import Stream, log, uniform
+from sojourn.kernels.distributions import Stream, log, uniform
 from sojourn.kernels.jit import kernel, members
 from sojourn.kernels.lanes import Lanes, clear, fill, lanes, lanewise, routine, where, zeros
 from sojourn.kernels.paths.layout import ENTRY, FRESH, Population, Singles, Tiles

@@ -7,7 +7,7 @@ and the states down far more tightly than the choices do. Ranks do not, so a mov
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import FAR, cdf, quantile
+from sojourn.kernels.distributions import FAR, cdf, quantile
 from sojourn.kernels.jit import kernel, members
 from sojourn.kernels.lanes import (
     Lanes,

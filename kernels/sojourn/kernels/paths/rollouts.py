@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sojourn.kernels.chance import cdf, normal
+from sojourn.kernels.distributions import cdf, normal
 from sojourn.kernels.lanes import (
     WIDTH,
     Lanes,

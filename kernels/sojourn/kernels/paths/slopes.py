@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.kernels.chance import FAR, Stream, exp, log, uniform
+from sojourn.kernels.distributions import FAR, Stream, exp, log, uniform
 from sojourn.kernels.jit import at, kernel, members
 from sojourn.kernels.lanes import (
     WIDTH,

@@ -3,7 +3,7 @@
 A customer's *moves* have shape (states + 1, states): exp(Q), and in the last row the starting chances ν.
 """
 
-from sojourn.kernels.chance import Stream, exp, pick
+from sojourn.kernels.distributions import Stream, exp, pick
 from sojourn.kernels.jit import kernel, members
 from sojourn.kernels.lanes import Lanes, fill, lanes, lanewise, maximum, routine, where, zeros
 from sojourn.kernels.paths.layout import FRESH, MOVE, Population, Singles, Tiles

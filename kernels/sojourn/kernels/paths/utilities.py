@@ -1,6 +1,6 @@
 """The latent utilities: the paper's steps 1 and 2."""
 
-from sojourn.kernels.chance import Stream, below
+from sojourn.kernels.distributions import Stream, below
 from sojourn.kernels.jit import at, kernel, members
 from sojourn.kernels.lanes import (
     Lanes,

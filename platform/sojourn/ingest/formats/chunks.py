@@ -15,7 +15,7 @@ from sojourn.ingest.values.text import as_text, fold, loose
 from sojourn.schemas.errors import InputError
 
 LONGEST_LINE = 4 * 2**20  # bytes; also of a row that spans lines
-MOST_COLUMNS = 5000
+MAX_COLUMNS = 5000
 DEEPEST_NESTING = 32
 
 # Reasons to set a row aside that are no fault of the file.
@@ -103,9 +103,9 @@ def flattened(columns: Sequence[tuple[str, pa.Array]], prefix: str = "") -> Iter
 
 
 def check_width(columns: int, file: str) -> None:
-    if columns > MOST_COLUMNS:
+    if columns > MAX_COLUMNS:
         raise InputError(
-            f"{file} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. "
+            f"{file} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
             "Export only the columns that the job uses, and put ids in values rather than in names."
         )
 

@@ -8,11 +8,12 @@ import pandas as pd
 from pydantic import BaseModel
 from scipy import sparse
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import Design, Levels, find_levels
-from sojourn.inference.formulas import parse
-from sojourn.inference.moments import Moments, require_full_rank
-from sojourn.inference.splines import Additive, Spline, some_values
+from sojourn.modelling.additive import Additive
+from sojourn.modelling.design import Design, Levels, find_levels
+from sojourn.modelling.formulas import parse
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.moments import Moments, require_full_rank
+from sojourn.statistics.splines import Spline, some_values
 
 # A spline and the intercept can trade a constant at no cost to the fit, so any weight holds the spline's mean at zero.
 CENTRING = 1e4

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Floats, Quest
 from sojourn.models.demand import first_stage
 from sojourn.models.demand.likelihood import Blocks
 from sojourn.models.demand.pack import Resample
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.search import Search
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
 
 TOLERANCE = 1e-3  # of the log likelihood, which puts a replicate within a twentieth of a standard error of its maximum
 CHEAP_EVALUATIONS = 6  # with no curvature of their own. Most replicates end within these; the rest need Newton's steps
@@ -22,16 +23,14 @@ def resample(seed: int, group: str, clusters: dict[str, int], number: int) -> Re
     return Resample((seed, zlib.crc32(f"bootstrap {group}".encode()), number), clusters)
 
 
-def replicate(found: Search, curvature: Floats, drawn: Resample) -> Quest[Blocks, Arrays]:
+def replicate(found: Search, curvature: Floats, drawn: Resample) -> MapReduce[Blocks, Arrays]:
     """It starts from the full fit and its curvature, and keeps that fit's smoothing."""
     first = first_stage.NONE
     if found.encoding.instrument:
         first = first_stage.fit((yield from first_stage.gram_of(found.group, drawn)), found.first_penalty)
     problem, fit = replace(found.problem, first=first, resample=drawn), found.chosen
     climb = partial(problem.climb, smoothing=fit.smoothing, tolerance=TOLERANCE)
-    end = yield from climb(
-        fit.point, curvature=curvature, refresh=CHEAP_EVALUATIONS, most_evaluations=CHEAP_EVALUATIONS
-    )
+    end = yield from climb(fit.point, curvature=curvature, refresh=CHEAP_EVALUATIONS, max_evaluations=CHEAP_EVALUATIONS)
     if not end.converged:
         end = yield from climb(end.point)
     return {

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Partition, Quest
-from sojourn.inference.design import level_name
-from sojourn.inference.holdout import is_held_out
+from sojourn.modelling.design import level_name
+from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.shards import Partition
 from sojourn.schemas.demand import DemandJob
+from sojourn.statistics.mapreduce import MapReduce
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -33,7 +34,7 @@ def split(job: DemandJob, held_out: bool, shard: Partition) -> dict[str, pd.Data
     return groups(job.spec.by, rows if chosen.all() else rows[chosen])
 
 
-def ask(group: str, function: Callable[[T], R]) -> Quest[Mapping[str, T], R]:
+def ask(group: str, function: Callable[[T], R]) -> MapReduce[Mapping[str, T], R]:
     """The sum of a function over the shards' parts of one group."""
     total: R = yield partial(_on_group, group, function)
     return total

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference.compute import Floats, Sampler, Step
-from sojourn.inference.gaussian import unpack
 from sojourn.kernels.demand.copula import Latent, Vectors, draw_latent, log_density
+from sojourn.modelling.sampler import Sampler, Step
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.gaussian import unpack
 
 ACCEPTANCE = 0.65
 LONGEST_STRIDE = 1.7  # above 1 a step overshoots the mode, which offsets the drag of the latent values

@@ -1,6 +1,6 @@
 """What a demand fit is expected to take."""
 
-from sojourn.inference.cost import Cost, Rows, between, sweeps
+from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.models.demand.dependence import DOUBLINGS, DRAWS, WARMUP
 from sojourn.schemas.demand import DemandJob
 

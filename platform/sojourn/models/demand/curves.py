@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sojourn.inference.compute import Floats, Quest
-from sojourn.inference.splines import Spline
 from sojourn.models.demand.basis import Basis
 from sojourn.models.demand.cells import ask
 from sojourn.models.demand.encoding import Encoding
@@ -17,6 +15,9 @@ from sojourn.models.demand.likelihood import Blocks
 from sojourn.models.demand.pack import Block
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.spread import Interval, Spread
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.splines import Spline
 
 BINS = 121
 COLUMNS = ["curve", "along", "segment", "x", "estimate", "lower", "upper"]
@@ -42,7 +43,7 @@ class Profile(NamedTuple):
         return _ratio(self.response[..., 0], self.expected[..., 0])
 
 
-def profile(group: str, splines: Sequence[Spline], points: Sequence[Parameters]) -> Quest[Blocks, Profile]:
+def profile(group: str, splines: Sequence[Spline], points: Sequence[Parameters]) -> MapReduce[Blocks, Profile]:
     return ask(group, partial(_profile, splines, points))
 
 

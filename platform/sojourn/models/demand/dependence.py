@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Shards
+from sojourn.modelling import convergence
+from sojourn.modelling.estimates import from_draws
+from sojourn.modelling.shards import Shards
 from sojourn.models.demand import copula, vectors
 from sojourn.models.demand.cells import Cells
 from sojourn.models.demand.quantities import Estimates
@@ -28,14 +29,15 @@ def estimate_dependence(
         if not seen.any():
             fault = "No two flights share a value of dependence.departure and of dependence.days"
             return None, {}, [f"{fault}, so their dependence was not estimated. Check those columns."]
-        schedule = diagnostics.schedule(
+        schedule = convergence.schedule(
             job.fit, WARMUP, DRAWS, DOUBLINGS, lambda draws: draws["correlation"][..., seen]
         )
         chains = shards.sample("dependence", copula.sampler(pilot, schedule.warmup), schedule)
     draws, (h, g) = copula.spearman(chains.draws["correlation"][..., seen]), np.tril_indices(len(strata.slots))
     stratum, pair = np.nonzero(seen)
     terms = [f"{strata.slots[g[one]]} ~ {strata.slots[h[one]]}" for one in pair]
-    table: pd.DataFrame = diagnostics.summarise("spearman", draws, terms, [strata.labels[one] for one in stratum])
-    fit, warnings = diagnostics.verdict(table, ["spearman"])
+    table: pd.DataFrame = from_draws("spearman", draws, terms, [strata.labels[one] for one in stratum])
+    verdict, warnings = convergence.verdict(table, ["spearman"])
+    fit: dict[str, Any] = {**verdict}
     fit |= {"chains": schedule.chains, "sweeps": chains.sweeps, "slots": strata.slots, "strata": strata.parts}
     return Estimates(table, draws), fit, [f"Same-day dependence only: {warning}" for warning in warnings]

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from sojourn.inference.splines import FEWEST_VALUES
 from sojourn.schemas.drafts import Preview, Profile, identifier, line, source_lines, squeezed
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.splines import MIN_VALUES
 
 _GUESSES = {
     "flight": ["flight", "flight_id", "flight_key", "event_id", "event", "stay_date", "night", "flight_number", "id"],
@@ -14,7 +14,7 @@ _GUESSES = {
 _DAYS = ["days_to_departure", "days_before_departure", "dtd", "days_prior", "days_out", "days_left", "lead_time"]
 _HOURS = ["hour", "departure_hour"]
 _FACTORS = ["route", "market", "hotel", "booking_day", "booking_weekday", "departure_day", "departure_weekday"]
-_MOST_OFFERED, _FEW_LEVELS = 12, 30
+_MAX_OFFERED, _FEW_LEVELS = 12, 30
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
@@ -30,7 +30,7 @@ def draft(previews: Sequence[Preview]) -> list[str]:
     }
     days, bid_price = preview.find(*_DAYS), preview.find("bid_price")
     known = [header for header in terms if squeezed(header) in map(squeezed, _FACTORS + _DAYS + _HOURS)]
-    spare = [header for header in terms if header not in (*known, bid_price)][:_MOST_OFFERED]
+    spare = [header for header in terms if header not in (*known, bid_price)][:_MAX_OFFERED]
     columns |= {identifier(header): header for header in [*known, *spare, *([bid_price] if bid_price else [])]}
     instrument = line("instrument", f"log({identifier(bid_price or 'bid_price')})", "moves the price, but not demand")
     return [
@@ -49,6 +49,6 @@ def _term(header: str, profile: Profile) -> str:
     name, values = identifier(header), len(profile.values)
     if values < 2:
         return ""
-    if profile.kind == "number" and values >= FEWEST_VALUES and squeezed(header) not in map(squeezed, _FACTORS):
+    if profile.kind == "number" and values >= MIN_VALUES and squeezed(header) not in map(squeezed, _FACTORS):
         return f"s({name})"
     return f"C({name})" if profile.kind in ("text", "number") and values <= _FEW_LEVELS else ""

@@ -9,16 +9,16 @@ import pandas as pd
 from pydantic import BaseModel
 from scipy import special
 
-from sojourn.inference.compute import Quest
-from sojourn.inference.design import Levels, find_levels, level_name
-from sojourn.inference.formulas import parse
-from sojourn.inference.model import BY_A_SAMPLE, Files
-from sojourn.inference.splines import Additive
+from sojourn.modelling.additive import Additive
+from sojourn.modelling.design import Levels, find_levels, level_name
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.model import BY_A_SAMPLE, Files
 from sojourn.models.demand.basis import Basis, Measures, Outline
 from sojourn.models.demand.cells import Cells, ask
 from sojourn.models.demand.inputs import Formulas, check_values
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError, quoted
+from sojourn.statistics.mapreduce import MapReduce
 
 OUTLYING = 20  # times the mean price
 
@@ -47,7 +47,7 @@ class Survey(NamedTuple):
     log_factorials: float
 
 
-def fix_encoding(group: str, formulas: Formulas) -> Quest[Mapping[str, Cells], tuple[Encoding, list[str]]]:
+def fix_encoding(group: str, formulas: Formulas) -> MapReduce[Mapping[str, Cells], tuple[Encoding, list[str]]]:
     """And warnings."""
     survey = yield from ask(group, partial(_survey, formulas))
     bases = _bases(formulas, survey)

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference.compute import Partition, Shards, add_up, pursue
-from sojourn.inference.model import Counts, Data, Result
+from sojourn.modelling.model import Counts, Data, Result
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.demand import quantities, residuals, scoring
 from sojourn.models.demand import saved as saving
 from sojourn.models.demand.cautions import cautions
@@ -24,8 +24,9 @@ from sojourn.models.demand.search import search
 from sojourn.models.demand.vectors import Strata
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError, quoted
+from sojourn.statistics.mapreduce import add_up, run_map_reduce
 
-MOST_GROUPS = 1000
+MAX_GROUPS = 1000
 CURVES, RESIDUALS = "curves.json", "residuals.json"
 
 
@@ -33,7 +34,7 @@ def count(job: DemandJob, data: Data) -> Counts:
     return Counts(data.shards.total(partial(_counts, job)))
 
 
-def rehearse(job: DemandJob, data: Data) -> list[str]:
+def dry_run(job: DemandJob, data: Data) -> list[str]:
     fitted = data.shards.derive(partial(grouped, job, False))
     encodings, warnings = encode(job, fitted)
     if job.dependence:
@@ -56,7 +57,7 @@ def estimate(job: DemandJob, data: Data) -> Result:
         with data.progress.task("Residuals and best prices"):
             fitted.save("fitted", partial(residuals.table, job, saved))
             for group, outcome in outcomes.items():
-                sums = pursue(ask(group, partial(repricing, job, outcome.saved)), fitted.total)
+                sums = run_map_reduce(ask(group, partial(repricing, job, outcome.saved)), fitted.total)
                 outcome.fit["pricing"] = {name: total / outcome.fit["rows"] for name, total in sums.items()}
                 warnings += [about(group, one) for one in cautions(job, group, outcome.fit, outcome.estimates[0].table)]
         parts = [part for outcome in outcomes.values() for part in outcome.estimates]
@@ -87,11 +88,11 @@ def encode(job: DemandJob, fitted: Shards[Mapping[str, Cells]]) -> tuple[dict[st
     names, encodings, warnings = sorted(fitted.total(_group_names)), {}, []
     if not names:
         raise InputError("Every flight fell into the holdout. Lower holdout.fraction.")
-    if len(names) > MOST_GROUPS:
-        raise InputError(f"spec.by makes {len(names):,} groups, and the limit is {MOST_GROUPS:,}. Use fewer columns.")
+    if len(names) > MAX_GROUPS:
+        raise InputError(f"spec.by makes {len(names):,} groups, and the limit is {MAX_GROUPS:,}. Use fewer columns.")
     for group in names:
         try:
-            encodings[group], found = pursue(fix_encoding(group, Formulas.of(job.spec)), fitted.total)
+            encodings[group], found = run_map_reduce(fix_encoding(group, Formulas.of(job.spec)), fitted.total)
         except InputError as error:
             raise InputError(about(group, str(error))) from None
         warnings += [about(group, warning) for warning in found]

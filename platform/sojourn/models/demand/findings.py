@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.demand import drawing
 from sojourn.models.demand.cautions import SMALL_SHARE
 from sojourn.models.demand.cells import label
@@ -18,8 +18,8 @@ from sojourn.report import charts
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.demand import DemandJob
 
-MOST_DETAILED, MOST_LISTED, MOST_MAPS = 4, 40, 12
-FEWEST_ROWS = 50  # behind a point of the residuals' chart
+MAX_DETAILED, MAX_LISTED, MAX_MAPS = 4, 40, 12
+MIN_ROWS = 50  # behind a point of the residuals' chart
 GLOSSARY = {
     "elasticity": "the percent change in bookings when all prices rise by 1%; over all bookings, and in each segment",
     "price": "the change in a segment's log bookings when the price rises by one unit of currency",
@@ -59,7 +59,7 @@ class Group:
 
 def report(job: DemandJob, result: Result) -> Content:
     groups = [Group(name, fit, result.estimates) for name, fit in result.fit.get("groups", {"": result.fit}).items()]
-    detailed = sorted(groups, key=lambda group: -group.fit["rows"])[:MOST_DETAILED]
+    detailed = sorted(groups, key=lambda group: -group.fit["rows"])[:MAX_DETAILED]
     curves = pd.DataFrame(json.loads(result.files[CURVES]))
     detail = [_groups(groups)] if job.spec.by else []
     for group in detailed:
@@ -182,7 +182,7 @@ def _identification(job: DemandJob, groups: list[Group]) -> Section:
             "elasticity": _with_interval(group.row("elasticity")),
             "without the instrument": _with_interval(group.row("elasticity_uncorrected")),
         }
-        for group in groups[:MOST_LISTED]
+        for group in groups[:MAX_LISTED]
     ]
     return Section("Intervals and the instrument", text, table=_table(job, rows))
 
@@ -199,7 +199,7 @@ def _choice(job: DemandJob, groups: list[Group]) -> Section:
                 ["chosen"] * (one["segments"] == group.fit["segments"]) + ["not converged"] * (not one["converged"])
             ),
         }
-        for group in groups[:MOST_LISTED]
+        for group in groups[:MAX_LISTED]
         for one in group.fit["candidates"]
     ]
     text = ["The lowest BIC decides the smoothing of each spline, and then the number of segments."]
@@ -213,7 +213,7 @@ def _residuals(job: DemandJob, result: Result) -> Section:
     text = f"The Pearson dispersion is {dispersion:.2f}; Poisson counts have 1."
     if dispersion > 1.2:
         text += " The intervals allow for the excess. BIC does not, and so leans to more segments and rougher curves."
-    shown = means[means["rows"] >= min(FEWEST_ROWS, means["rows"].max())]
+    shown = means[means["rows"] >= min(MIN_ROWS, means["rows"].max())]
     caption = "Rows are grouped by expected bookings. If the model is right, both lie along 1."
     return Section("Residuals", [text], [Chart("residuals", "Residuals", caption, partial(drawing.residuals, shown))])
 
@@ -223,10 +223,10 @@ def _table(job: DemandJob, rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def _groups(groups: list[Group]) -> Section:
-    shown = sorted(groups, key=lambda group: -group.fit["rows"])[:MOST_LISTED]
+    shown = sorted(groups, key=lambda group: -group.fit["rows"])[:MAX_LISTED]
     rows = pd.DataFrame([group.row("elasticity") for group in shown]).sort_values("estimate")
     draw = partial(charts.intervals, rows, list(rows["group"]), "elasticity")
-    text = [f"The {MOST_DETAILED} groups with the most rows follow in detail."] if len(groups) > MOST_DETAILED else []
+    text = [f"The {MAX_DETAILED} groups with the most rows follow in detail."] if len(groups) > MAX_DETAILED else []
     return Section("Groups", text, [Chart("groups", "Elasticity by group", "With 95% intervals.", draw)])
 
 
@@ -267,7 +267,7 @@ def _dependence(group: Group, result: Result) -> Iterator[Section]:
     if not chains:
         return
     tables = {part: spearman[spearman["group"] == label(group.name, part)] for part in chains["strata"]}
-    parts = dict([(part, table) for part, table in tables.items() if len(table) and part != ALL][:MOST_MAPS])
+    parts = dict([(part, table) for part, table in tables.items() if len(table) and part != ALL][:MAX_MAPS])
     caption = "The diagonal is for two flights in one slot. A cell is blank if its 95% interval holds zero."
     maps = [
         Chart(label(group.name, name), title, caption, partial(drawing.correlations, strata, chains["slots"]))

@@ -10,20 +10,21 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from sojourn.inference.compute import Floats, Quest
 from sojourn.kernels.demand.gram import cross_products
 from sojourn.models.demand.cells import ask
 from sojourn.models.demand.encoding import Encoding
 from sojourn.models.demand.pack import Block, Resample, matrix
 from sojourn.models.demand.smoothing import Penalty, Quadratic, choose
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import MapReduce
 
 NONE = np.empty(0)
 RIDGE = 1e-4
 DETERMINED = 1e-6  # the share of a column's variance that the others leave unexplained
 
 
-def gram_of(group: str, resample: Resample | None = None) -> Quest[Mapping[str, Block], Floats]:
+def gram_of(group: str, resample: Resample | None = None) -> MapReduce[Mapping[str, Block], Floats]:
     """The cross-products of the controls, the instrument and the log price."""
     lower = yield from ask(group, partial(_gram, resample))
     return lower + np.tril(lower, -1).T

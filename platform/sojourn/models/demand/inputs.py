@@ -6,13 +6,13 @@ from typing import Self
 
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import BadValueError, level_name, require_moderate
-from sojourn.inference.formulas import parse
-from sojourn.inference.splines import Additive, parse_additive
+from sojourn.modelling.additive import Additive, parse_additive
+from sojourn.modelling.design import BadValueError, level_name, require_moderate
+from sojourn.modelling.formulas import parse
 from sojourn.schemas.demand import DemandJob, DemandSpec
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import Column, Kind, Table
+from sojourn.statistics.arrays import Floats
 
 INSTRUMENT = "spec.instrument"
 LARGEST_COUNT = 10**9

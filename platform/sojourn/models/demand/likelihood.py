@@ -9,8 +9,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import linalg
 
-from sojourn.inference.compute import Arrays, Floats, Quest
-from sojourn.inference.optimise import Evaluation, Optimum, maximise
 from sojourn.kernels.demand.poisson import EXPECTED, NO_CURVATURE, OBSERVED, log_likelihood
 from sojourn.models.demand import first_stage
 from sojourn.models.demand.cells import ask
@@ -18,6 +16,9 @@ from sojourn.models.demand.encoding import Encoding
 from sojourn.models.demand.pack import Block, Resample
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.smoothing import Penalty, Quadratic, choose
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.optimise import Evaluation, Optimum, maximise
 
 Blocks = Mapping[str, Block]
 
@@ -71,18 +72,18 @@ class Problem:
         fixed = linalg.block_diag(*blocks)
         return Penalty(fixed, np.reshape(roughness, (len(roughness), *fixed.shape)))
 
-    def evaluate(self, point: Floats, kind: int) -> Quest[Blocks, Evaluation]:
+    def evaluate(self, point: Floats, kind: int) -> MapReduce[Blocks, Evaluation]:
         """With no penalty."""
         value, gradient, lower = yield from ask(
             self.group, partial(evaluate_block, self.parameters(point), self.resample, kind)
         )
         return Evaluation(value, gradient, None if lower is None else lower + np.tril(lower, -1).T)
 
-    def climb(self, start: Floats, smoothing: Floats, **options: Any) -> Quest[Blocks, Optimum]:
+    def climb(self, start: Floats, smoothing: Floats, **options: Any) -> MapReduce[Blocks, Optimum]:
         """The options are those of `maximise`."""
         penalty = self.penalty.at(smoothing)
 
-        def objective(point: Floats, curved: bool) -> Quest[Blocks, Evaluation]:
+        def objective(point: Floats, curved: bool) -> MapReduce[Blocks, Evaluation]:
             value, gradient, curvature = yield from self.evaluate(point, OBSERVED if curved else NO_CURVATURE)
             pull = penalty @ point
             return Evaluation(
@@ -91,7 +92,7 @@ class Problem:
 
         return maximise(objective, start, scale=3.0, **options)
 
-    def fit(self, start: Floats, smoothing: Floats) -> Quest[Blocks, tuple[Fit, Quadratic]]:
+    def fit(self, start: Floats, smoothing: Floats) -> MapReduce[Blocks, tuple[Fit, Quadratic]]:
         """With the smoothing given. Segments come out in order."""
         optimum = yield from self.climb(start, smoothing, tolerance=TOLERANCE)
         point, penalty = self.parameters(optimum.point).ordered().point, self.penalty.at(smoothing)
@@ -107,7 +108,7 @@ class Problem:
         bic = math.log(self.encoding.rows) * freedom - 2 * value
         return Fit(self.segments, point, self.first, smoothing, value, freedom, bic, optimum.converged), quadratic
 
-    def fit_and_smooth(self, start: Floats, smoothing: Floats) -> Quest[Blocks, Fit]:
+    def fit_and_smooth(self, start: Floats, smoothing: Floats) -> MapReduce[Blocks, Fit]:
         """The quadratic at each fit proposes new smoothing, which stands only if the refit's own BIC is lower."""
         best, quadratic = yield from self.fit(start, smoothing)
         reach = math.inf if self.segments == 1 else 2.0

@@ -1,10 +1,10 @@
 """The demand model, as the pipeline sees it."""
 
-from sojourn.inference.model import Model
+from sojourn.modelling.model import Model
 from sojourn.models.demand.cost import cost
 from sojourn.models.demand.draft import draft
 from sojourn.models.demand.encoding import screen
-from sojourn.models.demand.estimate import count, estimate, rehearse
+from sojourn.models.demand.estimate import count, dry_run, estimate
 from sojourn.models.demand.findings import report
 from sojourn.models.demand.inputs import tables
 from sojourn.models.demand.predict import predictor
@@ -18,7 +18,7 @@ MODEL = Model(
     screen=screen,
     count=count,
     estimate=estimate,
-    rehearse=rehearse,
+    dry_run=dry_run,
     report=report,
     simulate=simulate,
     cost=cost,

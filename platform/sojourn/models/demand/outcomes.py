@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sojourn.inference.compute import Arrays, Floats, Quest, Shards, generator, pursue
+from sojourn.modelling.shards import Shards
 from sojourn.models.demand import bootstrap, curves, first_stage, quantities
 from sojourn.models.demand.cells import ask
 from sojourn.models.demand.likelihood import Blocks, Fit
@@ -23,6 +23,9 @@ from sojourn.models.demand.saved import Candidate, Saved
 from sojourn.models.demand.search import Search, uncorrected
 from sojourn.models.demand.spread import Replicates, Spread, Tangents
 from sojourn.schemas.demand import DemandJob
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce, run_map_reduce
+from sojourn.statistics.streams import generator
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,11 @@ def infer(
     outcomes = {}
     for number, (found, error) in enumerate(zip(searches, errors, strict=True)):
         own, size = replicates[number * count : (number + 1) * count], sum(clusters[found.group].values())
-        outcomes[found.group] = pursue(_outcome(job.seed, found, error, own, size), blocks.total)
+        outcomes[found.group] = run_map_reduce(_outcome(job.seed, found, error, own, size), blocks.total)
     return outcomes
 
 
-def _errors(found: Search) -> Quest[Blocks, Arrays]:
+def _errors(found: Search) -> MapReduce[Blocks, Arrays]:
     """The sandwich and, with an instrument, the fit without it and that fit's covariance."""
     errors = yield from sandwich(found, found.chosen)
     if found.encoding.instrument:
@@ -71,7 +74,7 @@ def _errors(found: Search) -> Quest[Blocks, Arrays]:
 
 def _outcome(
     seed: int, found: Search, errors: Arrays, replicates: Sequence[Arrays], clusters: int
-) -> Quest[Blocks, Outcome]:
+) -> MapReduce[Blocks, Outcome]:
     group, encoding, chosen = found.group, found.encoding, found.chosen
     parameters, good = found.parameters(chosen), bootstrap.succeeded(found, replicates)
     resampled = len(good) > max(1, len(replicates) / 2)

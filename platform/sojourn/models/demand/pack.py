@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from sojourn.inference.compute import Floats, generator
-from sojourn.inference.design import level_name
 from sojourn.kernels.demand.layout import Rows, Sparse
+from sojourn.modelling.design import level_name
 from sojourn.models.demand.cells import Cells, Index, numbered
 from sojourn.models.demand.encoding import Encoding
 from sojourn.schemas.demand import DemandJob
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from sojourn.inference.compute import Floats
 from sojourn.models.demand import first_stage
 from sojourn.models.demand.encoding import Encoding
 from sojourn.models.demand.pack import Block, matrix
+from sojourn.statistics.arrays import Floats
 
 
 class Parameters(NamedTuple):

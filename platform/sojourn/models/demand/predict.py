@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sojourn.inference.compute import Floats, Partition
-from sojourn.inference.design import BadValueError
-from sojourn.inference.model import Predictor, Stored
-from sojourn.inference.names import set_apart
 from sojourn.kernels.demand.pricing import best_prices
+from sojourn.modelling.design import BadValueError
+from sojourn.modelling.model import Stored
+from sojourn.modelling.names import set_apart
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
 from sojourn.models.demand import saved as saving
 from sojourn.models.demand.cells import Cells, groups
 from sojourn.models.demand.inputs import Formulas, check_values, tables_to_predict
@@ -26,6 +27,7 @@ from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import FILE, LINE, PLACE_LABELS, place
+from sojourn.statistics.arrays import Floats
 
 UNSEEN_GROUP = "unseen group"
 

@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.names import set_apart
+from sojourn.modelling.names import set_apart
 from sojourn.models.demand.cells import label
 from sojourn.models.demand.curves import Profile
 from sojourn.models.demand.encoding import Encoding
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.spread import Spread
 from sojourn.schemas.run import ESTIMATE_COLUMNS
+from sojourn.statistics.arrays import Floats
 
 LABELS = ESTIMATE_COLUMNS[:3]
 Part = tuple[str, int | str, Sequence[str], Floats]  # parameter, segment, terms, values of shape (points, terms)

@@ -6,14 +6,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.names import set_apart
+from sojourn.modelling.names import set_apart
 from sojourn.models.demand.cells import Cells
 from sojourn.models.demand.pack import Block
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.tables import FILE, LINE, PLACE_LABELS
+from sojourn.statistics.arrays import Floats
 
 RATE_EDGES = 2.0 ** np.arange(-8, 12, 0.5)
 

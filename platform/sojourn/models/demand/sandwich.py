@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse, special
 
-from sojourn.inference.compute import Arrays, Floats, Quest
 from sojourn.kernels.demand.layout import Sparse
 from sojourn.kernels.demand.poisson import EXPECTED, NO_CURVATURE, OBSERVED
 from sojourn.models.demand import first_stage
@@ -14,11 +13,13 @@ from sojourn.models.demand.likelihood import Blocks, Fit, Problem, evaluate_bloc
 from sojourn.models.demand.pack import Block, matrix
 from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.search import Search
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
 
 STEP = 1e-6
 
 
-def sandwich(found: Search, fit: Fit) -> Quest[Blocks, Arrays]:
+def sandwich(found: Search, fit: Fit) -> MapReduce[Blocks, Arrays]:
     """`covariance`, of the point and then the first stage, and the penalised `curvature` at the point."""
     problem = Problem(found.group, found.encoding, fit.segments, fit.first)
     for kind in (OBSERVED, EXPECTED):  # short of a maximum, only the second is sure to be positive definite

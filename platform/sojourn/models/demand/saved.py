@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import BaseModel, TypeAdapter
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.demand.basis import Basis
 from sojourn.models.demand.encoding import Encoding
 from sojourn.models.demand.parameters import Parameters
+from sojourn.statistics.arrays import Floats
 
 FILE = "fits.json"
 

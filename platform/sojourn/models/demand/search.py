@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference.compute import Arrays, Floats, Quest, Shards, generator
+from sojourn.modelling.shards import Shards
 from sojourn.models.demand import first_stage
 from sojourn.models.demand.cells import about, ask
 from sojourn.models.demand.encoding import Encoding
@@ -19,6 +19,9 @@ from sojourn.models.demand.parameters import Parameters
 from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.streams import generator
 
 FIRST_SMOOTHING = 1.0
 SPANS = (2.0, 4.0, 1.2, 8.0)  # of the starts' price effects, in units of the one-segment effect
@@ -76,7 +79,7 @@ def search(
     return searches
 
 
-def uncorrected(found: Search) -> Quest[Blocks, Fit]:
+def uncorrected(found: Search) -> MapReduce[Blocks, Fit]:
     """The chosen model without the first stage's residual."""
     if found.chosen.segments == 1:
         return found.plain
@@ -85,7 +88,7 @@ def uncorrected(found: Search) -> Quest[Blocks, Fit]:
     return fit
 
 
-def _begin(group: str, encoding: Encoding) -> Quest[Blocks, Arrays]:
+def _begin(group: str, encoding: Encoding) -> MapReduce[Blocks, Arrays]:
     """The first stage, and one segment without and with its residual."""
     gram = yield from first_stage.gram_of(group)
     try:
@@ -136,11 +139,11 @@ def _divided(problem: Problem, one: Parameters, number: int, rng: Generator) -> 
     return Parameters(baseline, odds[:-1] - odds[-1], price, np.repeat(one.control, count), one.first)
 
 
-def _rough(problem: Problem, start: Floats, smoothing: Floats) -> Quest[Blocks, Arrays]:
-    end = yield from problem.climb(start, smoothing, tolerance=ROUGH_TOLERANCE, most_evaluations=ROUGH_EVALUATIONS)
+def _rough(problem: Problem, start: Floats, smoothing: Floats) -> MapReduce[Blocks, Arrays]:
+    end = yield from problem.climb(start, smoothing, tolerance=ROUGH_TOLERANCE, max_evaluations=ROUGH_EVALUATIONS)
     return {"point": end.point, "smoothing": smoothing, "value": np.nan_to_num(end.value, nan=-np.inf)}
 
 
-def _refine(problem: Problem, rough: Arrays) -> Quest[Blocks, Arrays]:
+def _refine(problem: Problem, rough: Arrays) -> MapReduce[Blocks, Arrays]:
     fit = yield from problem.fit_and_smooth(rough["point"], rough["smoothing"])
     return fit._asdict()

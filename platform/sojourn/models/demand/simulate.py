@@ -12,8 +12,9 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference.compute import Floats, generator
-from sojourn.inference.model import Simulation
+from sojourn.modelling.model import Simulation
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator
 
 DEFAULT_ROWS = 120_000
 DEPARTURES_PER_FILE = 128

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from sojourn.inference.compute import Floats
+from sojourn.statistics.arrays import Floats
 
 LEAST, MOST, STEP = -2.0, 8.0, 0.5  # smoothing is the log, to base 10, of a penalty's weight ρ
 

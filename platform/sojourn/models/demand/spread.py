@@ -7,13 +7,13 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from sojourn.inference.compute import Floats
 from sojourn.models.demand.encoding import Encoding
 from sojourn.models.demand.parameters import Parameters
+from sojourn.statistics.arrays import Floats
 
 NUDGE = 1e-4  # standard errors
 NORMAL_DRAWS = 400
-FEWEST_FOR_PERCENTILES = 39  # the whole range of fewer replicates covers less than 95%
+MIN_FOR_PERCENTILES = 39  # the whole range of fewer replicates covers less than 95%
 
 
 class Interval(NamedTuple):
@@ -48,7 +48,7 @@ class Replicates:
 
     def interval(self, values: Floats) -> Interval:
         se, count = values[1:].std(axis=0, ddof=1), len(values) - 1
-        if count < FEWEST_FOR_PERCENTILES:
+        if count < MIN_FOR_PERCENTILES:
             return _symmetric(values[0], se, count - 1)
         # These plotting positions keep the stated coverage with few replicates; numpy's default falls short of it.
         lower, upper = np.quantile(values[1:], [0.025, 0.975], axis=0, method="weibull")

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.holdout import is_held_out
-from sojourn.inference.model import Stored
+from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.model import Stored
+from sojourn.modelling.shards import Partition
 from sojourn.models.demand.predict import UNSEEN_GROUP, predictor
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.tables import NEW

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.design import as_array, count_levels, level_codes, level_name, sorted_levels
 from sojourn.kernels.demand.copula import Vectors
+from sojourn.modelling.design import as_array, count_levels, level_codes, level_name, sorted_levels
+from sojourn.modelling.shards import Shards
 from sojourn.models.demand.cells import Cells, Index, label, numbered
 from sojourn.models.demand.residuals import expected_bookings
 from sojourn.models.demand.saved import Saved
 from sojourn.schemas.demand import DemandJob, Dependence
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.arrays import Floats
 
-MOST_LEVELS = {"slot": 30, "kind": 10}
+MAX_LEVELS = {"slot": 30, "kind": 10}
 ALL = "all"
 
 
@@ -35,7 +36,7 @@ class Strata:
     @classmethod
     def find(cls, dependence: Dependence, groups: list[str], shards: Shards[Mapping[str, Cells]]) -> Self:
         levels = {"kind": [""]}
-        for key, most in MOST_LEVELS.items():
+        for key, most in MAX_LEVELS.items():
             if column := getattr(dependence, key):
                 levels[key] = sorted_levels(shards.total(partial(_levels, column, key)), f"dependence.{key}")
                 if len(levels[key]) > most:

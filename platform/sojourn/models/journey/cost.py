@@ -1,8 +1,8 @@
 """What a journey fit is expected to take."""
 
-from sojourn.inference.cost import Cost, Rows, between, sweeps
+from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.models.journey.fitting import COLD, PILOT_SHARE, PILOT_SWEEPS, WARM
-from sojourn.models.journey.samples import MOST_TRAINING
+from sojourn.models.journey.samples import MAX_TRAINING
 from sojourn.schemas.journey import JourneyJob
 
 ROWS_PER_JOURNEY = 50
@@ -10,7 +10,7 @@ SWEEP = between(35e-9, 90e-9)  # seconds for a row; it is less where few rows ar
 
 
 def cost(job: JourneyJob, rows: Rows) -> Cost:
-    events, sampled = rows["events"], min(rows["events"], MOST_TRAINING * ROWS_PER_JOURNEY)
+    events, sampled = rows["events"], min(rows["events"], MAX_TRAINING * ROWS_PER_JOURNEY)
     has_pilot = sampled <= PILOT_SHARE * events
     seconds = sweeps(job.fit, *(WARM if has_pilot else COLD)) * (0.005 + SWEEP * events)
     seconds += SWEEP * sampled * job.fit.chains * (has_pilot * PILOT_SWEEPS)

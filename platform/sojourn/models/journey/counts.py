@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Counts, Data
 from sojourn.kernels.journey.layout import SIDE
+from sojourn.modelling.model import Counts, Data
+from sojourn.modelling.shards import Partition
 from sojourn.models.journey.browsing import UNLISTED, Browsing, pair_ids
 from sojourn.models.journey.log import CLICK, PURCHASE, Log
 from sojourn.schemas.events import JOURNEY

@@ -17,7 +17,7 @@ from sojourn.schemas.event_drafts import (
 from sojourn.schemas.events import LOOKUPS
 
 _FEW_LEVELS = 30
-_MOST_OFFERED = 12
+_MAX_OFFERED = 12
 _OURS = ("customer", "time", "event", "product", "page", "rank", "order", "currency")
 
 
@@ -52,7 +52,7 @@ def draft(previews: Sequence[Preview]) -> list[str]:
         for header in sorted(spare, key=lambda header: not _is_price(header, preview.columns[header])):
             name = identifier(_last_name(header))
             name = identifier(header) if name in terms or name in _OURS else name
-            if _term(header, preview.columns[header]) and len(terms) < _MOST_OFFERED:
+            if _term(header, preview.columns[header]) and len(terms) < _MAX_OFFERED:
                 terms[name] = preview.columns[header]
                 names.setdefault(name, header)
     price = next((name for name, profile in terms.items() if _is_price(name, profile)), None)

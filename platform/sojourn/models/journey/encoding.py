@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import Design, level_codes
-from sojourn.inference.formulas import parse
-from sojourn.inference.names import set_apart
+from sojourn.modelling.design import Design, level_codes
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.names import set_apart
 from sojourn.models.journey.browsing import Browsing
 from sojourn.models.journey.filters import Level
 from sojourn.models.journey.log import Index, Log, Mask
 from sojourn.models.journey.query import QueryVariable
 from sojourn.schemas.journey import JourneySpec
+from sojourn.statistics.arrays import Floats
 
 UNTYPED = "(none)"  # the page type of pages that have none
 Source = Literal["past", "query", "clicks", "filters"]

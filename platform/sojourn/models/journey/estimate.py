@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Chains, Draws, Shards
-from sojourn.inference.model import Data, Result
+from sojourn.modelling import convergence
+from sojourn.modelling.model import Data, Result
+from sojourn.modelling.shards import Chains, Shards
 from sojourn.models.journey import posterior, split, trail
 from sojourn.models.journey.encoding import Encoding, Source
 from sojourn.models.journey.evaluation import study
@@ -26,6 +26,8 @@ from sojourn.models.journey.snapshot import Snapshot
 from sojourn.models.journey.survey import fix_encoding
 from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.times import micros
+from sojourn.statistics.arrays import Draws
+from sojourn.statistics.diagnostics import R_HAT_LIMIT
 
 DECIDING = ("rank", "preference")
 ABLATIONS: dict[str, list[Source]] = {
@@ -69,7 +71,8 @@ def estimate(job: JourneyJob, data: Data) -> Result:
                 warnings.append("No fitted journey buys a product that it had seen, so the holdout has no benchmarks.")
         scored_journeys = rosters.total(partial(_scored, division, sample))
 
-    fit, not_converged = diagnostics.verdict(estimates, DECIDING)
+    verdict, not_converged = convergence.verdict(estimates, DECIDING)
+    fit: dict[str, Any] = {**verdict}
     fit |= {
         "contexts": len(posterior.contexts_in_use(dataset)),
         "journeys": sizes["fitted"],
@@ -133,14 +136,12 @@ def _scored(division: split.Split, sample: Sample, roster: Roster) -> int:
 
 def _cautions(job: JourneyJob, estimates: pd.DataFrame, fit: dict[str, Any], sizes: dict[str, int]) -> list[str]:
     cautions = []
-    unsettled = estimates[
-        estimates["parameter"].isin(["customer_sd", "filter"]) & (estimates["r_hat"] > diagnostics.R_HAT_LIMIT)
-    ]
+    unsettled = estimates[estimates["parameter"].isin(["customer_sd", "filter"]) & (estimates["r_hat"] > R_HAT_LIMIT)]
     if fit["converged"] and len(unsettled):
         settled = "rank effect and mean preferences" if (estimates["parameter"] == "rank").any() else "mean preferences"
         cautions.append(
             f"The {settled} have converged, but R-hat is up to {unsettled['r_hat'].max():.2f} "
-            f"for {diagnostics.name_rows(unsettled)}. Raise fit.draws if you need those precisely."
+            f"for {convergence.name_rows(unsettled)}. Raise fit.draws if you need those precisely."
         )
     if fit["contexts"] == job.spec.contexts > 1:
         cautions.append(f"All {job.spec.contexts} contexts are in use. The data may want more: raise spec.contexts.")

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import level_codes, level_name
+from sojourn.modelling.design import level_codes, level_name
 from sojourn.models.journey.browsing import Browsing, pair_ids
 from sojourn.models.journey.log import FILTER, Index, Log, Mask, run_starts
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.journey import JourneySpec
+from sojourn.statistics.arrays import Floats
 
 CONTROLS = ("log_products", "share", "top_five")
 OF_CONTROLS, SLOPES = slice(1, 1 + len(CONTROLS)), slice(1 + len(CONTROLS), None)  # columns of α, after its intercept

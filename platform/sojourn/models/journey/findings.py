@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.journey import accuracy
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.posterior import contexts_in_use
@@ -14,7 +14,7 @@ from sojourn.report import charts
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.journey import JourneyJob
 
-MOST_ROWS = 40  # of a chart
+MAX_ROWS = 40  # of a chart
 STANDS_OUT = 0.8  # on the heat map's scale
 GLOSSARY = {
     "rank": "the change in a product's click utility as the log of its position rises by 1",
@@ -136,7 +136,7 @@ def _chains(posterior: xr.Dataset, result: Result) -> Section:
 
 
 def _effects(effects: pd.DataFrame) -> Section:
-    effects = effects.tail(MOST_ROWS)
+    effects = effects.tail(MAX_ROWS)
     draw = partial(charts.intervals, effects, list(effects["term"]), "change in utility for one unit (probit scale)")
     caption = "Posterior means and 95% intervals. These are associations: an attribute may stand in for something else."
     return Section("Attributes", charts=[Chart("preferences", "Average effect on clicks and purchases", caption, draw)])
@@ -163,7 +163,7 @@ def _contexts(posterior: xr.Dataset) -> Section:
     caption = "Blue is above the average journey and red below it."
     maps = []
     for name, values in parts.items():
-        shown = values.loc[values.index.isin(values.abs().max(axis=1).nlargest(MOST_ROWS).index)]
+        shown = values.loc[values.index.isin(values.abs().max(axis=1).nlargest(MAX_ROWS).index)]
         draw = partial(charts.heat_map, shown, "standard deviations from the average journey", "context", 2.5)
         maps.append(Chart(f"context_{name.lower()}", f"{name} by context", caption, draw))
     text = [

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Chains, Progress, Schedule, Shards
 from sojourn.kernels.journey.layout import Tiles
+from sojourn.modelling import convergence
+from sojourn.modelling.sampler import Schedule
+from sojourn.modelling.shards import Chains, Progress, Shards
 from sojourn.models.journey import posterior
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import Log
@@ -42,7 +43,7 @@ class Fitter:
                 earlier = Snapshot.of(encoding, pilot.draws)
         lengths = (*COLD[:2], 0) if encoding.withheld else WARM if earlier else COLD
         watched = slice(None if encoding.first_rank is not None else -1)
-        schedule = diagnostics.schedule(
+        schedule = convergence.schedule(
             fit, *lengths, lambda draws: posterior.population_means(encoding, draws)[..., watched]
         )
         with self._chains(name, self.everyone, encoding, earlier, schedule) as chains:

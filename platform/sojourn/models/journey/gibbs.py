@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.gaussian import draw_inverse_wishart_root, draw_normal, unpack
 from sojourn.kernels.journey.layout import Floats
 from sojourn.kernels.journey.sticks import draw_shares
 from sojourn.kernels.journey.sweeps import Sums
 from sojourn.models.journey import query, twins
 from sojourn.models.journey.filters import SLOPES
 from sojourn.models.journey.state import Mixture, Owed, Params, Population, Priors, Structure, nothing_owed
+from sojourn.statistics.gaussian import draw_inverse_wishart_root, draw_normal, unpack
 
 
 def global_step(structure: Structure, params: Params, sums: Sums, rng: Generator) -> Params:

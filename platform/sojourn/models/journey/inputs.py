@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.design import BadValueError, Design, Levels, as_array, count_levels, find_levels, level_name
-from sojourn.inference.formulas import parse
-from sojourn.inference.model import BY_A_SAMPLE, Data, Files
-from sojourn.inference.moments import Moments, require_full_rank
+from sojourn.modelling.design import BadValueError, Design, Levels, as_array, count_levels, find_levels, level_name
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.model import BY_A_SAMPLE, Data, Files
+from sojourn.modelling.shards import Partition
 from sojourn.models.journey.encoding import UNTYPED
 from sojourn.models.journey.survey import ATTRIBUTES, NO_LISTED_CLICK, attribute_design, check_page_types
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.journey import JourneyJob, JourneySpec, QueryKind
 from sojourn.schemas.tables import Column, Kind, Table
+from sojourn.statistics.moments import Moments, require_full_rank
 
 _QUERY_KINDS: dict[QueryKind, Kind] = {"binary": "flag", "categorical": "text", "positive": "number", "real": "number"}
 _ONE_PAGE = (
@@ -91,11 +91,11 @@ def screen(job: JourneyJob, files: Files, whole: bool) -> list[str]:
     return [_ONE_PAGE] if whole and len(pages) == 1 else []
 
 
-def rehearse(job: JourneyJob, data: Data) -> list[str]:
-    return data.shards.total(partial(_rehearse, job.spec))
+def dry_run(job: JourneyJob, data: Data) -> list[str]:
+    return data.shards.total(partial(_dry_run, job.spec))
 
 
-def _rehearse(spec: JourneySpec, rows: Partition) -> list[str]:
+def _dry_run(spec: JourneySpec, rows: Partition) -> list[str]:
     """What would stop the fit however the log is cut into journeys."""
     events, shown = rows["events"], _impressions(rows["events"])
     if "event" in events and not events.loc[events["event"] == "click", "product"].isin(shown["product"]).any():

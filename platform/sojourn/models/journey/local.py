@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.kernels.chance import new_stream
+from sojourn.kernels.distributions import new_stream
 from sojourn.kernels.journey import sweeps
 from sojourn.kernels.journey.layout import ContextPrior, Floats, Globals, Levers, Singles, Tiles
 from sojourn.models.journey import query, trail

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.design import as_array
+from sojourn.modelling.design import as_array
+from sojourn.modelling.shards import Partition
 from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, ORDER, ROW_HASH
 from sojourn.schemas.times import micros
 

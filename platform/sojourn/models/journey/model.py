@@ -1,6 +1,6 @@
 """The journey model, as the pipeline sees it."""
 
-from sojourn.inference.model import Model
+from sojourn.modelling.model import Model
 from sojourn.models.journey import inputs
 from sojourn.models.journey.cost import cost
 from sojourn.models.journey.counts import count
@@ -16,7 +16,7 @@ MODEL = Model(
     job_type=JourneyJob,
     tables=inputs.tables,
     screen=inputs.screen,
-    rehearse=inputs.rehearse,
+    dry_run=inputs.dry_run,
     count=count,
     estimate=estimate,
     report=report,
@@ -25,4 +25,5 @@ MODEL = Model(
     draft=draft,
     predictor=predictor,
     losses=losses,
+    holdout_by_time=True,
 )

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.gaussian import NewtonProposal, unpack
 from sojourn.kernels.journey.layout import Floats, Index, Levers
 from sojourn.models.journey.gibbs import log_covariance_prior
 from sojourn.models.journey.local import NewtonBrief, globals_of, present_globals, singles
 from sojourn.models.journey.state import Params, Population, Structure, nothing_owed
+from sojourn.statistics.gaussian import NewtonProposal, unpack
 
-MOST_COLUMNS_AREA = 80  # columns of L moved at once, times their length
+MAX_COLUMNS_AREA = 80  # columns of L moved at once, times their length
 AIMED_ACCEPTANCE = 0.6
 
 Likelihood = tuple[Floats, Floats, Floats]  # from `sweeps.derivatives`
@@ -154,5 +154,5 @@ def decide(structure: Structure, params: Params, likelihood: Likelihood, rng: Ge
     stride = proposal.stride
     if params.sweep < structure.tuning:
         stride = float(np.clip(stride * np.exp(0.1 * (accepted[0] - AIMED_ACCEPTANCE)), 0.02, 1.0))
-    columns = rng.permutation(structure.size) < max(1, MOST_COLUMNS_AREA // structure.size)
+    columns = rng.permutation(structure.size) < max(1, MAX_COLUMNS_AREA // structure.size)
     return params._replace(proposal=proposal._replace(stride=stride, columns=columns))

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference.compute import Arrays, Draws, Floats
-from sojourn.inference.diagnostics import summarise
-from sojourn.inference.labels import Order, align, match
-from sojourn.inference.names import set_apart
+from sojourn.modelling.estimates import from_draws
+from sojourn.modelling.names import set_apart
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.filters import CONTROLS, OF_CONTROLS, SLOPES
+from sojourn.statistics.arrays import Arrays, Draws, Floats
+from sojourn.statistics.relabelling import Order, align, match
 
-LEAST_SHARE = 0.01  # of a context that is reported
+MIN_SHARE = 0.01  # of a context that is reported
 BY_CONTEXT = ("share", "journeys", "theta", "omega")
 
 
@@ -96,7 +96,7 @@ def _filters(encoding: Encoding, alpha: Floats) -> Floats:
 
 def contexts_in_use(posterior: xr.Dataset) -> list[int]:
     share = posterior["context_share"].mean(["chain", "draw"])
-    return [int(context) for context in share["context"].values[share.values >= min(LEAST_SHARE, float(share.max()))]]
+    return [int(context) for context in share["context"].values[share.values >= min(MIN_SHARE, float(share.max()))]]
 
 
 def to_estimates(posterior: xr.Dataset) -> pd.DataFrame:
@@ -111,7 +111,7 @@ def to_estimates(posterior: xr.Dataset) -> pd.DataFrame:
             block = values.sel({group: label}) if group else values
             terms = [str(text) for text in values[term].values] if term else ["" if group else "log(rank)"]
             tables.append(
-                summarise(str(name), block.values.reshape(*block.shape[:2], -1).astype(float), terms, str(label))
+                from_draws(str(name), block.values.reshape(*block.shape[:2], -1).astype(float), terms, str(label))
             )
     estimates = pd.concat(tables, ignore_index=True)
     # A filter control that never varies has no effect to report.

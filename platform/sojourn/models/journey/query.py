@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 from scipy import special
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import level_codes
-from sojourn.inference.names import set_apart
+from sojourn.modelling.design import level_codes
+from sojourn.modelling.names import set_apart
 from sojourn.schemas.journey import QueryKind
+from sojourn.statistics.arrays import Floats
 
 # Level chances are Dirichlet(κ × the levels' overall shares). κ is lognormal around the number of levels, with this sd.
 WEIGHT_PRIOR_SD = 1.5

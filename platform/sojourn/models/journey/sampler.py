@@ -7,13 +7,14 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference.compute import Arrays, Sampler, Step
 from sojourn.kernels.journey.layout import Floats, Own, Tiles
 from sojourn.kernels.lanes import WIDTH, aligned
+from sojourn.modelling.sampler import Sampler, Step
 from sojourn.models.journey import gibbs, local, newton, query, trail
 from sojourn.models.journey.filters import SLOPES
 from sojourn.models.journey.state import Latent, Mixture, Params, Population, Proposal, Structure, nothing_owed
 from sojourn.models.journey.tiles import from_lanes
+from sojourn.statistics.arrays import Arrays
 
 SEEDS = 200  # journeys from each shard whose queries may found a context
 SEED_WEIGHT = 20  # what such a query counts for at the start, in journeys

@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 from typing import Self
 
-from sojourn.inference.holdout import lottery
 from sojourn.models.journey.log import Log, Mask
 from sojourn.models.journey.roster import Roster
 from sojourn.models.journey.split import Split
 from sojourn.schemas.journey import JourneyJob
+from sojourn.statistics.streams import hash_uniform
 
-MOST_TRAINING = 20_000  # journeys that trees are trained on, and that a pilot fit has
-MOST_SCORED = 10_000
+MAX_TRAINING = 20_000  # journeys that trees are trained on, and that a pilot fit has
+MAX_SCORED = 10_000
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Whole customers, by lottery."""
+    """Whole customers, by hash_uniform."""
 
     job: JourneyJob
     log_end: int
@@ -25,8 +25,8 @@ class Sample:
 
     @classmethod
     def of(cls, job: JourneyJob, log_end: int, fitted: int, held_out: int) -> Self:
-        shares = MOST_TRAINING / max(fitted, 1), MOST_SCORED / max(held_out, 1)
-        return cls(job, log_end, min(fitted, MOST_TRAINING), *shares)
+        shares = MAX_TRAINING / max(fitted, 1), MAX_SCORED / max(held_out, 1)
+        return cls(job, log_end, min(fitted, MAX_TRAINING), *shares)
 
     @property
     def is_everyone(self) -> bool:
@@ -37,13 +37,13 @@ class Sample:
 
     def includes(self, journeys: Log | Roster) -> Mask:
         """In training."""
-        return lottery(journeys.names, self.job.seed, "examples") < self.training_share
+        return hash_uniform(journeys.names, self.job.seed, "examples") < self.training_share
 
     def training(self, log: Log) -> Log:
         return log.only(self.includes(log))
 
     def scores(self, journeys: Log | Roster) -> Mask:
-        return lottery(journeys.names, self.job.seed, "examples") < self.scored_share
+        return hash_uniform(journeys.names, self.job.seed, "examples") < self.scored_share
 
     def scored(self, log: Log) -> Log:
         return log.only(self.scores(log))

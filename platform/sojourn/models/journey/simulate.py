@@ -7,16 +7,16 @@ import pandas as pd
 import pyarrow as pa
 from numpy.random import Generator
 
-from sojourn.inference.compute import generator
-from sojourn.inference.model import Simulation
+from sojourn.modelling.model import Simulation
 from sojourn.models.journey import travel
 from sojourn.models.journey.travel import AIRLINES, FILTERS, PAGE_TYPES, RANK, SHARES, STOPS
+from sojourn.statistics.streams import generator
 
 DEFAULT_JOURNEYS = 3000
 JOURNEYS_PER_FILE = 25_000
 DAYS = 180
 LEGS, RETURNS = 12, 3  # outbound flights on offer in a journey, and return flights for each
-MOST_STEPS = 200  # patience runs out here, which hardly any journey reaches
+MAX_STEPS = 200  # patience runs out here, which hardly any journey reaches
 ONE_WAY, OUTBOUND, INBOUND = range(3)
 BEGINNING = np.datetime64("2026-01-01T00:00:00", "s")
 
@@ -134,7 +134,7 @@ class _Site:
                 utility = mean[here] + self.rng.standard_normal((len(here), LEGS + 1))
                 steps[active[here]] += 1
                 choice = np.where(
-                    (utility.max(axis=1) > 0) & (steps[active[here]] < MOST_STEPS), utility.argmax(axis=1), -1
+                    (utility.max(axis=1) > 0) & (steps[active[here]] < MAX_STEPS), utility.argmax(axis=1), -1
                 )
                 goes_on[here[choice == LEGS]] = True
                 here, choice = here[(choice >= 0) & (choice < LEGS)], choice[(choice >= 0) & (choice < LEGS)]

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Draws, Floats
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.filters import SLOPES
+from sojourn.statistics.arrays import Arrays, Draws, Floats
 
 KEPT = 32
 ENCODING, DRAWS = "encoding.json", "draws.npz"

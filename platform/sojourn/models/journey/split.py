@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from sojourn.inference.compute import Shards
-from sojourn.inference.quantiles import kth_smallest
+from sojourn.modelling.quantiles import kth_smallest
+from sojourn.modelling.shards import Shards
 from sojourn.models.journey.log import Index, Log, Mask
 from sojourn.models.journey.roster import Roster
 from sojourn.schemas.errors import InputError

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Shards
-from sojourn.inference.design import Design, Levels, count_levels, find_levels, require_moderate, sorted_levels
-from sojourn.inference.formulas import parse
-from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.kernels.journey.layout import SIDE
+from sojourn.modelling.design import Design, Levels, count_levels, find_levels, require_moderate, sorted_levels
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.shards import Shards
 from sojourn.models.journey.browsing import Browsing
 from sojourn.models.journey.encoding import UNTYPED, Encoding
 from sojourn.models.journey.filters import CONTROLS, Level, filter_decisions, filtered_levels
@@ -19,11 +18,12 @@ from sojourn.models.journey.log import Log
 from sojourn.models.journey.query import QueryVariable
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.journey import JourneySpec
+from sojourn.statistics.moments import Moments, require_full_rank
 
 ATTRIBUTES = "spec.attributes"
-MOST_TERMS = 150  # a journey's X'X grows with the square of this
-MOST_PAGE_TYPES = 12
-MOST_FILTER_LEVELS = 200
+MAX_TERMS = 150  # a journey's X'X grows with the square of this
+MAX_PAGE_TYPES = 12
+MAX_FILTER_LEVELS = 200
 NO_LISTED_CLICK = (
     "No click in the journeys to be fitted is on a product that its journey had shown. "
     "Check that clicks and impressions name products alike, and that holdout.fraction leaves enough."
@@ -87,9 +87,9 @@ def attribute_design(spec: JourneySpec, levels: Levels) -> Design:
     formula = parse(spec.attributes, ATTRIBUTES)
     # Clicks and purchases have intercepts of their own, so the formula always acts as if it had one.
     design = Design.fix(spec.attributes + " + 1" * (() not in formula.terms), ATTRIBUTES, levels, intercept=False)
-    if len(design.terms) > MOST_TERMS:
+    if len(design.terms) > MAX_TERMS:
         raise InputError(
-            f"{ATTRIBUTES} makes {len(design.terms)} columns, and the limit is {MOST_TERMS}. "
+            f"{ATTRIBUTES} makes {len(design.terms)} columns, and the limit is {MAX_TERMS}. "
             "Leave out any identifier, and group rare levels."
         )
     return design
@@ -126,9 +126,9 @@ def _look(spec: JourneySpec, log: Log) -> Seen:
 
 
 def check_page_types(spec: JourneySpec, page_types: list[str]) -> None:
-    if len(page_types) > MOST_PAGE_TYPES:
+    if len(page_types) > MAX_PAGE_TYPES:
         raise InputError(
-            f'Column "page_type" has {len(page_types):,} values, and the limit is {MOST_PAGE_TYPES}. Group them.'
+            f'Column "page_type" has {len(page_types):,} values, and the limit is {MAX_PAGE_TYPES}. Group them.'
         )
     for key, named in (("hidden", spec.hidden), ("stages", spec.stages)):
         for name in named:
@@ -144,10 +144,10 @@ def _draft(spec: JourneySpec, seen: Seen) -> Encoding:
             raise InputError(
                 f'spec.query.{name} is "binary", but has the value "{min(others)}". Make it "categorical".'
             )
-    if len(seen.filter_levels) > MOST_FILTER_LEVELS:
+    if len(seen.filter_levels) > MAX_FILTER_LEVELS:
         raise InputError(
             f"spec.filters: {len(seen.filter_levels):,} levels are filtered on, and the limit is "
-            f"{MOST_FILTER_LEVELS}. Group them."
+            f"{MAX_FILTER_LEVELS}. Group them."
         )
     draft = Encoding(
         spec=spec,

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.labels import Order
 from sojourn.kernels.journey.layout import Tiles
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import as_times
@@ -13,6 +11,8 @@ from sojourn.models.journey.roster import Roster
 from sojourn.models.journey.samples import Sample
 from sojourn.models.journey.state import Latent, Structure, Trail
 from sojourn.models.journey.tiles import from_lanes
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.relabelling import Order
 
 EVERY = 16  # sweeps between two looks
 RING = 24  # how many of a journey's latest contexts are kept

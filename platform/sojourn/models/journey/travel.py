@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
 from sojourn.models.journey.filters import CONTROLS
+from sojourn.statistics.arrays import Floats
 
 PAGE_TYPES = ("one_way", "outbound", "inbound")
 STOPS = ("nonstop", "one stop")

@@ -8,7 +8,7 @@ form again afterwards, so the posterior stays as it is.
 import numpy as np
 
 from sojourn.kernels.journey.layout import Floats
-from sojourn.kernels.journey.sticks import LEAST_SHARE
+from sojourn.kernels.journey.sticks import MIN_SHARE
 from sojourn.models.journey import query
 from sojourn.models.journey.state import Params, Structure
 
@@ -36,7 +36,7 @@ def joined(structure: Structure, params: Params, information: Floats) -> Params:
     deviations, location, shares = population.deviations.copy(), params.query.location.copy(), mixture.shares.copy()
     for values in (deviations, location):
         values[pair] = np.average(values[pair], axis=0, weights=mixture.counts[pair])
-    shares[pair] = shares[pair].sum(), LEAST_SHARE  # the smaller one's journeys leave it in the next sweep
+    shares[pair] = shares[pair].sum(), MIN_SHARE  # the smaller one's journeys leave it in the next sweep
     return params._replace(
         population=population._replace(deviations=deviations),
         mixture=mixture._replace(shares=shares),

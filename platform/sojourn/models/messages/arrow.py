@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.linalg import cho_solve
 
-from sojourn.inference.compute import Floats
+from sojourn.statistics.arrays import Floats
 
 
 class Arrow(NamedTuple):

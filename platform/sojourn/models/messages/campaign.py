@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.design import BadValueError, as_array
-from sojourn.inference.holdout import is_held_out
+from sojourn.modelling.design import BadValueError, as_array
+from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.shards import Partition
 from sojourn.models.messages.inputs import is_timed, time_column
 from sojourn.models.messages.memory import Timeline
 from sojourn.schemas.errors import InputError

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.diagnostics import R_HAT_LIMIT, name_rows
+from sojourn.modelling.convergence import name_rows
 from sojourn.models.messages.campaign import Integers
 from sojourn.models.messages.fitted import Fitted
 from sojourn.models.messages.inputs import is_timed, time_column
@@ -13,6 +13,7 @@ from sojourn.models.messages.memory import EARLIER_PURCHASE, ENGAGEMENT
 from sojourn.schemas.errors import quoted
 from sojourn.schemas.messages import MessagesJob
 from sojourn.schemas.tables import Kinds
+from sojourn.statistics.diagnostics import R_HAT_LIMIT
 
 HUGE = 5.0  # a change in log odds, for a flag or for two standard deviations
 

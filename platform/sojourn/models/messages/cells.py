@@ -8,10 +8,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from polyagamma import random_polyagamma
 
-from sojourn.inference.compute import Arrays, Floats
 from sojourn.kernels.messages import cells as kernels
 from sojourn.models.messages.effects import Effects, Structure
 from sojourn.models.messages.memory import Memory, Timeline, recall
+from sojourn.statistics.arrays import Arrays, Floats
 
 Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]

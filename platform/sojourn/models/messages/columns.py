@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import BadValueError, Data, Design, Levels
-from sojourn.inference.formulas import Factor, parse
-from sojourn.inference.moments import Moments
+from sojourn.modelling.design import BadValueError, Design, Levels
+from sojourn.modelling.design import Columns as Data
+from sojourn.modelling.formulas import Factor, parse
 from sojourn.schemas.messages import MessagesSpec
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.moments import Moments
 
 
 class Columns(BaseModel, frozen=True):

@@ -1,6 +1,6 @@
 """What a messages fit is expected to take."""
 
-from sojourn.inference.cost import Cost, Rows, between, sweeps
+from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.models.messages.estimate import DOUBLINGS, DRAWS, WARMUP
 from sojourn.schemas.messages import MessagesJob
 

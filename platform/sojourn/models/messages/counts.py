@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Counts, Data
+from sojourn.modelling.model import Counts, Data
+from sojourn.modelling.shards import Partition
 from sojourn.models.messages.campaign import Mask, depths, flags, positions
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.messages import MessagesJob, MessagesSpec

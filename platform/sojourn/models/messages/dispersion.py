@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.inference.compute import Floats, Shards
+from sojourn.modelling.shards import Shards
 from sojourn.models.messages.campaign import Campaign
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.families import HistoryColumn
@@ -14,6 +14,7 @@ from sojourn.models.messages.pack import Packed
 from sojourn.models.messages.seeding import from_given
 from sojourn.models.messages.segments import Histories, Segmentation
 from sojourn.schemas.errors import quoted
+from sojourn.statistics.arrays import Floats
 
 CLEARLY_BETTER = 0.05  # in log likelihood for each customer
 GEOMETRIC = 0.01  # as ν falls to 0, the distribution reaches its most dispersed form

@@ -21,7 +21,7 @@ _MESSAGE = (
 )
 _FUNNEL = ("open|read|seen", "click|visit", "cart|basket", "purchas|bought|buy|order|conver|book|redeem")
 _FLAG_VALUES = {"0", "1", "true", "false", "yes", "no", "y", "n", "t", "f"}
-_FEW_LEVELS, _MOST_HISTORY = 12, 6
+_FEW_LEVELS, _MAX_HISTORY = 12, 6
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
@@ -49,7 +49,7 @@ def draft(previews: Sequence[Preview]) -> list[str]:
 
     traits = spare("customers")
     history = [name for name, profile in traits.items() if profile.kind == "number" and not _is_flag(profile)][
-        :_MOST_HISTORY
+        :_MAX_HISTORY
     ]
     parts = spare("messages")
     components = " + ".join(_term(*item) for item in parts.items())

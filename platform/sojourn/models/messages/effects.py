@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Floats
+from sojourn.statistics.arrays import Arrays, Floats
 
 SPREADS = ("components", "slopes", "messages", "messages_by_segment")
 COMPONENTS, SLOPES, MESSAGES, CELLS = range(len(SPREADS))

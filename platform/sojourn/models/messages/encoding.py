@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import as_array
+from sojourn.modelling.design import as_array
 from sojourn.models.messages.columns import Columns
 from sojourn.models.messages.effects import Structure
 from sojourn.models.messages.families import HistoryColumn
 from sojourn.models.messages.memory import Memory, fitted_traces
 from sojourn.models.messages.segments import Histories
+from sojourn.statistics.arrays import Floats
 
 
 class Encoding(BaseModel, frozen=True):

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Draws, Floats, Partition, Shards
-from sojourn.inference.holdout import is_held_out
-from sojourn.inference.metrics import with_intervals
-from sojourn.inference.model import Data, Result
+from sojourn.modelling import convergence
+from sojourn.modelling.holdout import is_held_out, with_intervals
+from sojourn.modelling.model import Data, Result
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.messages import cautions, counts, path, posterior, scores
 from sojourn.models.messages.campaign import Campaign, Integers, part
 from sojourn.models.messages.cells import Cells, Sums
@@ -33,11 +32,12 @@ from sojourn.models.messages.segments import Segmentation
 from sojourn.models.messages.survey import fix_encoding
 from sojourn.schemas.messages import MessagesJob
 from sojourn.schemas.run import ESTIMATE_COLUMNS
+from sojourn.statistics.arrays import Draws, Floats
 
 WARMUP, DRAWS, DOUBLINGS = 25, 200, 4  # the chains start close to the posterior
 
 
-def rehearse(job: MessagesJob, data: Data) -> list[str]:
+def dry_run(job: MessagesJob, data: Data) -> list[str]:
     count(job, data)
     return fix_encoding(job.spec, data.kinds, data.shards.derive(partial(part, job, False)))[1]
 
@@ -69,7 +69,7 @@ def estimate(job: MessagesJob, data: Data) -> Result:
     chain = sampler(approximation, state_of(response.mode), rare_stages(depths.sum(axis=0)))
     watched = partial(_watched, encoding, response.memory, customers)
     with packing.derive(partial(_cells, response, segmentation)).kept() as cells:
-        chains = cells.sample("messages", chain, diagnostics.schedule(job.fit, WARMUP, DRAWS, DOUBLINGS, watched))
+        chains = cells.sample("messages", chain, convergence.schedule(job.fit, WARMUP, DRAWS, DOUBLINGS, watched))
 
     with data.progress.task("Summarising the draws"):
         means = Effects(*(chains.draws[name].mean(axis=(0, 1), dtype=float) for name in Effects._fields))
@@ -81,7 +81,8 @@ def estimate(job: MessagesJob, data: Data) -> Result:
             history_estimates(encoding, history),
         ]
         estimates = pd.concat([table for table in tables if len(table)], ignore_index=True)[ESTIMATE_COLUMNS]
-        fit, not_converged = diagnostics.verdict(estimates, ["effect"])
+        verdict, not_converged = convergence.verdict(estimates, ["effect"])
+        fit: dict[str, Any] = {**verdict}
         fit |= {"segments": int((customers > 0).sum()), "customers": int(customers.sum()), "sends": int(depths.sum())}
         fit |= {"sends_held_out": scored} | scores.in_sample(fitted, campaigns) | families
         fit |= {"chains": job.fit.chains, "warmup": chains.warmup, "draws": dataset.sizes["draw"], "thin": chains.thin}

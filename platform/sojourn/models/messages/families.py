@@ -11,12 +11,12 @@ import numpy as np
 from pydantic import BaseModel
 from scipy.special import gammaln
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.messages.histories import com_poisson_moments
 from sojourn.schemas.messages import Family
+from sojourn.statistics.arrays import Floats
 
 COUNTS = ("poisson", "com_poisson")
-LEAST_MEAN = 0.1  # where a count of 0 is placed, since its own best rate is 0
+MIN_MEAN = 0.1  # where a count of 0 is placed, since its own best rate is 0
 
 
 class Cumulants(NamedTuple):
@@ -76,7 +76,7 @@ class HistoryColumn(BaseModel, frozen=True):
         """The η whose mean is z."""
         if not self.is_count:
             return z * nu
-        means, position = np.unique(np.maximum(np.nan_to_num(z), LEAST_MEAN), return_inverse=True)
+        means, position = np.unique(np.maximum(np.nan_to_num(z), MIN_MEAN), return_inverse=True)
         low, high = np.full(len(means), -5.0), np.full(len(means), 1 + nu * np.log(means[-1] + 2) if len(means) else 0)
         for _ in range(30):
             middle = (low + high) / 2

@@ -10,7 +10,7 @@ from sojourn.report.charts import COLOURS, WIDTH, short
 
 NAMES = {"model": "this model", "logit": "plain logit", "xgboost": "XGBoost"}
 LINES = ["-", ":", "--"]
-MOST_LEAVES = 24  # that have room for a label
+MAX_LEAVES = 24  # that have room for a label
 
 
 def dendrogram(path: Path) -> Figure:
@@ -35,7 +35,7 @@ def dendrogram(path: Path) -> Figure:
         axes.plot(x, np.maximum(y, floor), color=COLOURS[0], linewidth=1.3)
     bounds = np.array([floor, *heights, heights[-1] * 1.6])[count - len(path.labels) :][:2]
     axes.axhline(np.sqrt(bounds.prod()), color=COLOURS[1], linestyle="--", linewidth=1)
-    leaves = tree["leaves"] if count <= MOST_LEAVES else []
+    leaves = tree["leaves"] if count <= MAX_LEAVES else []
     axes.set_xticks(
         5 + 10 * np.arange(len(leaves)),
         [f"{label[leaf]}\n{path.leaves[leaf] / total:.0%}" for leaf in leaves],

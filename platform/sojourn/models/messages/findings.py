@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.memory import CARRY_OVER
 from sojourn.schemas.messages import MessagesJob
 
-MOST_NAMED = 4
+MAX_NAMED = 4
 
 
 def findings(job: MessagesJob, result: Result, encoding: Encoding) -> list[str]:
@@ -53,7 +53,7 @@ def _components(result: Result, encoding: Encoding) -> Iterator[str]:
         rows, clauses = rows.sort_values("estimate", key=abs, ascending=False), []
         for clear, verb in ((rows[rows["lower"] > 0], "rise"), (rows[rows["upper"] < 0], "fall")):
             if named := [
-                f"{row['term']} ({_odds(row['estimate'])})" for row in clear.head(MOST_NAMED).to_dict("records")
+                f"{row['term']} ({_odds(row['estimate'])})" for row in clear.head(MAX_NAMED).to_dict("records")
             ]:
                 clauses.append(f"{verb} with {_listed(named)}")
         position = encoding.stages.index(str(stage))
@@ -65,7 +65,7 @@ def _components(result: Result, encoding: Encoding) -> Iterator[str]:
         term for term in design.terms if any(encoding.origins[name] == "messages" for name in design.uses(term))
     ]:
         yield (
-            f"Those figures are with {_listed(crossed[:MOST_NAMED])} held at 0. A message also acts through such "
+            f"Those figures are with {_listed(crossed[:MAX_NAMED])} held at 0. A message also acts through such "
             "terms, which are listed with the covariates."
         )
 

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from pydantic import TypeAdapter
 from scipy.special import expit
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import as_array
+from sojourn.modelling.design import as_array
 from sojourn.models.messages.campaign import Campaign, Integers, placed
 from sojourn.models.messages.effects import Effects
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.memory import Memory, recall
 from sojourn.models.messages.segments import Segmentation
+from sojourn.statistics.arrays import Floats
 
 _MEMORY = TypeAdapter(Memory)
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.gaussian import draw_inverse_wishart_root
 from sojourn.models.messages.effects import Effects, Spreads, Structure
 from sojourn.models.messages.quadratic import Quadratic
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.gaussian import draw_inverse_wishart_root
 
 # ω holds the effects near their last values. Reflecting them through their conditional mean (Adler's overrelaxation)
 # keeps the same distribution and about halves the autocorrelation time.

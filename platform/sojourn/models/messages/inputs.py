@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.design import BadValueError, as_array, find_levels, level_name, require_moderate
-from sojourn.inference.formulas import Formula, parse
-from sojourn.inference.model import BY_A_SAMPLE, Files
-from sojourn.inference.moments import Moments, require_full_rank
+from sojourn.modelling.design import BadValueError, as_array, find_levels, level_name, require_moderate
+from sojourn.modelling.formulas import Formula, parse
+from sojourn.modelling.model import BY_A_SAMPLE, Files
 from sojourn.models.messages.columns import component_design, require_components
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.messages import MessagesJob, MessagesSpec
 from sojourn.schemas.tables import Column, Kind, Table
+from sojourn.statistics.moments import Moments, require_full_rank
 
 TABLES = ("sends", "messages", "customers")  # a covariate comes from the first of them that has it
 RESPONSE_KEYS = ("segment_covariates", "covariates")

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from sojourn.inference.compute import Floats, Shards
 from sojourn.kernels.messages.memory import NEVER, decayed, first_to_see
+from sojourn.modelling.shards import Shards
 from sojourn.schemas.messages import MessagesSpec
+from sojourn.statistics.arrays import Floats
 
 Integers = NDArray[np.int64]
 

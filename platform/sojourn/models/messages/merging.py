@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.inference.compute import Floats
 from sojourn.models.messages.segments import RIDGE, Segmentation, Tally
+from sojourn.statistics.arrays import Floats
 
 
 class Merge(NamedTuple):

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Draws, Quest, generator
 from sojourn.models.messages.cells import Sums
 from sojourn.models.messages.effects import Effects, Spreads, Structure
 from sojourn.models.messages.gibbs import State, record, update
 from sojourn.models.messages.quadratic import Quadratic
+from sojourn.statistics.arrays import Arrays, Draws
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.streams import generator
 
 TOLERANCE = 0.01  # in log posterior
-MOST_STEPS = 60
+MAX_STEPS = 60
 APPROXIMATE_WARMUP, APPROXIMATE_DRAWS = 30, 100
 
 Assess = Callable[[Effects, Any], tuple[float, Sums]]  # (effects, shard) -> the log likelihood and its quadratic
@@ -26,7 +28,9 @@ def state_of(arrays: Arrays) -> State:
     return State(Effects.of(arrays), Spreads.of(arrays))
 
 
-def find_mode(structure: Structure, assess: Assess, start: State, most_steps: int = MOST_STEPS) -> Quest[Any, Arrays]:
+def find_mode(
+    structure: Structure, assess: Assess, start: State, most_steps: int = MAX_STEPS
+) -> MapReduce[Any, Arrays]:
     """The effects' mode at the spreads of `start`, with the last `value` and the `gain` expected of the last step."""
     trial, spreads = start
     best, value = trial, -np.inf
@@ -47,7 +51,7 @@ def find_mode(structure: Structure, assess: Assess, start: State, most_steps: in
     return {**best._asdict(), **spreads._asdict(), **sums._asdict(), "value": np.array(value), "gain": np.array(gain)}
 
 
-def settle(structure: Structure, assess: Assess, start: State, seed: int) -> Quest[Any, Arrays]:
+def settle(structure: Structure, assess: Assess, start: State, seed: int) -> MapReduce[Any, Arrays]:
     """The mode, with the spreads at their approximate posterior means."""
     found = yield from find_mode(structure, assess, start)
     draws = approximate_draws(structure, found, seed)

@@ -1,11 +1,11 @@
 """The messages model, as the pipeline sees it."""
 
-from sojourn.inference.model import Model
+from sojourn.modelling.model import Model
 from sojourn.models.messages import inputs
 from sojourn.models.messages.cost import cost
 from sojourn.models.messages.counts import count
 from sojourn.models.messages.draft import draft
-from sojourn.models.messages.estimate import estimate, rehearse
+from sojourn.models.messages.estimate import dry_run, estimate
 from sojourn.models.messages.predict import predictor
 from sojourn.models.messages.report import report
 from sojourn.models.messages.scores import new_losses
@@ -18,7 +18,7 @@ MODEL = Model(
     screen=inputs.screen,
     count=count,
     estimate=estimate,
-    rehearse=rehearse,
+    dry_run=dry_run,
     report=report,
     simulate=simulate,
     cost=cost,

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.holdout import lottery
-from sojourn.inference.metrics import groups_of
 from sojourn.models.messages.campaign import Campaign, Integers, Mask
 from sojourn.models.messages.cells import Cells, Singles
 from sojourn.models.messages.effects import Structure
@@ -14,6 +12,8 @@ from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.fitted import Fitted
 from sojourn.models.messages.memory import Timeline
 from sojourn.models.messages.segments import Histories, Segmentation
+from sojourn.statistics.metrics import groups_of
+from sojourn.statistics.streams import hash_uniform
 
 JUDGING = 0.25  # the share of the fitted customers whose sends choose the number of segments
 
@@ -42,7 +42,7 @@ def pack(encoding: Encoding, seed: int, previous: Fitted | None, campaign: Campa
     x = encoding.covariates.matrix(campaign.values(encoding.origins), len(campaign.who))
     return Packed(
         histories=replace(encoding.histories(customers), given=previous.segments(customers) if previous else None),
-        judges=lottery(customers["customer"], seed, "segments") < JUDGING,
+        judges=hash_uniform(customers["customer"], seed, "segments") < JUDGING,
         group=groups_of(customers["customer"]),
         who=campaign.who,
         message=numbers[campaign.message],

@@ -7,8 +7,7 @@ from operator import attrgetter
 import numpy as np
 from pydantic import BaseModel
 
-from sojourn.inference.compute import Arrays, Shards
-from sojourn.inference.metrics import Mean
+from sojourn.modelling.shards import Shards
 from sojourn.models.messages import posterior
 from sojourn.models.messages.campaign import Integers
 from sojourn.models.messages.cells import Sums
@@ -24,6 +23,8 @@ from sojourn.models.messages.response import Response, middle, respond
 from sojourn.models.messages.seeding import from_given, from_seeds, unsegmented
 from sojourn.models.messages.segments import Segmentation, climb, tally_of
 from sojourn.schemas.messages import MessagesJob
+from sojourn.statistics.arrays import Arrays
+from sojourn.statistics.metrics import Mean
 
 TITLE = "Segmenting customers"
 CLEARLY = 2.0  # the smallest size is chosen whose loss is within so many standard errors of the best

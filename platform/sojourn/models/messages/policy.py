@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.metrics import Mean, Replicated, groups_of
+from sojourn.modelling.shards import Shards
 from sojourn.models.messages.campaign import Campaign, Integers
 from sojourn.models.messages.fitted import Fitted, Occasions
 from sojourn.schemas.messages import MessagesJob
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.metrics import Mean, Replicated, groups_of
 
-LEAST_PROPENSITY = 0.01  # a rarer message is no alternative, which bounds every weight by 100
+MIN_PROPENSITY = 0.01  # a rarer message is no alternative, which bounds every weight by 100
 IMBALANCE = 0.001  # the p-value below which assignment does not pass for random
 
 ByPeriod = dict[int, Floats]
@@ -35,8 +36,8 @@ def judge_policy(
     propensities = {}
     for period, (sums, _) in allocation.items():
         shares = sums[:, 0] / sums[:, 0].sum()
-        if (shares >= LEAST_PROPENSITY).sum() > 1:
-            propensities[period] = np.where(shares >= LEAST_PROPENSITY, shares, 0)
+        if (shares >= MIN_PROPENSITY).sum() > 1:
+            propensities[period] = np.where(shares >= MIN_PROPENSITY, shares, 0)
     forecasts = held_out.total(partial(_forecasts, job, fitted, propensities))
     if not forecasts:
         return {}, [
@@ -123,7 +124,7 @@ def _values(
     chosen = np.zeros(len(sent), bool)
     for period, (rows, chances) in _prospects(job, propensities, campaign, occasions).items():
         best[rows], favourite[rows], chosen[rows] = chances.argmax(axis=1), favourites[period], True
-        propensity[rows] = np.maximum(propensities[period][sent[rows]], LEAST_PROPENSITY)
+        propensity[rows] = np.maximum(propensities[period][sent[rows]], MIN_PROPENSITY)
     reached = campaign.depth > np.arange(len(stages))[:, None]
     surprise = (reached - occasions.chances(sent).cumprod(axis=0)) / propensity
     personal, single = (occasions.chances(one).cumprod(axis=0) + (one == sent) * surprise for one in (best, favourite))

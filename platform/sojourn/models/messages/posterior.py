@@ -5,12 +5,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from sojourn.inference.compute import Draws, Floats
-from sojourn.inference.diagnostics import summarise
+from sojourn.modelling.estimates import from_draws
 from sojourn.models.messages.campaign import Integers
 from sojourn.models.messages.effects import SPREADS
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.memory import EARLIER_PURCHASE, Memory, fitted_traces
+from sojourn.statistics.arrays import Draws, Floats
 
 DRAW = ("chain", "draw", "stage")
 
@@ -82,7 +82,7 @@ def to_estimates(posterior: xr.Dataset) -> pd.DataFrame:
             rows = np.flatnonzero(np.triu(np.ones(values.shape[2:]), 1))
         groups = ["/".join(parts) for parts in labels.iloc[rows, :-1].itertuples(index=False)]
         draws = values.values.reshape(*values.shape[:2], -1)[..., rows]
-        frames.append(summarise(str(name), draws, labels.iloc[rows, -1].tolist(), groups))
+        frames.append(from_draws(str(name), draws, labels.iloc[rows, -1].tolist(), groups))
     return pd.concat(frames, ignore_index=True)
 
 

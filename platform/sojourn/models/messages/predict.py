@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats, Partition
-from sojourn.inference.design import as_array
-from sojourn.inference.model import Predictor, Stored
-from sojourn.inference.names import set_apart
+from sojourn.modelling.design import as_array
+from sojourn.modelling.model import Stored
+from sojourn.modelling.names import set_apart
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
 from sojourn.models.messages import inputs
 from sojourn.models.messages.campaign import depths, placed, positions, times
 from sojourn.models.messages.columns import require_components
@@ -18,6 +19,7 @@ from sojourn.models.messages.fitted import Fitted, Occasions
 from sojourn.models.messages.memory import Timeline, recall
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.messages import MessagesJob
+from sojourn.statistics.arrays import Floats
 
 
 def predictor(job: MessagesJob, run: Stored) -> Predictor:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Arrays, Floats
-from sojourn.inference.names import set_apart
+from sojourn.modelling.names import set_apart
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.segments import Segmentation, curvature, tally_of
+from sojourn.statistics.arrays import Arrays, Floats
 
 Row = tuple[str, str, str, float, float]  # parameter, group, term, estimate, se
 NORMAL_QUANTILE = 1.959964

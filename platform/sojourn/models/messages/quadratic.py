@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
 from sojourn.models.messages.arrow import Arrow
 from sojourn.models.messages.cells import Sums
 from sojourn.models.messages.effects import CELLS, COMPONENTS, MESSAGES, SLOPES, Effects, Spreads, Structure
+from sojourn.statistics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.model import Result
-from sojourn.inference.names import set_apart
+from sojourn.modelling.model import Result
+from sojourn.modelling.names import set_apart
 from sojourn.models.messages import figures
 from sojourn.models.messages.encoding import Encoding
 from sojourn.models.messages.findings import draws_of, findings, period_name, rows_of
@@ -18,7 +18,7 @@ from sojourn.report import charts
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.messages import MessagesJob
 
-MOST_SHOWN = 30  # terms or segments in one chart
+MAX_SHOWN = 30  # terms or segments in one chart
 GLOSSARY = {
     "effect": "the change in the log odds of passing a stage, for one unit of the term, averaged over customers",
     "segment_effect": "the same in each segment",
@@ -99,19 +99,19 @@ def _chains(result: Result) -> Section:
 def _intervals(result: Result, terms: list[str], name: str, title: str) -> Chart:
     effects = rows_of(result, "effect")
     draw = partial(
-        figures.effects_by_stage, effects[effects["term"].isin(terms[:MOST_SHOWN])], "change in log odds for one unit"
+        figures.effects_by_stage, effects[effects["term"].isin(terms[:MAX_SHOWN])], "change in log odds for one unit"
     )
     caption = "Means over customers, with 95% intervals. A change of 0.1 is about 10% in the odds."
     return Chart(name, title, caption, draw)
 
 
 def _components(result: Result, encoding: Encoding) -> Iterator[Section]:
-    if not (terms := encoding.components.terms[:MOST_SHOWN]):
+    if not (terms := encoding.components.terms[:MAX_SHOWN]):
         return
     drawn = [_intervals(result, terms, "components", "Average effect of each component")]
     means = draws_of(result, "segment_effect").sel(segment_term=terms).mean(["chain", "draw"])
     for number, stage in enumerate(encoding.stages if result.fit["segments"] > 1 else [], 1):
-        values = pd.DataFrame(means.sel(stage=stage).to_pandas()).T.iloc[:, :MOST_SHOWN]
+        values = pd.DataFrame(means.sel(stage=stage).to_pandas()).T.iloc[:, :MAX_SHOWN]
         caption = (
             "Blue helps and red harms. Where a segment has few responses, its effects are drawn towards the average."
         )
@@ -123,7 +123,7 @@ def _components(result: Result, encoding: Encoding) -> Iterator[Section]:
 def _segments(result: Result, encoding: Encoding) -> Iterator[Section]:
     if result.fit["segments"] == 1:
         return
-    shares = rows_of(result, "segment_share").set_index("group")["estimate"].head(MOST_SHOWN)
+    shares = rows_of(result, "segment_share").set_index("group")["estimate"].head(MAX_SHOWN)
     typical = rows_of(result, "history").set_index(["term", "group"])["estimate"].sort_index()
     table = pd.DataFrame({"segment": shares.index, "share": [f"{share:.0%}" for share in shares]})
     names = [column.name for column in encoding.history]

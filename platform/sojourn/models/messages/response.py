@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Floats, Quest, Shards
+from sojourn.modelling.shards import Shards
 from sojourn.models.messages.cells import Cells, Sums, newton_sums
 from sojourn.models.messages.effects import Effects, Structure
 from sojourn.models.messages.gibbs import State
@@ -15,6 +15,8 @@ from sojourn.models.messages.memory import Memory, Timeline, Trace
 from sojourn.models.messages.mode import find_mode, settle, state_of
 from sojourn.models.messages.pack import Packed
 from sojourn.models.messages.segments import Segmentation
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
 
 HOPELESS = 10.0  # so far below the best in log posterior, rates have no weight
 
@@ -76,7 +78,7 @@ def _profile(name: str, rows: Shards[Rows], structure: Structure, grid: list[Mem
     return value + gain
 
 
-def _height(structure: Structure, memory: Memory, start: State, most_steps: int) -> Quest[Rows, Arrays]:
+def _height(structure: Structure, memory: Memory, start: State, most_steps: int) -> MapReduce[Rows, Arrays]:
     found = yield from find_mode(structure, partial(_assess, memory), start, most_steps)
     return {"value": found["value"], "gain": found["gain"]}
 

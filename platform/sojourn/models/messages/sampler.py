@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats, Sampler, Step
+from sojourn.modelling.sampler import Sampler, Step
 from sojourn.models.messages.cells import Cells, Integers, Sums, augmented_sums
 from sojourn.models.messages.effects import Effects, Spreads
 from sojourn.models.messages.gibbs import State, record, update
 from sojourn.models.messages.quadratic import Quadratic
+from sojourn.statistics.arrays import Floats
 
 RARE = 0.15  # the rate of passing, or of failing, below which a stage gets jumps
 SCATTERING = 20  # updates that part the chains' starts

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference import boosting
-from sojourn.inference.compute import Floats, Partition, Shards
-from sojourn.inference.holdout import lottery
-from sojourn.inference.metrics import SMALLEST_CHANCE, Chances, Mean, Replicated, groups_of
-from sojourn.inference.model import Stored
+from sojourn.modelling import boosting
+from sojourn.modelling.model import Stored
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.messages.campaign import Campaign, part
 from sojourn.models.messages.fitted import Fitted
 from sojourn.schemas.messages import MessagesJob
 from sojourn.schemas.tables import NEW
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.metrics import MIN_PROBABILITY, BinaryScores, Mean, Replicated, groups_of
+from sojourn.statistics.streams import hash_uniform
 
-Scored = tuple[Chances, ...]  # for each stage, among the sends that faced it
+Scored = tuple[BinaryScores, ...]  # for each stage, among the sends that faced it
 
 
 def in_sample(fitted: Fitted, campaigns: Shards[Campaign]) -> dict[str, Any]:
@@ -57,7 +58,7 @@ def new_losses(job: MessagesJob, run: Stored, rows: Partition) -> pd.DataFrame:
     chances = Fitted.load(run.result.files).occasions(campaign).chances(campaign.message)
     stage = np.arange(len(chances))[:, None]
     likelihood = np.select([campaign.depth > stage, campaign.depth == stage], [chances, 1 - chances], 1)
-    loss = -np.log(np.maximum(likelihood, SMALLEST_CHANCE)).sum(axis=0)
+    loss = -np.log(np.maximum(likelihood, MIN_PROBABILITY)).sum(axis=0)
     return pd.DataFrame({"unit": campaign.sends["customer"], "loss": loss})[campaign.sends[NEW]]
 
 
@@ -88,7 +89,7 @@ def _features(fitted: Fitted, campaign: Campaign) -> Floats:
 
 def _examples(fitted: Fitted, seed: int, campaign: Campaign) -> tuple[boosting.Examples, ...]:
     features, depth = _features(fitted, campaign).astype(np.float32), campaign.depth
-    tickets = lottery(campaign.customers["customer"], seed, "boosting")[campaign.who]
+    tickets = hash_uniform(campaign.customers["customer"], seed, "boosting")[campaign.who]
     return tuple(
         boosting.Examples(features[depth >= stage], depth[depth >= stage] > stage, tickets[depth >= stage]).bounded()
         for stage in range(len(fitted.encoding.stages))
@@ -100,10 +101,12 @@ def _score_models(models: dict[str, Fitted], trees: list[bytes], campaign: Campa
     if trees:
         features = _features(models["model"], campaign)
         chances["xgboost"] = np.array(
-            [boosting.chances(boosting.load(one), features) if len(features) else [] for one in trees]
+            [boosting.predict(boosting.load(one), features) if len(features) else [] for one in trees]
         )
     groups, depth = groups_of(campaign.customers["customer"])[campaign.who], campaign.depth
     return {
-        name: tuple(Chances.of(p[depth >= s], depth[depth >= s] > s, groups[depth >= s]) for s, p in enumerate(own))
+        name: tuple(
+            BinaryScores.of(p[depth >= s], depth[depth >= s] > s, groups[depth >= s]) for s, p in enumerate(own)
+        )
         for name, own in chances.items()
     }

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Floats, Quest, generator
 from sojourn.models.messages.families import HistoryColumn
 from sojourn.models.messages.segments import Histories, Segmentation, as_given, climb
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.streams import generator
 
 SAME = 1e-6  # a customer whose deviance is below this sits on a centre
 
@@ -24,7 +26,7 @@ class Pick:
         return other if other.finish < self.finish else self
 
 
-def unsegmented(columns: list[HistoryColumn], varying: int, shared: int) -> Quest[Histories, Arrays]:
+def unsegmented(columns: list[HistoryColumn], varying: int, shared: int) -> MapReduce[Histories, Arrays]:
     """The fit with one segment. Counts start as Poisson about their mean."""
     totals, counts = yield _totals
     own = np.zeros((len(columns), 1, 1 + varying))
@@ -32,7 +34,7 @@ def unsegmented(columns: list[HistoryColumn], varying: int, shared: int) -> Ques
     return (yield from climb(columns, Segmentation(own, np.zeros((len(columns), shared)), np.ones(len(columns)))))
 
 
-def seeded(single: Segmentation, size: int, key: tuple[int, int]) -> Quest[Histories, Segmentation]:
+def seeded(single: Segmentation, size: int, key: tuple[int, int]) -> MapReduce[Histories, Segmentation]:
     """Centres with the slopes of the fit `single`. They are fewer than `size` if every customer sits on one."""
     centres = single._replace(own=single.own[:, :0])
     while centres.size < size:
@@ -47,11 +49,11 @@ def seeded(single: Segmentation, size: int, key: tuple[int, int]) -> Quest[Histo
 
 def from_seeds(
     columns: list[HistoryColumn], single: Segmentation, size: int, key: tuple[int, int]
-) -> Quest[Histories, Arrays]:
+) -> MapReduce[Histories, Arrays]:
     return (yield from climb(columns, (yield from seeded(single, size, key))))
 
 
-def from_given(columns: list[HistoryColumn], varying: int, shared: int, size: int) -> Quest[Histories, Arrays]:
+def from_given(columns: list[HistoryColumn], varying: int, shared: int, size: int) -> MapReduce[Histories, Arrays]:
     """Start from the segments that another fit gave the customers, and so keep their numbers."""
     single = Segmentation.of((yield from unsegmented(columns, varying, shared)))
     pinned = yield from climb(columns, single._replace(own=single.own.repeat(size, axis=1)), as_given)

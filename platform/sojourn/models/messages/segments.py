@@ -8,17 +8,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Arrays, Floats, Quest
 from sojourn.kernels.messages.histories import most_likely
 from sojourn.models.messages.arrow import Arrow
 from sojourn.models.messages.families import Cumulants, HistoryColumn
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
 
 Integers = NDArray[np.int64]
 
 RIDGE = 1e-4  # the prior precision of every coefficient of η
 NU_RATE = 0.01  # ν ~ Gamma(2, NU_RATE), which for a normal column is an inverse-gamma prior on σ²
 TOLERANCE = 1e-6  # the gain in log posterior, for each customer, at which the iteration stops
-MOST_STEPS = 300
+MAX_STEPS = 300
 
 
 class Segmentation(NamedTuple):
@@ -140,12 +141,12 @@ def curvature(column: HistoryColumn, number: int, segmentation: Segmentation, to
 
 def climb(
     columns: list[HistoryColumn], start: Segmentation, assess: Callable[[Segmentation, Histories], Tally] = reassigned
-) -> Quest[Histories, Arrays]:
+) -> MapReduce[Histories, Arrays]:
     """The nearest mode of the posterior. Each round trip reassigns the customers and sums for one Newton step."""
     best, total = start, (yield partial(assess, start))
     value = total.value + log_prior(best)
     step, length = _newton_step(columns, best, total), 1.0
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         trial = Segmentation(*(part + length * change for part, change in zip(best, step, strict=True)))
         tried = yield partial(assess, trial)
         gain, tolerance = tried.value + log_prior(trial) - value, TOLERANCE * total.customers.sum()

@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit, gammaln, softmax
 
-from sojourn.inference.compute import Floats, generator
-from sojourn.inference.model import Simulation
+from sojourn.modelling.model import Simulation
 from sojourn.models.messages.campaign import Integers
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator
 
 DEFAULT_CUSTOMERS, DEMO_CUSTOMERS, CUSTOMERS_PER_FILE = 78_000, 8_000, 10_000
 DAYS, MESSAGES, LIVE, SEND_CHANCE = 45, 25, 5, 0.4  # each day, a customer may get one of the LIVE messages

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.design import Design, Levels, as_array, find_levels
-from sojourn.inference.formulas import parse
-from sojourn.inference.moments import Moments, require_full_rank
+from sojourn.modelling.design import Design, Levels, as_array, find_levels
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.shards import Shards
 from sojourn.models.messages.campaign import Campaign, Integers, placed
 from sojourn.models.messages.columns import Columns, component_design, joint_design, joint_formula
 from sojourn.models.messages.encoding import Encoding
@@ -20,8 +19,10 @@ from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.messages import MessagesSpec
 from sojourn.schemas.tables import Kinds
 from sojourn.schemas.times import micros
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.moments import Moments, require_full_rank
 
-MOST_MESSAGES = 1000  # with residuals, since those join the dense corner of the linear system
+MAX_MESSAGES = 1000  # with residuals, since those join the dense corner of the linear system
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,10 @@ def fix_encoding(spec: MessagesSpec, kinds: Kinds, campaigns: Shards[Campaign]) 
     require_full_rank(survey.features, terms, covariates.key)
     require_full_rank(survey.history, list(spec.history), "spec.history")
     require_full_rank(survey.history_covariates, regressors.terms, regressors.key)
-    if spec.message_residuals and len(survey.messages) > MOST_MESSAGES:
+    if spec.message_residuals and len(survey.messages) > MAX_MESSAGES:
         raise InputError(
             f"{len(survey.messages):,} different messages were sent, and residuals can be fitted for "
-            f"{MOST_MESSAGES:,}. "
+            f"{MAX_MESSAGES:,}. "
             "Group them, or set spec.message_residuals = false."
         )
     components = components.apart_from(TRACES)

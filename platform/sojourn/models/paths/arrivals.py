@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.inference.compute import Draws, Floats, Shards
-from sojourn.inference.holdout import lottery
 from sojourn.kernels.lanes import WIDTH
+from sojourn.modelling.shards import Shards
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import WHOLE_VISIT, Asked, Forecaster, each_draw, spread_positions
 from sojourn.models.paths.visits import Visits
+from sojourn.statistics.arrays import Draws, Floats
+from sojourn.statistics.streams import hash_uniform
 
 DRAWS = 400  # over all chains
 FEWEST, MOST = 100, 2000  # first views, each of which is played out WIDTH times
@@ -44,7 +45,7 @@ class Arrivals:
 
 
 def _summed(encoding: Encoding, share: float, draws: Draws, visits: Visits) -> tuple[Floats, int]:
-    firsts = visits.only(visits.is_first & (lottery(visits.ids, 0, "arrivals") < share)[visits.owner])
+    firsts = visits.only(visits.is_first & (hash_uniform(visits.ids, 0, "arrivals") < share)[visits.owner])
     asked, sums = Asked(encoding, firsts, np.full(len(firsts), WHOLE_VISIT)), []
     for key, params in enumerate(each_draw(draws)):
         out = asked.answer([Forecaster.of(encoding, params, key)], WIDTH)

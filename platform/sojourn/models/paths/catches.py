@@ -6,11 +6,11 @@ from functools import partial
 import pandas as pd
 import pyarrow as pa
 
-from sojourn.inference.model import Files
+from sojourn.modelling.model import Files
 from sojourn.models.paths.pages import BAD_URL, COMPETITOR, NO_VIEW, OTHER_SITE, as_rules_see, categorise
 from sojourn.schemas.paths import Pages, PathsJob
 
-MOST_UNCAUGHT = 15
+MAX_UNCAUGHT = 15
 _ELSEWHERE = {OTHER_SITE: "another site", COMPETITOR: "a competitor", BAD_URL: "no readable URL"}
 
 
@@ -37,7 +37,7 @@ def explain(job: PathsJob, files: Files) -> list[tuple[str, pd.DataFrame]]:
     shown = [
         ("pages: what each rule caught", pd.DataFrame(table, columns=["rule", "category", "views", "commonest URL"]))
     ]
-    if uncaught := caught.get(len(tests), Counter()).most_common(MOST_UNCAUGHT):
+    if uncaught := caught.get(len(tests), Counter()).most_common(MAX_UNCAUGHT):
         shown.append(
             ("pages: the commonest URLs that no rule caught", pd.DataFrame(uncaught, columns=["URL", "views"]))
         )

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Floats
 from sojourn.schemas.paths import PathsJob
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.diagnostics import R_HAT_LIMIT, diagnose
 
 
 def about_restart(terms: list[str], abandoned: Floats | None, inherited: bool) -> list[str]:
@@ -25,7 +25,7 @@ def about_restart(terms: list[str], abandoned: Floats | None, inherited: bool) -
 
 def about_disagreement(job: PathsJob, terms: list[str], predictions: Floats) -> list[str]:
     """How much it matters that the chains differ, and what else helps."""
-    if len(predictions) < 2 or not (diagnostics.diagnose(predictions)[0] > diagnostics.R_HAT_LIMIT).any():
+    if len(predictions) < 2 or not (diagnose(predictions)[0] > R_HAT_LIMIT).any():
         return []
     remedies = ["pool rare categories", *["set spec.lag = false"] * job.spec.lag]
     if not job.fit.may_restart:
@@ -35,17 +35,17 @@ def about_disagreement(job: PathsJob, terms: list[str], predictions: Floats) -> 
 
 
 def _widest(terms: list[str], predictions: Floats) -> str:
-    worst = np.nan_to_num(diagnostics.diagnose(predictions)[0]).argmax()
+    worst = np.nan_to_num(diagnose(predictions)[0]).argmax()
     means = predictions[..., worst].mean(axis=1)
     return f'a first visit\'s "{terms[worst]}", from {means.min():.3g} to {means.max():.3g}'
 
 
 def about_estimates(estimates: pd.DataFrame, fit: dict[str, Any]) -> list[str]:
     cautions = []
-    unsettled = estimates[estimates["r_hat"] > diagnostics.R_HAT_LIMIT]
+    unsettled = estimates[estimates["r_hat"] > R_HAT_LIMIT]
     if fit["converged"] and len(unsettled):
         cautions.append(
-            f"The chains agree on what they predict, but R-hat is above {diagnostics.R_HAT_LIMIT} for "
+            f"The chains agree on what they predict, but R-hat is above {R_HAT_LIMIT} for "
             f"{len(unsettled):,} of the {len(estimates):,} estimates, up to {unsettled['r_hat'].max():.2f}. Rely on "
             "the predictions, and not on a single estimate whose R-hat is high or on its interval. A simpler spec, or "
             "far more fit.draws, settles more of them."

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Chains, Draws, Floats, Progress, Schedule, Shards
 from sojourn.kernels.paths.layout import UNKNOWN
+from sojourn.modelling import convergence
+from sojourn.modelling.sampler import Schedule
+from sojourn.modelling.shards import Chains, Progress, Shards
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import each_draw, forecasters, spread_positions
 from sojourn.models.paths.outcomes import Outcomes
@@ -21,9 +22,11 @@ from sojourn.models.paths.stored import Fitted
 from sojourn.models.paths.surprise import choice_losses
 from sojourn.models.paths.visits import Visits
 from sojourn.schemas.paths import PathsFit
+from sojourn.statistics.arrays import Draws, Floats
+from sojourn.statistics.diagnostics import diagnose
 
 WARMUP, WARM_WARMUP, DRAWS, DOUBLINGS = 300, 60, 300, 3
-MOST_DOUBLED = 800_000  # steps, times the factor by which the chains may grow
+MAX_DOUBLED = 800_000  # steps, times the factor by which the chains may grow
 SETTLING, WARM_SETTLING = 3, 50  # draws of the latents before the first sweep
 APART = 1.1  # the R-hat beyond which chains start again, in place of growing
 COMPARED_STEPS, _COMPARED_DRAWS, _PARTICLES = 30_000, 2, 128
@@ -31,7 +34,7 @@ COMPARED_STEPS, _COMPARED_DRAWS, _PARTICLES = 30_000, 2, 128
 
 def lengths(steps: float, warm: bool, sets: int = 1) -> tuple[int, int, int]:
     """Sweeps of warm-up, draws, and how often both may double. A large log would take hours for each doubling."""
-    return WARM_WARMUP if warm else WARMUP, DRAWS, int(np.clip(np.log2(MOST_DOUBLED / steps / sets), 0, DOUBLINGS))
+    return WARM_WARMUP if warm else WARMUP, DRAWS, int(np.clip(np.log2(MAX_DOUBLED / steps / sets), 0, DOUBLINGS))
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Sampling:
 
     def run(self, fit: PathsFit, steps: int, earlier: Fitted | None) -> tuple[Chains, Floats | None]:
         """The chains; and if they are a second set, what the first predicted."""
-        first, second = (diagnostics.schedule(fit, *lengths(steps, bool(earlier), n), self.predictions) for n in (1, 2))
+        first, second = (convergence.schedule(fit, *lengths(steps, bool(earlier), n), self.predictions) for n in (1, 2))
         if not fit.may_restart:
             return self._sample("first", earlier, first), None
         watching = replace(first, enough=lambda draws: first.enough(draws) or self._are_apart(draws))
@@ -69,7 +72,7 @@ class Sampling:
         return self.shards.sample(name, gibbs, schedule)
 
     def _are_apart(self, draws: Draws) -> bool:
-        return bool((diagnostics.diagnose(self.predictions(draws))[0] > APART).any())
+        return bool((diagnose(self.predictions(draws))[0] > APART).any())
 
 
 def _start(encoding: Encoding, structure: Structure, choices: Floats, earlier: Fitted | None, rng: Generator) -> Params:

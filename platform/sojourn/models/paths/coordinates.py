@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.layout import Index
 from sojourn.models.paths.state import Params, Structure
+from sojourn.statistics.arrays import Floats
 
-MOST_ENTRIES = 2_000_000  # of all states' curvature matrices, which every shard sends
+MAX_ENTRIES = 2_000_000  # of all states' curvature matrices, which every shard sends
 _FURTHEST = 1e4  # for a coordinate, and for the condition number of Σ's root
 
 
@@ -19,7 +19,7 @@ _FURTHEST = 1e4  # for a coordinate, and for the condition number of Σ's root
 class Coordinates:
     """A *position* has shape (states, size). It holds the lower Cholesky factor of Σ, but for its 1, and weights.
 
-    Those that stationarity restricts come last. A model too large for `MOST_ENTRIES` leaves the last ones out.
+    Those that stationarity restricts come last. A model too large for `MAX_ENTRIES` leaves the last ones out.
     """
 
     structure: Structure
@@ -30,7 +30,7 @@ class Coordinates:
         structure, size = self.structure, self.structure.categories
         grid = np.arange(size * (size + structure.columns)).reshape(size, -1)
         by_column = grid[:, size + np.argsort(structure.restricted, kind="stable")].T
-        return np.append(grid[np.tril_indices(size)][1:], by_column)[: math.isqrt(MOST_ENTRIES // structure.states)]
+        return np.append(grid[np.tril_indices(size)][1:], by_column)[: math.isqrt(MAX_ENTRIES // structure.states)]
 
     @property
     def unrestricted(self) -> int:

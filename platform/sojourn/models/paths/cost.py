@@ -1,6 +1,6 @@
 """What a paths fit is expected to take."""
 
-from sojourn.inference.cost import Cost, Rows, between, sweeps
+from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.models.paths.chains import lengths
 from sojourn.models.paths.estimate import TRAINING_STEPS
 from sojourn.schemas.paths import PathsJob

@@ -25,8 +25,8 @@ _USUAL = {
     "category": "/category /categories /collections /catalog /c/",
 }
 _HOME = r"^[^/]*(//[^/]*)?/?(index\.\w+)?$"
-_MOST_SECTIONS = 3
-_MOST_PAGES = 20
+_MAX_SECTIONS = 3
+_MAX_PAGES = 20
 _TRAITS = ("device", "device_type", "device_category")
 
 
@@ -76,7 +76,7 @@ def draft(previews: Sequence[Preview]) -> list[str]:
 
 
 def _is_page(log: Preview, header: str) -> bool:
-    return bool(re.search(r"(?i)page|screen|section", header)) and 1 < len(log.columns[header].values) <= _MOST_PAGES
+    return bool(re.search(r"(?i)page|screen|section", header)) and 1 < len(log.columns[header].values) <= _MAX_PAGES
 
 
 def _from_column(name: str, categories: list[str]) -> list[str]:
@@ -93,7 +93,7 @@ def _from_urls(urls: list[str]) -> list[str]:
         if texts := [text for text in usual.split() if any(text in path for path in left)]:
             rules[category], left = texts, [path for path in left if not any(text in path for text in texts)]
     sections = Counter(path.split("/")[1] for path in left if path.count("/") > 1 and path.split("/")[1])
-    for section, _ in sections.most_common(_MOST_SECTIONS):
+    for section, _ in sections.most_common(_MAX_SECTIONS):
         rules.setdefault(f"{identifier(section)}_pages", []).append(f"/{section}/")
     rules.setdefault("order", [BLANK])
 

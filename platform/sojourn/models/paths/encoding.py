@@ -8,17 +8,18 @@ import pandas as pd
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.design import Design, Levels, find_levels
-from sojourn.inference.formulas import parse
-from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.kernels.paths.layout import Index
+from sojourn.modelling.design import Design, Levels, find_levels
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.shards import Shards
 from sojourn.models.paths.visits import COVARIATES, DEMOGRAPHICS, Visits, changes
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.paths import EXIT, Pages, PathsJob, PathsSpec
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.moments import Moments, require_full_rank
 
-MOST_CATEGORIES = 24
-MOST_COLUMNS = 400  # of covariates times demographics
+MAX_CATEGORIES = 24
+MAX_COLUMNS = 400  # of covariates times demographics
 FEW_VIEWS = 30
 LANDING = "landing"
 
@@ -126,10 +127,10 @@ def fix_encoding(
         Design.fix(f"{text.strip() or 1} + 1", key, levels[key], intercept=False) for key, text in formulas.items()
     ]
     designs[0] = designs[0].apart_from(_page_terms(spec, categories))
-    if (1 + len(designs[0].terms)) * (1 + len(designs[1].terms)) > MOST_COLUMNS:
+    if (1 + len(designs[0].terms)) * (1 + len(designs[1].terms)) > MAX_COLUMNS:
         raise InputError(
             f"{COVARIATES} has {len(designs[0].terms)} columns and {DEMOGRAPHICS} {len(designs[1].terms)}. Each pair "
-            f"has an effect, and there can be at most {MOST_COLUMNS}. Drop some, or group their rare levels."
+            f"has an effect, and there can be at most {MAX_COLUMNS}. Drop some, or group their rare levels."
         )
     moments = fitted.total(partial(_moments, designs))
     covariates = Scaled.fix(designs[0], moments[0][0])
@@ -157,8 +158,8 @@ def check_categories(pages: Pages, views: dict[str, int]) -> None:
             "give it as input.events.events.view."
         )
     source = f'pages.column "{pages.column}"' if pages.column else "pages.rules"
-    if len(views) > MOST_CATEGORIES:
-        raise InputError(f"{source} gives {len(views):,} categories, and the limit is {MOST_CATEGORIES}. Merge some.")
+    if len(views) > MAX_CATEGORIES:
+        raise InputError(f"{source} gives {len(views):,} categories, and the limit is {MAX_CATEGORIES}. Merge some.")
     if EXIT in views:
         raise InputError(f'{source} has the value "{EXIT}", which stands for the end of a visit. Rename or drop it.')
 

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference import diagnostics
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.holdout import is_held_out, lottery
-from sojourn.inference.model import Data, Result
 from sojourn.kernels.paths.layout import Index
+from sojourn.modelling import convergence
+from sojourn.modelling.estimates import from_draws
+from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.model import Data, Result
+from sojourn.modelling.shards import Shards
 from sojourn.models.paths import cautions, posterior
 from sojourn.models.paths.arrivals import Arrivals
 from sojourn.models.paths.chains import COMPARED_STEPS, Sampling
@@ -27,6 +28,8 @@ from sojourn.models.paths.stored import Fitted
 from sojourn.models.paths.visits import Visits
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import PathsJob
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import hash_uniform
 
 # About how many steps, of whole customers, are scored; are shown to XGBoost; and are followed if none are held out.
 SCORED_STEPS, TRAINING_STEPS, SAMPLED_STEPS = 100_000, 400_000, 10_000
@@ -53,11 +56,12 @@ def estimate(job: PathsJob, data: Data) -> Result:
         with data.progress.task("Summarising the draws"):
             draws, predictions = posterior.relabel(chains.draws, order), arrivals.predictions(chains.draws)
             model, dataset = Fitted.thinned(encoding, draws), posterior.to_posterior(encoding, draws)
-            rows = [diagnostics.summarise("prediction", predictions, arrivals.terms), posterior.to_estimates(dataset)]
+            rows = [from_draws("prediction", predictions, arrivals.terms), posterior.to_estimates(dataset)]
             estimates = pd.concat(rows, ignore_index=True)
         holdout, scored = _scored(job, data, model, transitions, fitted, held_out, sizes)
 
-    fit, not_converged = diagnostics.verdict(estimates, ["prediction"])
+    verdict, not_converged = convergence.verdict(estimates, ["prediction"])
+    fit: dict[str, Any] = {**verdict}
     fit |= sizes | {"states": job.spec.states, "chains": job.fit.chains, "warmup": chains.warmup}
     inherited = bool(earlier and data.previous and data.previous.fit.get("restarted"))
     fit |= {"draws": order.shape[1], "thin": chains.thin, "restarted": inherited or abandoned is not None}
@@ -142,4 +146,4 @@ def _some(visits: Shards[Visits], share: float) -> Shards[Visits]:
 
 
 def _sample(share: float, visits: Visits) -> Visits:
-    return visits.of_customers(lottery(visits.ids, 0, "sample") < share)
+    return visits.of_customers(hash_uniform(visits.ids, 0, "sample") < share)

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import pandas as pd
 
-from sojourn.inference.model import Result
-from sojourn.models.paths.outcomes import MOST_VIEWS
+from sojourn.modelling.model import Result
+from sojourn.models.paths.outcomes import MAX_VIEWS
 from sojourn.report import charts
 from sojourn.report.parts import Chart, Section
 
@@ -97,7 +97,7 @@ class Evidence:
             Chart(
                 "conversion_calibration",
                 "Predicted against observed conversion",
-                f"Predictions after 1 to {MOST_VIEWS} views, in bands of like size. They are right on the grey line.",
+                f"Predictions after 1 to {MAX_VIEWS} views, in bands of like size. They are right on the grey line.",
                 partial(charts.lines, bands, "predicted chance", "share that converted", True),
             ),
         ]
@@ -116,7 +116,7 @@ def _with_interval(metrics: dict[str, Any], key: str) -> str:
 
 
 def _by_view(metrics: dict[str, Any], name: str) -> pd.DataFrame:
-    keys = {views: f"{name}_{views}" for views in range(1, MOST_VIEWS + 1)}
+    keys = {views: f"{name}_{views}" for views in range(1, MAX_VIEWS + 1)}
     rows = [
         (views, metrics[key], *metrics["intervals"][key]) for views, key in keys.items() if metrics[key] is not None
     ]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from sojourn.inference.compute import Floats
 from sojourn.report.charts import COLOURS, WIDTH, short
+from sojourn.statistics.arrays import Floats
 
 _EXIT_COLOUR = "#999999"
 

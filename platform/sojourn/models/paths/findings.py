@@ -5,8 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.paths import figures
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.evidence import Evidence
@@ -15,6 +14,7 @@ from sojourn.models.paths.stored import Fitted
 from sojourn.report import charts
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.paths import PathsJob
+from sojourn.statistics.arrays import Floats
 
 GLOSSARY = {
     "prediction": "for a new visitor's first visit, as a mean over a simulated batch of them",

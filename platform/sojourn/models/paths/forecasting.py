@@ -6,18 +6,18 @@ from typing import Self
 
 import numpy as np
 
-from sojourn.inference.compute import Draws, Floats, generator
-from sojourn.inference.formulas import parse
-from sojourn.inference.holdout import lottery
-from sojourn.kernels.chance import Stream, new_stream
+from sojourn.kernels.distributions import Stream, new_stream
 from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.layout import Forecasts, Index, Outlook, Population, Questions, Singles
 from sojourn.kernels.paths.particles import forecast, particle_size
+from sojourn.modelling.formulas import parse
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.pack import links, to_steps
 from sojourn.models.paths.state import Params, Structure
 from sojourn.models.paths.switching import draw_own_chains
 from sojourn.models.paths.visits import Flags, Visits
+from sojourn.statistics.arrays import Draws, Floats
+from sojourn.statistics.streams import generator, hash_uniform
 
 DRAWS, PARTICLES = 8, 64  # particles for each draw
 KNOTS = np.array([1, 2, 3, 5, 8, 13, 21, 35, 60, 100, 170, 300])  # steps on; covariates are interpolated between them
@@ -72,7 +72,7 @@ class Asked:
             horizon=horizon[wanted],
             knots=KNOTS,
             future=covariates_ahead(encoding, visits, wanted, KNOTS),
-            tickets=(lottery(visits.customers, 0, "particles") * 2**48).astype(np.int64),
+            tickets=(hash_uniform(visits.customers, 0, "particles") * 2**48).astype(np.int64),
         )
 
     def answer(self, draws: Sequence[Forecaster], particles: int = PARTICLES, ahead: int = 0) -> Forecasts:

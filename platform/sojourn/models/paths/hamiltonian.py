@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats, Step
 from sojourn.kernels.paths.layout import Population
+from sojourn.modelling.sampler import Step
 from sojourn.models.paths.coordinates import Coordinates
 from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.probes import Brief, Sums, first_probe, probe
 from sojourn.models.paths.regression import is_stationary
 from sojourn.models.paths.state import Latent, Params, Structure
+from sojourn.statistics.arrays import Floats
 
 LEAPS = 3
 ACCEPTANCE = 0.7  # which the stride is tuned to

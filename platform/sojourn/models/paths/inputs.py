@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.design import BadValueError, as_array, count_levels, find_levels
-from sojourn.inference.formulas import Formula, parse
-from sojourn.inference.model import BY_A_SAMPLE, Counts, Data, Files
+from sojourn.modelling.design import BadValueError, as_array, count_levels, find_levels
+from sojourn.modelling.formulas import Formula, parse
+from sojourn.modelling.model import BY_A_SAMPLE, Counts, Data, Files
+from sojourn.modelling.shards import Partition
 from sojourn.models.paths.encoding import category_warnings, check_categories
 from sojourn.models.paths.pages import BAD_URL, COMPETITOR, NO_VIEW, OTHER_SITE, categorise
 from sojourn.models.paths.visits import BUILT_IN, COVARIATES, DEMOGRAPHICS, Visits, own_columns
@@ -105,11 +105,11 @@ def _without_built_ins(spec: PathsSpec) -> list[Formula]:
     ]
 
 
-def rehearse(job: PathsJob, data: Data) -> list[str]:
-    return data.shards.total(partial(_rehearse, job))
+def dry_run(job: PathsJob, data: Data) -> list[str]:
+    return data.shards.total(partial(_dry_run, job))
 
 
-def _rehearse(job: PathsJob, rows: Partition) -> list[str]:
+def _dry_run(job: PathsJob, rows: Partition) -> list[str]:
     """What would stop or spoil the fit however the log is cut into visits."""
     events = rows["events"]
     codes = categorise(job.pages, events).codes

@@ -1,6 +1,6 @@
 """The paths model, as the pipeline sees it."""
 
-from sojourn.inference.model import Model
+from sojourn.modelling.model import Model
 from sojourn.models.paths import inputs
 from sojourn.models.paths.catches import explain
 from sojourn.models.paths.cost import cost
@@ -16,7 +16,7 @@ MODEL = Model(
     job_type=PathsJob,
     tables=inputs.tables,
     screen=inputs.screen,
-    rehearse=inputs.rehearse,
+    dry_run=inputs.dry_run,
     count=inputs.count,
     estimate=estimate,
     report=report,

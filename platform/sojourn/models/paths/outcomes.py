@@ -5,13 +5,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.layout import UNKNOWN, Index
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.pack import to_steps
 from sojourn.models.paths.visits import Flags, Visits, running_total
+from sojourn.statistics.arrays import Floats
 
-MOST_VIEWS = 6  # conversion is scored after each of a visit's first views
+MAX_VIEWS = 6  # conversion is scored after each of a visit's first views
 
 
 class Said(NamedTuple):
@@ -39,9 +39,7 @@ class Outcomes:
         path = np.where(unknown, UNKNOWN, choice * (size + 1) + np.where(choice < size, then, 0))
         visit, depth = visits.is_landing.cumsum() - 1, visits.columns["depth"].astype(np.int64)
         reached = running_total(steps.page == encoding.target, visits.is_landing) > 0
-        undecided = (
-            (depth <= MOST_VIEWS) & ~reached & ~visits.is_open[visits.is_last][visit] & bool(encoding.conversion)
-        )
+        undecided = (depth <= MAX_VIEWS) & ~reached & ~visits.is_open[visits.is_last][visit] & bool(encoding.conversion)
         return cls(steps.page, choice, path, depth, undecided, reached[visits.is_last][visit])
 
     def transitions(self, size: int) -> Floats:

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sojourn.inference import labels
-from sojourn.inference.compute import Draws, Floats
-from sojourn.inference.diagnostics import summarise
 from sojourn.kernels.paths.layout import MOVE, Index
+from sojourn.modelling.estimates import from_draws
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.pack import links
 from sojourn.models.paths.start import shared
 from sojourn.models.paths.state import Structure
 from sojourn.models.paths.stored import Fitted
+from sojourn.statistics import relabelling
+from sojourn.statistics.arrays import Draws, Floats
 
 _SAMPLE = ("chain", "draw")
 
@@ -26,12 +26,12 @@ def state_order(encoding: Encoding, flows: Floats, earlier: Fitted | None) -> In
     or if there is none, to another page.
     """
     pooled = flows.reshape(-1, *flows.shape[2:])
-    order = labels.align(*_profile(pooled))
+    order = relabelling.align(*_profile(pooled))
     typical = np.take_along_axis(pooled, order[..., None, None], axis=1).mean(axis=0)
     if earlier:
         ours, theirs = shared(encoding.choices, earlier.encoding.choices)
         before = earlier.draws["flows"].mean(axis=(0, 1))[:, *np.ix_(theirs[:-1], theirs)]
-        ranking = labels.match(*_profile(typical[None, :, *np.ix_(ours[:-1], ours)]), *_profile(before))[0][0]
+        ranking = relabelling.match(*_profile(typical[None, :, *np.ix_(ours[:-1], ours)]), *_profile(before))[0][0]
     else:
         chosen = typical.sum(axis=1) / np.maximum(typical.sum(axis=(1, 2)), 1)[:, None]
         ranking = np.argsort(chosen[:, encoding.target] if encoding.conversion else -chosen[:, -1], kind="stable")
@@ -111,4 +111,4 @@ def _rows(posterior: xr.Dataset) -> Iterator[pd.DataFrame]:
             kept = np.broadcast_to(np.tri(values.shape[-1], dtype=bool), values.shape[2:]).ravel()
         groups = ["/".join(place[:depth]) for place in places[kept]]
         terms = [":".join(place[depth:]).removeprefix("Intercept:") for place in places[kept]]
-        yield summarise(str(name), flat[..., kept], terms, groups)
+        yield from_draws(str(name), flat[..., kept], terms, groups)

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Predictor, Stored
 from sojourn.kernels.paths.layout import Forecasts
+from sojourn.modelling.model import Stored
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
 from sojourn.models.paths.forecasting import PARTICLES, WHOLE_VISIT, Asked, forecasters
 from sojourn.models.paths.inputs import tables
 from sojourn.models.paths.posterior import state_names
@@ -17,7 +18,7 @@ from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import PathsJob
 
 SHOWN_AHEAD = 3
-MOST_PARTICLES = 65_536
+MAX_PARTICLES = 65_536
 
 
 def predictor(job: PathsJob, run: Stored) -> Predictor:
@@ -65,7 +66,7 @@ class _Answers:
     def _forecast(
         self, rows: Partition, every_view: bool, particles: int, ahead: int
     ) -> tuple[Visits, Flags, Forecasts]:
-        _check_count("particles", particles, MOST_PARTICLES)
+        _check_count("particles", particles, MAX_PARTICLES)
         if not isinstance(every_view, bool):
             raise InputError(f'The option "every_view" is {every_view!r}. Give true or false.')
         visits = Visits.of(self._job, None, rows)

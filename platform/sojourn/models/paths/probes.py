@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
-from sojourn.kernels.chance import Stream, new_stream
+from sojourn.kernels.distributions import Stream, new_stream
 from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.layout import Population
 from sojourn.kernels.paths.ranks import to_ranks
@@ -16,10 +15,11 @@ from sojourn.kernels.paths.slopes import Slopes, add_slopes
 from sojourn.models.paths.coordinates import Coordinates
 from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.state import Latent, Structure
+from sojourn.statistics.arrays import Floats
 
 # The curvature comes from the random slopes of groups of customers, each with about this many slots. A small log is
 # passed over several times, to have enough of them for each coordinate.
-_GROUP_SLOTS, _CUSTOMERS_PER_COORDINATE, _MOST_PASSES = 24, 40, 16
+_GROUP_SLOTS, _CUSTOMERS_PER_COORDINATE, _MAX_PASSES = 24, 40, 16
 _MEASURED_SHARDS = 16  # about how many send a curvature, which can take megabytes
 _NO_SIGNS = np.empty((0, WIDTH), np.uint32)
 
@@ -59,7 +59,7 @@ def probe(structure: Structure, shard: Shard, latent: Latent, population: Popula
 def _curvature(space: Coordinates, shard: Shard, latent: Latent, brief: Brief, rng: Generator) -> Floats:
     structure, size, signs = space.structure, len(space.places), new_stream(rng)
     edges = np.append(np.unique(shard.tiles.slots[:-1] // _GROUP_SLOTS, return_index=True)[1], len(latent.deviations))
-    passes = min(math.ceil(_CUSTOMERS_PER_COORDINATE * size / structure.customers), _MOST_PASSES)
+    passes = min(math.ceil(_CUSTOMERS_PER_COORDINATE * size / structure.customers), _MAX_PASSES)
     to_coordinates, samples = space.slopes_at(brief.covariance), [np.zeros((structure.states, 0, size), np.float32)]
     for tiles in list(pairwise(edges)) * passes:
         sums = _by_lane(structure, shard, latent, brief.population, tiles, signs)

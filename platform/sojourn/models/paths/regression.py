@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.gaussian import draw_inverse_wishart_root
 from sojourn.kernels.paths.customers import REACH
 from sojourn.models.paths.state import Structure
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.gaussian import draw_inverse_wishart_root
 
 # Landing on the far side of the conditional mean (Adler 1981) nearly doubles the pace of the slow directions.
 OVERRELAXATION = -0.8

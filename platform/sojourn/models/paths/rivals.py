@@ -6,17 +6,18 @@ from typing import Self
 
 import numpy as np
 
-from sojourn.inference import boosting
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.holdout import lottery
 from sojourn.kernels.paths.layout import UNKNOWN, Index, Singles
+from sojourn.modelling import boosting
+from sojourn.modelling.shards import Shards
 from sojourn.models.paths.encoding import Encoding, first_views
 from sojourn.models.paths.forecasting import covariates_ahead
 from sojourn.models.paths.outcomes import Outcomes, Said
 from sojourn.models.paths.visits import Visits, running_total
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import hash_uniform
 
 _RECENT = 3  # pages that the trees see in order
-_MOST_CELLS = 4 * boosting.MOST_ROWS  # rows times choices, since a round grows a tree for each choice
+_MAX_CELLS = 4 * boosting.MAX_ROWS  # rows times choices, since a round grows a tree for each choice
 
 
 def markov_chains(transitions: Floats) -> dict[str, Floats]:
@@ -69,26 +70,26 @@ class Trees:
     def train(cls, encoding: Encoding, fitted: Shards[Visits], seed: int) -> Self:
         choices = len(encoding.choices)
         steps, early = fitted.total(partial(_examples, encoding, seed))
-        following = boosting.train(fitted, steps.bounded(_MOST_CELLS // choices), seed, choices)
+        following = boosting.train(fitted, steps.bounded(_MAX_CELLS // choices), seed, choices)
         return cls(following, boosting.train(fitted, early, seed) if len(early.labels) else None)
 
     def say(self, encoding: Encoding, visits: Visits) -> Said:
         history, trees = _History.of(encoding, visits), boosting.load(self.next)
 
         def choose(at: _History) -> Floats:
-            chances = boosting.chances(trees, at.features())
+            chances = boosting.predict(trees, at.features())
             return np.column_stack([1 - chances, chances]) if chances.ndim == 1 else chances
 
         x = covariates_ahead(encoding, visits, np.ones(len(visits), bool), np.array([1]))[:, 0]
         then = np.stack([choose(history.after(page, x)) for page in range(len(encoding.categories))], axis=1)
         following, conversion = choose(history), np.zeros(len(visits))
         if self.conversion:
-            conversion = boosting.chances(boosting.load(self.conversion), history.features())
+            conversion = boosting.predict(boosting.load(self.conversion), history.features())
         return Said(following, following[:, :-1, None] * then, conversion)
 
 
 def _examples(encoding: Encoding, seed: int, visits: Visits) -> tuple[boosting.Examples, ...]:
     features, outcomes = _History.of(encoding, visits).features(), Outcomes.of(encoding, visits)
-    tickets = lottery(visits.ids, seed, "boosting")[visits.owner]
+    tickets = hash_uniform(visits.ids, seed, "boosting")[visits.owner]
     tasks = [(outcomes.choice, outcomes.choice != UNKNOWN), (outcomes.converts.astype(np.int64), outcomes.undecided)]
     return tuple(boosting.Examples(features[rows], labels[rows], tickets[rows]).bounded() for labels, rows in tasks)

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats, Sampler, Step
-from sojourn.kernels.chance import new_stream
+from sojourn.kernels.distributions import new_stream
 from sojourn.kernels.lanes import WIDTH, aligned
 from sojourn.kernels.paths.customers import draw_deviations
 from sojourn.kernels.paths.jumps import draw_jumps
@@ -19,12 +18,14 @@ from sojourn.kernels.paths.ranked_states import draw_ranked_states
 from sojourn.kernels.paths.ranks import from_ranks, to_ranks
 from sojourn.kernels.paths.states import add_occupancy, draw_states
 from sojourn.kernels.paths.utilities import draw_utilities
+from sojourn.modelling.sampler import Sampler, Step
 from sojourn.models.paths import hamiltonian
 from sojourn.models.paths.hamiltonian import Chain
 from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.regression import draw_covariance, draw_weights
 from sojourn.models.paths.state import Latent, Params, Structure
 from sojourn.models.paths.switching import ChainSums, draw_own_chains, draw_switching, sum_chains, sum_common_chain
+from sojourn.statistics.arrays import Floats
 
 
 class Sums(NamedTuple):

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.metrics import SMALLEST_CHANCE, Chances, Groups, Mean, Replicated, groups_of, with_intervals
 from sojourn.kernels.paths.layout import UNKNOWN
+from sojourn.modelling.holdout import with_intervals
+from sojourn.modelling.shards import Shards
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import WHOLE_VISIT, Asked, forecasters
-from sojourn.models.paths.outcomes import MOST_VIEWS, Outcomes, Said
+from sojourn.models.paths.outcomes import MAX_VIEWS, Outcomes, Said
 from sojourn.models.paths.rivals import Trees, markov_chains, markov_says
 from sojourn.models.paths.stored import Fitted
 from sojourn.models.paths.visits import Visits
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.metrics import MIN_PROBABILITY, BinaryScores, Groups, Mean, Replicated, groups_of
 
 COMMON_PATHS = 10
 
@@ -22,7 +24,7 @@ class Scores(NamedTuple):
     """Of one model. They add over shards."""
 
     means: dict[str, Mean]
-    conversion: dict[int, Chances]  # by the number of views so far
+    conversion: dict[int, BinaryScores]  # by the number of views so far
     among_buyers: dict[int, Mean]  # the chance of conversion given to visits that did convert
     paths: Floats  # (2, paths): how often each happened, and the sum of the chances that it was given then
 
@@ -67,16 +69,16 @@ def compare(said: Said, outcomes: Outcomes, groups: Groups, has_conversion: bool
     following, choice = said.next[known].astype(float), outcomes.choice[known]
     paths, path = np.hstack([said.paths.reshape(len(known), -1), said.next[:, -1:]])[whole], outcomes.path[whole]
     means = {
-        "log_loss": Mean.of(-np.log(following[np.arange(len(choice)), choice].clip(SMALLEST_CHANCE)), groups[known]),
+        "log_loss": Mean.of(-np.log(following[np.arange(len(choice)), choice].clip(MIN_PROBABILITY)), groups[known]),
         "hit_rate": Mean.of(following.argmax(axis=1) == choice, groups[known]),
         "two_step_hit_rate": Mean.of(paths.argmax(axis=1) == path, groups[whole]),
     }
     given = paths[np.arange(len(path)), path]
     by_path = np.array([np.bincount(path, weights, paths.shape[1]) for weights in (None, given)], float)
     scores, chance = Scores(means, {}, {}, by_path), said.conversion.astype(float)
-    for views in range(1, MOST_VIEWS + 1) if has_conversion else ():
+    for views in range(1, MAX_VIEWS + 1) if has_conversion else ():
         rows = outcomes.undecided & (outcomes.depth == views)
-        scores.conversion[views] = Chances.of(chance[rows], outcomes.converts[rows], groups[rows])
+        scores.conversion[views] = BinaryScores.of(chance[rows], outcomes.converts[rows], groups[rows])
         scores.among_buyers[views] = Mean.of(chance[rows & outcomes.converts], groups[rows & outcomes.converts])
     return scores
 
@@ -90,7 +92,7 @@ def _metrics(scores: Scores) -> dict[str, Replicated]:
     return metrics
 
 
-def _pooled(scores: Scores) -> Chances:
+def _pooled(scores: Scores) -> BinaryScores:
     first, *rest = scores.conversion.values()
     return sum(rest, first)
 

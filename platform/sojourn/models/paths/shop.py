@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.layout import Index
+from sojourn.statistics.arrays import Floats
 
 CATEGORIES = ["catalogue", "product", "cart", "order"]
 TERMS = ["Intercept", "log(depth)", "discount", "landing", *(f"current[T.{name}]" for name in CATEGORIES[1:])]
@@ -38,7 +38,7 @@ COVARIANCE = np.array([0.6 * np.eye(4) + 0.4, 0.7 * np.eye(4) + 0.3])
 CUSTOMER_SD = {"intercept": 0.3, "covariates": 0.1, "lags": 0.02}
 SWITCH_RATE, START = np.array([0.12, 0.08]), np.array([0.7, 0.3])
 LANDINGS, MOBILE_SHARE = np.array([0.7, 0.3, 0.0, 0.0]), 0.5
-MOST_VIEWS = 400
+MAX_VIEWS = 400
 
 _DISCOUNTS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])  # how much of the page is on offer
 _CENTRE, _SCALE = np.array([0.0, 1.6, 0.5]), np.array([1.0, 2.0, 0.7])  # about those that the fit will find
@@ -69,7 +69,7 @@ class Customers:
         size, visit, views = len(CATEGORIES), np.arange(len(who)), []
         page = rng.choice(size, len(who), p=LANDINGS)
         utility, state = _entries(page, rng), (rng.random(len(who)) < self.start[who]).astype(np.int64)
-        for depth in range(1, MOST_VIEWS + 1):
+        for depth in range(1, MAX_VIEWS + 1):
             discount = rng.choice(_DISCOUNTS, len(who))
             views.append(
                 pd.DataFrame({"visit": visit, "depth": depth, "page": page, "discount": discount, "state": state})

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from sojourn.inference.compute import generator
-from sojourn.inference.model import Simulation
+from sojourn.modelling.model import Simulation
 from sojourn.models.paths import shop
 from sojourn.models.paths.shop import CATEGORIES, Customers
+from sojourn.statistics.streams import generator
 
 DEFAULT_SIZE, PER_FILE = 1500, 20_000  # visitors
 FIRST_DAY, DAYS = np.datetime64("2026-03-02", "ms"), 28

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.layout import FRESH
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.pack import Shard
 from sojourn.models.paths.regression import is_stationary
 from sojourn.models.paths.state import Params, Structure
+from sojourn.statistics.arrays import Floats
 
 _LOGIT_TO_PROBIT = 0.5
 _STATE_GAP = 0.6  # in the utility of staying on the site, between one state and the next

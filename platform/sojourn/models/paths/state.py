@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.layout import Index, Population, Singles
 from sojourn.models.paths.encoding import Encoding
 from sojourn.schemas.paths import PathsSpec
+from sojourn.statistics.arrays import Floats
 
 # Prior standard deviations, for scaled covariates.
 PAGE_SD, COVARIATE_SD, DEMOGRAPHIC_SD, LAG_SD = 2.0, 1.0, 0.5, 0.3

@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from sojourn.inference.compute import Draws
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import DRAWS, spread_positions
 from sojourn.models.paths.state import Structure
+from sojourn.statistics.arrays import Draws
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats, Partition
-from sojourn.inference.holdout import is_held_out
-from sojourn.inference.metrics import SMALLEST_CHANCE
-from sojourn.inference.model import Stored
 from sojourn.kernels.paths.layout import UNKNOWN
+from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.model import Stored
+from sojourn.modelling.shards import Partition
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.forecasting import PARTICLES, Asked, Forecaster, forecasters
 from sojourn.models.paths.outcomes import Outcomes
@@ -18,6 +17,8 @@ from sojourn.models.paths.visits import Flags, Visits
 from sojourn.schemas.paths import PathsJob
 from sojourn.schemas.tables import NEW
 from sojourn.schemas.times import micros
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.metrics import MIN_PROBABILITY
 
 
 def losses(job: PathsJob, run: Stored, rows: Partition) -> pd.DataFrame:
@@ -41,4 +42,4 @@ def choice_losses(
 ) -> Floats:
     chances = Asked(encoding, visits, wanted.astype(np.int64)).answer(draws, particles).next
     given = chances[np.arange(len(chances)), Outcomes.of(encoding, visits).choice[wanted]].astype(float)
-    return np.asarray(-np.log(given.clip(SMALLEST_CHANCE)))
+    return np.asarray(-np.log(given.clip(MIN_PROBABILITY)))

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.paths.jumps import FASTEST
 from sojourn.kernels.paths.layout import Singles
 from sojourn.kernels.paths.states import set_transitions
 from sojourn.models.paths.state import RATE_PRIOR, Params, Structure
+from sojourn.statistics.arrays import Floats
 
 _LEAST = 1e-7  # of a chance or a rate, so that no path is impossible in single precision
 

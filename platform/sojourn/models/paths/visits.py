@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.design import as_array
-from sojourn.inference.formulas import parse
 from sojourn.kernels.paths.layout import Index
+from sojourn.modelling.design import as_array
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.shards import Partition
 from sojourn.models.paths.pages import COMPETITOR, OTHER_SITE, categorise
 from sojourn.schemas.events import ORDER, SESSION
 from sojourn.schemas.paths import PathsJob, PathsSpec

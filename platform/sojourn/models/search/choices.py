@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.search.layout import Means, Pairs
 from sojourn.kernels.search.products import pool, spread
 from sojourn.models.search.rows import Ints
 from sojourn.models.search.sets import Summation
+from sojourn.statistics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,21 @@ from typing import Self
 
 import numpy as np
 
-from sojourn.inference.compute import Arrays, Floats, Quest, generator
-from sojourn.inference.optimise import Evaluation, maximise
 from sojourn.models.search.objectives import criterion, likelihood, product_sums, projection_sums
 from sojourn.models.search.pack import Pack, Survey
 from sojourn.models.search.regression import inverse, projector
 from sojourn.models.search.rows import Mask
 from sojourn.models.search.terms import Terms
+from sojourn.statistics.arrays import Arrays, Floats
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.optimise import Evaluation, maximise
+from sojourn.statistics.streams import generator
 
 LARGEST_WEIGHT = 0.99  # that is estimated
 CEILING = -math.log1p(-LARGEST_WEIGHT)
 NEAR = 1e-3  # to a bound, in the units of `Space.scale`
 BRISK = 0.01  # while a step gains this share of the objective, the stand-in for the Hessian beats secant updates
-MOST_EVALUATIONS, MOST_RETREATS = 400, 10
+MAX_EVALUATIONS, MAX_RETREATS = 400, 10
 
 Values = Mapping[tuple[str, str], float]  # (parameter, term) -> its entry of the optimiser's vector
 
@@ -102,7 +104,7 @@ def climb(
     replicate: int = 0,
     weighting: Floats | None = None,
     tolerance: float = 1e-8,
-) -> Quest[Pack, Arrays]:
+) -> MapReduce[Pack, Arrays]:
     """The optimum's `point`, `linear` coefficients and `value`. `weighting` replaces two-stage least squares' own."""
     objective = partial(likelihood, terms, replicate)
     if terms.source != "options":
@@ -114,7 +116,7 @@ def climb(
         start = yield from _within_reach(objective, space, start)
     if len(start):
         optimum = yield from maximise(
-            _in_free_space(objective, space), space.free(start), tolerance=tolerance, most_evaluations=MOST_EVALUATIONS
+            _in_free_space(objective, space), space.free(start), tolerance=tolerance, max_evaluations=MAX_EVALUATIONS
         )
         point, value = space.snapped(space.bounded(optimum.point)[0]), optimum.value
         converged, evaluations = optimum.converged, optimum.evaluations
@@ -128,11 +130,11 @@ def climb(
 
 
 def _within_reach(
-    objective: Callable[[Floats], Quest[Pack, Evaluation]], space: Space, start: Floats
-) -> Quest[Pack, Floats]:
+    objective: Callable[[Floats], MapReduce[Pack, Evaluation]], space: Space, start: Floats
+) -> MapReduce[Pack, Floats]:
     """At the weight 0, no utility gives a firm more sales than searches, so a start may need lower costs."""
     is_cost = np.array([parameter.startswith("cost") for parameter, _ in space.labels])
-    for _ in range(MOST_RETREATS):
+    for _ in range(MAX_RETREATS):
         if np.isfinite((yield from objective(start)).value):
             break
         start = np.where(is_cost, 0.7 * start, start)
@@ -140,11 +142,11 @@ def _within_reach(
 
 
 def _in_free_space(
-    objective: Callable[[Floats], Quest[Pack, Evaluation]], space: Space
-) -> Callable[[Floats, bool], Quest[Pack, Evaluation]]:
+    objective: Callable[[Floats], MapReduce[Pack, Evaluation]], space: Space
+) -> Callable[[Floats, bool], MapReduce[Pack, Evaluation]]:
     best = -np.inf
 
-    def transformed(x: Floats, curved: bool) -> Quest[Pack, Evaluation]:
+    def transformed(x: Floats, curved: bool) -> MapReduce[Pack, Evaluation]:
         nonlocal best
         point, slope, bend = space.bounded(x)
         value, gradient, curvature = yield from objective(point)

@@ -1,6 +1,6 @@
 """What a search fit is expected to take."""
 
-from sojourn.inference.cost import Cost, Rows, between
+from sojourn.modelling.cost import Cost, Rows, between
 from sojourn.schemas.search import SearchJob
 
 

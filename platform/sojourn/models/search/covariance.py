@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats, Shards
+from sojourn.modelling.shards import Shards
 from sojourn.models.search.fitting import Fitted, moment_scatter
 from sojourn.models.search.identification import flat_direction, name_of
 from sojourn.models.search.objectives import Projection, likelihood_sums, product_sums, projection_sums
@@ -14,10 +14,11 @@ from sojourn.models.search.pack import Pack
 from sojourn.models.search.regression import inverse, projector
 from sojourn.models.search.rows import Mask
 from sojourn.models.search.terms import Terms
+from sojourn.statistics.arrays import Floats
 
 NUDGE = 1e-4  # of a coefficient's conditional standard error, to take the Hessian from the gradient
-LEAST_BEND = 1e-3  # a direction with less has a standard error of over 30 in utility
-MOST_NUDGED = 200  # coefficients; beyond, the outer product of the scores stands in for the Hessian
+MIN_BEND = 1e-3  # a direction with less has a standard error of over 30 in utility
+MAX_NUDGED = 200  # coefficients; beyond, the outer product of the scores stands in for the Hessian
 
 
 def with_covariance(fitted: Fitted, packs: Shards[Pack]) -> Fitted:
@@ -67,13 +68,13 @@ def _of_likelihood(fitted: Fitted, packs: Shards[Pack], inside: Mask) -> tuple[F
     """The covariance of the coefficients `inside` their bounds, and which of them the data leave loose."""
     terms, axes = fitted.terms, (fitted.space.uncentre * fitted.space.scale)[:, inside]
     gradient, curvature, scatter = packs.total(partial(_score_sums, terms, fitted.point, axes))
-    if inside.sum() <= MOST_NUDGED:
+    if inside.sum() <= MAX_NUDGED:
         steps = NUDGE / np.sqrt(np.maximum(np.diag(curvature), 1))
         nudged = packs.total(partial(_gradients, terms, fitted.point + (axes * steps).T))
         falls = (gradient - nudged @ axes) / steps[:, None]
         curvature = (falls + falls.T) / 2
     bends, directions = np.linalg.eigh(np.nan_to_num(curvature))
-    firm = bends > max(LEAST_BEND, 1e-7 * bends[-1])
+    firm = bends > max(MIN_BEND, 1e-7 * bends[-1])
     bread = directions[:, firm] / bends[firm] @ directions[:, firm].T
     covariance = bread if terms.spec.errors == "classical" else bread @ scatter @ bread
     drift = np.linalg.norm(axes[inside] @ directions[:, ~firm], axis=1) / np.linalg.norm(axes[inside], axis=1)

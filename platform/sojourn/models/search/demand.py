@@ -8,16 +8,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
 from sojourn.models.search.choices import Logit, Searching
 from sojourn.models.search.inversion import invert
 from sojourn.models.search.market import Market
 from sojourn.models.search.sets import Summation
 from sojourn.models.search.terms import Coefficients
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.arrays import Floats
 
 STEP = 1e-5  # relative, to differentiate a formula; the result is exact for one that is linear or quadratic
-MOST_PRICE_STEPS = 1000
+MAX_PRICE_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Demand:
         """The same market at prices from which no owner gains by departing unseen."""
         there, stride, last = self, 1.0, None
         unit = np.abs(self.market.columns["price"]).mean() or 1.0
-        for _ in range(MOST_PRICE_STEPS):
+        for _ in range(MAX_PRICE_STEPS):
             with np.errstate(all="ignore"):
                 step = there._price_step(marginal_costs)
             if not np.isfinite(step).all() or (there._utility_slope("price").mean(axis=0) >= 0).any():

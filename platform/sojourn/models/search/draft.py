@@ -36,7 +36,7 @@ _OPTIONAL = {
 _COST = re.compile(r"(?i)position|rank|distance")
 _INSTRUMENT = re.compile(r"(?i)^(demand.?)?instrument|^iv\d|^z\d|cost")
 _NO_TERM = re.compile(r"(?i)(^|[\W_])ids?$|^nodes\d|instrument|^gross|revenue")
-_MOST_TERMS = 12
+_MAX_TERMS = 12
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
@@ -62,7 +62,7 @@ def draft(previews: Sequence[Preview]) -> list[str]:
     usable = [name for name in own if name not in instruments and not _NO_TERM.search(name)]
     personal = [name for name in numbers.get("consumers", []) if _COST.search(name)]
     cost = [name for name in usable if _COST.search(name)] + personal
-    utility = [name for name in usable if name not in cost and name != "price"][:_MOST_TERMS]
+    utility = [name for name in usable if name not in cost and name != "price"][:_MAX_TERMS]
     utility += ["price"] if "price" in usable else []
     lines += [
         "",

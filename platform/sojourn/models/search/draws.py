@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.stats import qmc
 
-from sojourn.inference.compute import Floats, generator
-from sojourn.inference.holdout import lottery
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator, hash_uniform
 
 Tickets = NDArray[np.uint64]
 _BITS = 30
 
 
 def tickets_of(ids: Any, seed: int) -> Tickets:
-    return (lottery(ids, seed, "search") * 2.0**53).astype(np.uint64)
+    return (hash_uniform(ids, seed, "search") * 2.0**53).astype(np.uint64)
 
 
 def uniforms(tickets: Tickets, *stream: int) -> Floats:

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from sojourn.inference.compute import Floats, Shards
-from sojourn.inference.model import Counts, Data, Result
+from sojourn.modelling.model import Counts, Data, Result
+from sojourn.modelling.shards import Shards
 from sojourn.models.search import outcomes
 from sojourn.models.search.cautions import cautions
 from sojourn.models.search.covariance import with_covariance
@@ -24,6 +24,7 @@ from sojourn.models.search.rows import Rows
 from sojourn.models.search.terms import Terms
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.search import SearchJob
+from sojourn.statistics.arrays import Floats
 
 DETAIL_FILE = "detail.json"
 
@@ -32,7 +33,7 @@ def count(job: SearchJob, data: Data) -> Counts:
     return Counts(*data.shards.derive(partial(Rows.of, job.spec)).total(_counts))
 
 
-def rehearse(job: SearchJob, data: Data) -> list[str]:
+def dry_run(job: SearchJob, data: Data) -> list[str]:
     rows, _, _, terms = _begun(job, data)
     with packed(terms, rows):
         return []

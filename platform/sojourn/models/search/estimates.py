@@ -7,10 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from sojourn.inference.compute import Floats, generator
 from sojourn.models.search.climbing import CEILING, Values
 from sojourn.models.search.fitting import Fitted
 from sojourn.schemas.run import ESTIMATE_COLUMNS
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator
 
 NORMAL_DRAWS = 1000
 ORDER = ["utility", "cost", "weight", "utility_sd", "cost_sd"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.model import Result
+from sojourn.modelling.model import Result
 from sojourn.models.search.estimate import DETAIL_FILE
 from sojourn.models.search.outcomes import SIZES
 from sojourn.models.search.questions import ESTIMATED, MODEL_FILE
@@ -18,7 +18,7 @@ from sojourn.report.page import cell
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.search import SearchJob
 
-MOST_ROWS, MOST_NAMED = 40, 5
+MAX_ROWS, MAX_NAMED = 40, 5
 GLOSSARY = {
     "utility": "what one unit of each term adds to a product's utility, whose noise is a standard logit's",
     "cost": "what one unit of each term adds to the cost formula. A cost of 1 more divides a search's odds by 2.7",
@@ -105,7 +105,7 @@ def _cost_findings(fit: dict[str, Any], estimates: pd.DataFrame) -> Iterator[str
     effects = fit.get("economics", {}).get("cost_effects", {})
     money = fit["economics"].get("search_costs", {}) if _prices_work(fit) else {}
     clear = estimates[(estimates["parameter"] == "cost") & (estimates["lower"] * estimates["upper"] > 0)]
-    for term in [term for term in clear["term"] if term in effects and term != "Intercept"][:MOST_NAMED]:
+    for term in [term for term in clear["term"] if term in effects and term != "Intercept"][:MAX_NAMED]:
         verb, change = "lowers" if effects[term] < 0 else "raises", 100 * abs(np.expm1(effects[term]))
         text = f"One more unit of {term} {verb} a firm's sales by about {cell(float(f'{change:.2g}'))}%"
         if term in money:
@@ -127,7 +127,7 @@ def _weight_finding(terms: Terms, row: dict[Any, Any], tests: dict[str, dict[str
 
 def _listed(rows: pd.DataFrame) -> str:
     named = [f"{term} ({cell(value)})" for term, value in zip(rows["term"], rows["estimate"], strict=True)]
-    return ", ".join(named[:MOST_NAMED]) + (f" and {len(named) - MOST_NAMED} more" if len(named) > MOST_NAMED else "")
+    return ", ".join(named[:MAX_NAMED]) + (f" and {len(named) - MAX_NAMED} more" if len(named) > MAX_NAMED else "")
 
 
 def _method(job: SearchJob, terms: Terms, fit: dict[str, Any]) -> Section:
@@ -183,7 +183,7 @@ def _holdout(holdout: dict[str, Any]) -> Section:
 def _effects(estimates: pd.DataFrame) -> Section:
     found = []
     for parameter, title in (("utility", "What customers like"), ("cost", "What makes a search costly")):
-        rows = estimates[(estimates["parameter"] == parameter) & (estimates["term"] != "Intercept")].head(MOST_ROWS)
+        rows = estimates[(estimates["parameter"] == parameter) & (estimates["term"] != "Intercept")].head(MAX_ROWS)
         if len(rows):
             draw = partial(charts.intervals, rows, list(rows["term"]), f"{parameter} for one unit of the term")
             found.append(Chart(parameter, title, "Estimates with 95% intervals.", draw))
@@ -220,7 +220,7 @@ def _beside(terms: Terms, estimates: pd.DataFrame, rivals: dict[str, Any]) -> Se
         expected.append("conditional_logit")
         text[0] += " The logit on observed sets uses only the choice among the firms searched, and no instruments."
     text += [f"The fit of {MODELS[name]} has no proper peak on these data." for name in expected if name not in rivals]
-    table = pd.DataFrame(columns).fillna("").head(MOST_ROWS).rename_axis("term").reset_index()
+    table = pd.DataFrame(columns).fillna("").head(MAX_ROWS).rename_axis("term").reset_index()
     return Section("Beside simpler models", text, table=table)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Arrays, Floats, Shards
+from sojourn.modelling.shards import Shards
 from sojourn.models.search.climbing import Space, Values, climb
 from sojourn.models.search.identification import flat_direction
 from sojourn.models.search.inversion import invert
@@ -16,6 +16,7 @@ from sojourn.models.search.pack import Pack, Survey
 from sojourn.models.search.regression import fixed_effects, inverse
 from sojourn.models.search.terms import Terms
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.arrays import Arrays, Floats
 
 SAME_PEAK = 1e-4  # in the objective
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.moments import Moments, require_full_rank
 from sojourn.models.search.regression import Products, inverse
 from sojourn.models.search.terms import COST, Terms
 from sojourn.schemas.errors import InputError, quoted
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.moments import Moments, require_full_rank
 
 FLAT = 1e-12  # an eigenvalue of a matrix with unit diagonal
 

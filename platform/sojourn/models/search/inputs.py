@@ -6,9 +6,8 @@ from functools import partial
 
 import pandas as pd
 
-from sojourn.inference.design import BadValueError
-from sojourn.inference.model import BY_A_SAMPLE, Files
-from sojourn.inference.moments import Moments
+from sojourn.modelling.design import BadValueError
+from sojourn.modelling.model import BY_A_SAMPLE, Files
 from sojourn.models.search import rows
 from sojourn.models.search.identification import require_independent
 from sojourn.models.search.regression import instruments
@@ -16,6 +15,7 @@ from sojourn.models.search.terms import COST, INSTRUMENTS, UTILITY, Terms, formu
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.search import SearchJob, SearchSpec
 from sojourn.schemas.tables import Column, Kind, Table
+from sojourn.statistics.moments import Moments
 
 _OF_A_SEARCH = ("search", "customer", "searched", "bought")
 _ID, _OPTIONAL_ID = Column("text"), Column("text", optional=True)

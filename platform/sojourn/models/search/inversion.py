@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sojourn.inference.compute import Floats
 from sojourn.models.search.choices import Logit, Searching, handicap
 from sojourn.models.search.market import Market
 from sojourn.models.search.terms import Coefficients, Terms
+from sojourn.statistics.arrays import Floats
 
 TOLERANCE = 1e-12  # of the log odds of each share
 CLOSE = 1e-7  # from here one more Newton step reaches that, so it need not be checked
 LONGEST_STEP = 8.0
-MOST_EVALUATIONS, MOST_SWEEPS = 120, 30
+MAX_EVALUATIONS, MAX_SWEEPS = 120, 30
 
 
 class Inverse(NamedTuple):
@@ -60,7 +60,7 @@ def _logit_start(weights: Floats, personal: Floats, target: Floats, tolerance: f
     centre = weights @ personal / weights.sum()
     best, mean, least = target - centre, target, np.inf
     worth = np.exp(personal - centre)
-    for _ in range(MOST_SWEEPS):
+    for _ in range(MAX_SWEEPS):
         scale = np.exp(mean)
         outside = weights / (1 + worth @ scale)
         error = target - np.log(outside @ worth * scale / outside.sum())
@@ -79,7 +79,7 @@ def _solve(
 ) -> tuple[Floats, Logit | Searching, Floats] | None:
     """δ, the choices there and their Jacobian."""
     step, best = np.zeros(len(mean)), np.inf
-    for _ in range(MOST_EVALUATIONS):
+    for _ in range(MAX_EVALUATIONS):
         choices = choose(mean + step)
         shares = choices.weights @ choices.bought
         outside = choices.weights.sum() - shares.sum()

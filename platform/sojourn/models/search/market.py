@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import BadValueError, Design, as_array
+from sojourn.modelling.design import BadValueError, Design, as_array
 from sojourn.models.search.draws import normals, shifts_of, tickets_of
 from sojourn.models.search.rows import NUMBER, Ints, Rows, node_columns, offsets_of, search_ids, weight_column
 from sojourn.models.search.terms import Coefficients, Terms, matrix, unknown_level
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import FILE, LINE, place
+from sojourn.statistics.arrays import Floats
 
-MOST_WEIGHT = 2.0  # importance weights sum to about 1 or less; counts of people to far more
+MAX_WEIGHT = 2.0  # importance weights sum to about 1 or less; counts of people to far more
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def _peopled(market: Market, consumers: pd.DataFrame, shift: Ints) -> Market:
     if (weights < 0).any():
         raise InputError(f'{place(first, int(weights.argmin()))}: "weight" is negative. Mend it.')
     inside = market.columns["share"].sum() if "share" in market.columns else 0.0
-    if not inside < weights.sum() < MOST_WEIGHT:
+    if not inside < weights.sum() < MAX_WEIGHT:
         raise InputError(
             f"input.consumers: the weights of {market} sum to {weights.sum():.6g}, and its shares to {inside:.6g}. "
             "Divide the weights by their sum."

@@ -1,9 +1,9 @@
 """The search model, as the pipeline sees it."""
 
-from sojourn.inference.model import Model
+from sojourn.modelling.model import Model
 from sojourn.models.search.cost import cost
 from sojourn.models.search.draft import draft
-from sojourn.models.search.estimate import count, estimate, rehearse
+from sojourn.models.search.estimate import count, dry_run, estimate
 from sojourn.models.search.findings import report
 from sojourn.models.search.inputs import screen, tables
 from sojourn.models.search.questions import predictor
@@ -24,5 +24,5 @@ MODEL = Model(
     outcomes,
     losses,
     cost=cost,
-    rehearse=rehearse,
+    dry_run=dry_run,
 )

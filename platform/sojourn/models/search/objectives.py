@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.inference.compute import Floats, Quest
-from sojourn.inference.optimise import Evaluation
 from sojourn.models.search.draws import replicate_weights
 from sojourn.models.search.pack import Pack
 from sojourn.models.search.regression import Products, projector
 from sojourn.models.search.terms import Terms
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import MapReduce
+from sojourn.statistics.optimise import Evaluation
 
 
 class Projection(NamedTuple):
@@ -20,7 +21,7 @@ class Projection(NamedTuple):
     slopes: Floats  # Z'(∂δ / ∂point)
 
 
-def likelihood(terms: Terms, replicate: int, point: Floats) -> Quest[Pack, Evaluation]:
+def likelihood(terms: Terms, replicate: int, point: Floats) -> MapReduce[Pack, Evaluation]:
     """Its curvature is the outer product of the scores."""
     total: Evaluation = yield partial(likelihood_sums, terms, replicate, point)
     return total
@@ -36,7 +37,7 @@ def likelihood_sums(terms: Terms, replicate: int, point: Floats, pack: Pack) -> 
 
 def criterion(
     terms: Terms, replicate: int, products: Products, weighting: Floats, point: Floats
-) -> Quest[Pack, Evaluation]:
+) -> MapReduce[Pack, Evaluation]:
     """The linear coefficients are solved for. Its curvature is Gauss and Newton's."""
     projection: Projection = yield partial(projection_sums, terms, replicate, point)
     explain = products.terms @ projector(products.terms, weighting)

@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference import metrics
-from sojourn.inference.compute import Floats, Shards, add_up
-from sojourn.inference.holdout import lottery
+from sojourn.modelling.holdout import with_intervals
+from sojourn.modelling.shards import Shards
 from sojourn.models.search.demand import Demand
 from sojourn.models.search.questions import Answer, Estimated, labels, margins, stacked
 from sojourn.models.search.rows import NUMBER, Rows, customers, search_ids
 from sojourn.models.search.searches import Searches
 from sojourn.models.search.terms import Terms, matrix
+from sojourn.statistics import metrics
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import add_up
+from sojourn.statistics.streams import hash_uniform
 
 SIZES = ["0", "1", "2", "3 or more"]
 PRODUCT_COLUMNS = ["share", "searched", "mean_utility", "unobserved"]
 PRICE_COLUMNS = ["price", "markup", "marginal_cost", "elasticity", "elasticity_fixed_sets"]
-MOST_SEARCHES = 1000  # about how many the economics of a fit to individual data alone are averaged over
+MAX_SEARCHES = 1000  # about how many the economics of a fit to individual data alone are averaged over
 
 
 def search_counts(fit: Estimated, rows: Shards[Rows]) -> dict[str, list[float]]:
@@ -45,7 +48,7 @@ def holdout_scores(fit: Estimated, rows: Shards[Rows]) -> dict[str, Any]:
         searched = sums["searched"].replicated()
         scores |= {"search_log_loss": searched["log_loss"], "search_auc": searched["auc"]}
         scores["joint_log_loss"] = sums["joint"].replicated()
-    return metrics.with_intervals(scores)
+    return with_intervals(scores)
 
 
 def economics(fit: Estimated, rows: Shards[Rows], searches: int, table: str | None = None) -> dict[str, Any]:
@@ -53,7 +56,7 @@ def economics(fit: Estimated, rows: Shards[Rows], searches: int, table: str | No
     if fit.terms.source == "options":
         if not (fit.terms.has_price or fit.terms.cost):
             return {}
-        rows, table = rows.derive(partial(_sample, MOST_SEARCHES / searches, fit.terms.seed)), None
+        rows, table = rows.derive(partial(_sample, MAX_SEARCHES / searches, fit.terms.seed)), None
     with rows.derive(partial(_implied, fit)).kept() as implied:
         sums = implied.total(itemgetter(1))
         if table:
@@ -111,7 +114,7 @@ def _market_sums(demand: Demand, table: Answer) -> dict[str, Any]:
 
 def _sample(fraction: float, seed: int, rows: Rows) -> Rows:
     options = rows.tables["options"]
-    return replace(rows, tables={"options": options[lottery(search_ids(options), seed, "economics") < fraction]})
+    return replace(rows, tables={"options": options[hash_uniform(search_ids(options), seed, "economics") < fraction]})
 
 
 def _searches(fit: Estimated, rows: Rows) -> tuple[Searches, Floats | None]:
@@ -132,9 +135,9 @@ def _score_sums(fit: Estimated, rows: Rows) -> dict[str, Any]:
     terms = fit.terms.exactly()
     searches, mean = _searches(fit, rows)
     chances, groups = searches.chances(terms, fit.at, mean), metrics.groups_of(customers(rows.tables["options"]))
-    sums: dict[str, Any] = {"bought": metrics.Chances.of(chances.bought, searches.bought, groups)}
+    sums: dict[str, Any] = {"bought": metrics.BinaryScores.of(chances.bought, searches.bought, groups)}
     if terms.cost:
         firms = searches.option_offsets[:-1]
-        sums["searched"] = metrics.Chances.of(chances.searched[firms], searches.searched, groups[firms])
+        sums["searched"] = metrics.BinaryScores.of(chances.searched[firms], searches.searched, groups[firms])
         sums["joint"] = metrics.Mean.of(-searches.scores(terms, fit.at, mean)[0], groups[searches.row_offsets[:-1]])
     return sums

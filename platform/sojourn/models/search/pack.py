@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats, Shards, add_up
-from sojourn.inference.moments import Moments
+from sojourn.modelling.shards import Shards
 from sojourn.models.search.identification import first_stage, require_independent, require_left_over
 from sojourn.models.search.inversion import Inverse, invert
 from sojourn.models.search.market import Market, markets_of
@@ -18,6 +17,9 @@ from sojourn.models.search.regression import Effects, Products, Regression, fixe
 from sojourn.models.search.rows import Rows
 from sojourn.models.search.searches import Searches
 from sojourn.models.search.terms import COST, INSTRUMENTS, UTILITY, Terms
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import add_up
+from sojourn.statistics.moments import Moments
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from sojourn.inference.compute import Shards
+from sojourn.modelling.shards import Shards
 from sojourn.models.search.climbing import CEILING, Space, climb
 from sojourn.models.search.fitting import Fitted, fitted_from
 from sojourn.models.search.pack import Pack, Survey

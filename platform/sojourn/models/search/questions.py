@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter
 
-from sojourn.inference.compute import Floats, Partition
-from sojourn.inference.formulas import parse
-from sojourn.inference.model import Predictor, Stored
+from sojourn.modelling.formulas import parse
+from sojourn.modelling.model import Stored
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
 from sojourn.models.search import inputs
 from sojourn.models.search.demand import Demand
 from sojourn.models.search.market import Market, markets_of
@@ -19,6 +20,7 @@ from sojourn.models.search.searches import Searches
 from sojourn.models.search.terms import Coefficients, Terms
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.search import SearchJob
+from sojourn.statistics.arrays import Floats
 
 MODEL_FILE = "model.json"
 OUTSIDE = "(nothing)"

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from sojourn.inference.compute import Floats
 from sojourn.models.search.draws import Tickets, replicate_weights, tickets_of
 from sojourn.models.search.terms import Terms, known_matrix, matrix
+from sojourn.statistics.arrays import Floats
 
 Effects = dict[str, list[Any]]  # each absorbed column's values, in order
 

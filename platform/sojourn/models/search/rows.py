@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Floats, Partition
-from sojourn.inference.holdout import is_held_out
+from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.shards import Partition
 from sojourn.models.search.terms import INSTRUMENTS, formulas
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.search import SearchSpec
 from sojourn.schemas.tables import FILE, LINE, place
+from sojourn.statistics.arrays import Floats
 
 Mask = NDArray[np.bool_]
 Ints = NDArray[np.int64]

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.search.enumeration import smallest_sets
 from sojourn.kernels.search.layout import Firms
 from sojourn.kernels.search.products import pool
@@ -16,6 +15,7 @@ from sojourn.models.search.draws import Tickets, normals, shifts_of, tickets_of
 from sojourn.models.search.rows import NUMBER, POSITION, Ints, Mask, offsets_of, search_ids
 from sojourn.models.search.sets import Summation
 from sojourn.models.search.terms import Coefficients, Terms, known_matrix
+from sojourn.statistics.arrays import Floats
 
 
 class Draw(NamedTuple):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.search.enumeration import enumerate_sets
 from sojourn.kernels.search.layout import Firms, Means, Pairs
 from sojourn.kernels.search.quadrature import integrate
@@ -15,8 +14,9 @@ from sojourn.kernels.search.simulator import simulate_sets
 from sojourn.models.search.draws import shifted_sobol, shifts_of, tickets_of
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.search import Method
+from sojourn.statistics.arrays import Floats
 
-MOST_ENUMERATED = 20  # firms
+MAX_ENUMERATED = 20  # firms
 LARGEST_INTEGRATED = 0.995  # weight; the series have 1 / (1 − weight) terms, and beyond this they overflow
 
 
@@ -66,13 +66,13 @@ class Summation:
 
     def _enumerates(self, firms: int, power: float) -> bool:
         too_heavy = power > power_of(LARGEST_INTEGRATED)
-        if self.method == "enumeration" or (too_heavy and self.method != "quadrature" and firms <= MOST_ENUMERATED):
-            if firms > MOST_ENUMERATED:
+        if self.method == "enumeration" or (too_heavy and self.method != "quadrature" and firms <= MAX_ENUMERATED):
+            if firms > MAX_ENUMERATED:
                 raise InputError(f'{firms} firms have too many sets to enumerate. Set spec.method to "exact".')
             return True
         if too_heavy:
             raise InputError(f"With {firms} firms, spec.weight can be at most {LARGEST_INTEGRATED}. Lower it.")
-        return self.method != "quadrature" and firms <= MOST_ENUMERATED and 2**firms < _break_even(firms, power)
+        return self.method != "quadrature" and firms <= MAX_ENUMERATED and 2**firms < _break_even(firms, power)
 
 
 def _break_even(firms: int, power: float) -> float:

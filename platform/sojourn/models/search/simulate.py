@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from sojourn.inference.compute import Floats, Partition, generator
-from sojourn.inference.design import Design
-from sojourn.inference.model import Simulation
+from sojourn.modelling.design import Design
+from sojourn.modelling.model import Simulation
+from sojourn.modelling.shards import Partition
 from sojourn.models.search.demand import Demand
 from sojourn.models.search.market import Market
 from sojourn.models.search.sets import power_of
 from sojourn.models.search.terms import COST, UTILITY, Coefficients, Terms
 from sojourn.schemas.search import SearchSpec
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator
 
-SEARCHES, FIRMS, LEAST_MARKETS = 2500, 5, 25
+SEARCHES, FIRMS, MIN_MARKETS = 2500, 5, 25
 CONSUMERS = 100  # in each market; and about as many searches
 MARKETS_IN_A_FILE = 200
 TRUTH = {
@@ -84,7 +86,7 @@ def choose(utility: Floats, cost: Floats, weight: float, rng: Generator) -> tupl
 
 
 def _parts(size: int, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    markets = max(LEAST_MARKETS, math.ceil(size / CONSUMERS))
+    markets = max(MIN_MARKETS, math.ceil(size / CONSUMERS))
     searches = np.diff(np.arange(markets + 1) * size // markets)
     for first in range(0, markets, MARKETS_IN_A_FILE):
         numbers = range(first, min(first + MARKETS_IN_A_FILE, markets))

@@ -3,8 +3,8 @@
 import pandas as pd
 from scipy import special
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Stored
+from sojourn.modelling.model import Stored
+from sojourn.modelling.shards import Partition
 from sojourn.models.search.questions import predictor
 from sojourn.models.search.rows import Rows, customers, search_keys
 from sojourn.models.search.terms import source_of

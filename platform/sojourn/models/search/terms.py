@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.design import BadValueError, Design, Levels, find_levels
-from sojourn.inference.formulas import Formula, parse
+from sojourn.modelling.design import BadValueError, Design, Levels, find_levels
+from sojourn.modelling.formulas import Formula, parse
 from sojourn.models.search.sets import Summation, power_of
 from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.search import SearchJob, SearchSpec
 from sojourn.schemas.tables import place
+from sojourn.statistics.arrays import Floats
 
 UTILITY, COST, INSTRUMENTS = "spec.utility", "spec.cost", "spec.instruments"
-LEAST_INDEX = 1e-10  # log(exp(z) − 1) falls without end as z nears 0, where a firm is searched for certain
+MIN_INDEX = 1e-10  # log(exp(z) − 1) falls without end as z nears 0, where a firm is searched for certain
 
 Source = Literal["options", "markets", "both"]
 Total = Callable[[str, Callable[[pd.DataFrame], Any]], Any]  # (table, function) -> its sum over the table's rows
@@ -160,8 +160,8 @@ class Terms:
             return index, np.ones(index.shape)
         if self.spec.cost_function == "exp":
             return np.exp(index), np.exp(index)
-        rest = -np.expm1(-np.maximum(index, LEAST_INDEX))
-        return np.maximum(index, LEAST_INDEX) + np.log(rest), (index > LEAST_INDEX) / rest
+        rest = -np.expm1(-np.maximum(index, MIN_INDEX))
+        return np.maximum(index, MIN_INDEX) + np.log(rest), (index > MIN_INDEX) / rest
 
     def index_for(self, rate: float) -> float:
         """About the cost formula's value at which this share of firms is searched."""

@@ -4,13 +4,13 @@ from datetime import timedelta
 
 import numpy as np
 
-from sojourn.inference.compute import Floats
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.filters import filter_decisions
 from sojourn.models.journey.log import PURCHASE, Index, Log, Mask, offsets, run_starts
 from sojourn.models.journey.prediction.candidates import Candidates, shares_part
 from sojourn.models.journey.prediction.horizon import Partial
+from sojourn.statistics.arrays import Floats
 
 
 def features_of(encoding: Encoding, journeys: Partial, seen: Candidates, past: Floats) -> tuple[Floats, Floats]:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sojourn.inference.compute import Floats
 from sojourn.models.journey.log import CLICK, Log
 from sojourn.models.journey.prediction.forecast import Forecaster
 from sojourn.models.journey.prediction.horizon import after_steps
 from sojourn.models.journey.prediction.memory import Memory
+from sojourn.statistics.arrays import Floats
 
-STEPS, LEAST_CLICKS = 2, 2
+STEPS, MIN_CLICKS = 2, 2
 MEAN_CLICK_THROUGH = 0.02  # of a product picked at random; this fixes the ad's intercept
 NOISES = np.array([1.0, 1.25, 1.5])
 INTERCEPTS = np.linspace(-10, 2, 49)
@@ -26,7 +26,7 @@ def simulate_ads(forecaster: Forecaster, popular: Floats, memory: Memory, log: L
 
     `popular` is the mean taste for the attributes, from purchases alone. `memory` must already hold the log's past.
     """
-    log = log.only(np.bincount(log.journey[log.event == CLICK], minlength=log.journeys) >= LEAST_CLICKS)
+    log = log.only(np.bincount(log.journey[log.event == CLICK], minlength=log.journeys) >= MIN_CLICKS)
     truth = memory.draws_after(log)[..., len(forecaster.encoding.intercepts) :]
     sums = np.zeros((len(POLICIES), len(NOISES), len(INTERCEPTS)))
     for span, batch in after_steps(log, forecaster.encoding.spec, STEPS, finished=True).batches():

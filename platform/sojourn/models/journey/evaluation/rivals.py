@@ -12,10 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sojourn.inference import boosting
-from sojourn.inference.boosting import Examples
-from sojourn.inference.compute import Floats, Shards, add_up
-from sojourn.inference.holdout import lottery
+from sojourn.modelling import boosting
+from sojourn.modelling.boosting import Examples
+from sojourn.modelling.shards import Shards
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.evaluation.features import features_of, past_of
 from sojourn.models.journey.evaluation.scores import STEPS, Guess
@@ -23,8 +22,11 @@ from sojourn.models.journey.log import CLICK, PURCHASE, Log
 from sojourn.models.journey.prediction.candidates import Candidates, shares_part
 from sojourn.models.journey.prediction.horizon import Partial, after_steps
 from sojourn.models.journey.samples import Sample
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import add_up
+from sojourn.statistics.streams import hash_uniform
 
-MOST_PRODUCTS = 50_000  # of each shard, whose popularity is counted
+MAX_PRODUCTS = 50_000  # of each shard, whose popularity is counted
 TREES, LEAVES, ROWS_PER_TREE = 100, (5, 20, 80), 8000
 
 
@@ -50,7 +52,7 @@ class Rivals:
     def guesses(self, journeys: Partial, seen: Candidates, past: Floats) -> dict[str, Guess]:
         of_journeys, of_products = features_of(self.encoding, journeys, seen, past)
         learners: dict[str, list[Callable[[Floats], Floats]]] = {
-            "xgboost": [partial(boosting.chances, boosting.load(trees)) for trees in self.boosted],
+            "xgboost": [partial(boosting.predict, boosting.load(trees)) for trees in self.boosted],
             "random_forest": [forest.predict for forest in self.forests],
         }
         guesses = {name: Guess(buys(of_journeys), takes(of_products)) for name, (buys, takes) in learners.items()}
@@ -65,7 +67,10 @@ def _lessons(encoding: Encoding, sample: Sample, log: Log) -> tuple[Examples, Ex
             popularity[product] += weight * count
     log = sample.finished(log)
     log = log.only(sample.includes(log))
-    past, tickets = past_of(encoding, log, sample.job.journeys.gap), lottery(log.names, sample.job.seed, "examples")
+    past, tickets = (
+        past_of(encoding, log, sample.job.journeys.gap),
+        hash_uniform(log.names, sample.job.seed, "examples"),
+    )
     lessons = []
     for steps in STEPS:
         journeys = after_steps(log, encoding.spec, steps, finished=True)
@@ -75,7 +80,7 @@ def _lessons(encoding: Encoding, sample: Sample, log: Log) -> tuple[Examples, Ex
         buyers = (np.bincount(seen.journey, ordered) > 0)[seen.journey]
         choice = Examples(of_products[buyers], ordered[buyers], tickets[seen.journey[buyers]])
         lessons.append((Examples(of_journeys, log.has(PURCHASE), tickets), choice))
-    return *add_up(lessons), dict(popularity.most_common(MOST_PRODUCTS))
+    return *add_up(lessons), dict(popularity.most_common(MAX_PRODUCTS))
 
 
 def _tuned_forest(seed: int, examples: Examples) -> Any:

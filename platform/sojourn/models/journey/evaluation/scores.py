@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.metrics import Chances, Groups, Mean, Replicated, groups_of, with_intervals
+from sojourn.modelling.holdout import with_intervals
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import IMPRESSION, PURCHASE, Index, Log, Mask
 from sojourn.models.journey.prediction.attributes import attribute_columns, expected, likeliest_level
 from sojourn.models.journey.prediction.candidates import Candidates, shares_part
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.metrics import BinaryScores, Groups, Mean, Replicated, groups_of
 
 STEPS = (0, 1, 2, 5)
 Tally = dict[str, Any]  # metric -> what adds up over shards
@@ -45,7 +46,7 @@ class Outcomes:
         """`past` is the same journeys at the moment of the guess."""
         hit = shares_part(past, seen.rows[seen.best(guess.product)], self.log, self.orders, "product")
         tally = {
-            "purchase": Chances.of(guess.purchase, self.log.has(PURCHASE), self.groups),
+            "purchase": BinaryScores.of(guess.purchase, self.log.has(PURCHASE), self.groups),
             "hit_rate": self._mean(hit),
         }
         for name in self.columns:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.inference.compute import Floats, Shards, add_up
-from sojourn.inference.metrics import with_intervals
+from sojourn.modelling.holdout import with_intervals
+from sojourn.modelling.shards import Shards
 from sojourn.models.journey.evaluation import retargeting, scores
 from sojourn.models.journey.evaluation.features import past_of
 from sojourn.models.journey.evaluation.rivals import Rivals
@@ -18,6 +18,8 @@ from sojourn.models.journey.prediction.horizon import after_steps
 from sojourn.models.journey.prediction.memory import Memory
 from sojourn.models.journey.split import Split
 from sojourn.schemas.journey import JourneyJob
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import add_up
 
 MODEL = "model"
 

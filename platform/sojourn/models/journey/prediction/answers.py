@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Predictor, Stored
-from sojourn.inference.names import set_apart
+from sojourn.modelling.model import Stored
+from sojourn.modelling.names import set_apart
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
 from sojourn.models.journey import inputs
 from sojourn.models.journey.log import PURCHASE, Log, as_times
 from sojourn.models.journey.prediction import memory

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Floats
-from sojourn.inference.formulas import parse
+from sojourn.modelling.formulas import parse
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import Index
 from sojourn.models.journey.prediction.candidates import Candidates
+from sojourn.statistics.arrays import Floats
 
 
 def attribute_columns(encoding: Encoding) -> list[str]:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sojourn.inference.compute import Floats
 from sojourn.models.journey.browsing import UNLISTED, Browsing, pair_ids
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import Index, Log, Mask, offsets
+from sojourn.statistics.arrays import Floats
 
 
 @dataclass(frozen=True)

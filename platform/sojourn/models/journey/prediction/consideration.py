@@ -12,19 +12,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from sojourn.inference import boosting
-from sojourn.inference.boosting import Examples
-from sojourn.inference.compute import Floats, Shards, add_up, generator
-from sojourn.inference.holdout import lottery
+from sojourn.modelling import boosting
+from sojourn.modelling.boosting import Examples
+from sojourn.modelling.shards import Shards
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import Index, Log
 from sojourn.models.journey.prediction.candidates import Candidates, parts_chosen, shares_part
 from sojourn.models.journey.prediction.horizon import after_steps
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import add_up
+from sojourn.statistics.streams import generator, hash_uniform
 
 HORIZONS = (0, 1, 2, 3, 5, 8, 13, 21, 34, 55)  # the steps after which training journeys are looked at
 PRODUCTS_PER_LOOK = 8  # expected; the others of a journey would add little but time
-MOST_EXAMPLES = 100_000
-MOST_SIZES = 10  # 0, 1, 2, 4 ... 256
+MAX_EXAMPLES = 100_000
+MAX_SIZES = 10  # 0, 1, 2, 4 ... 256
 WHOLE, POOL = "whole", "pool"
 _POOL_FILE = "pool.json"
 
@@ -41,7 +43,7 @@ class Consideration:
         """From the sum of `lessons_of` over shards."""
         trees = {}
         for name in [*_stage_names(encoding), WHOLE, POOL]:
-            if len((examples := lessons[name].bounded(MOST_EXAMPLES)).labels):
+            if len((examples := lessons[name].bounded(MAX_EXAMPLES)).labels):
                 trees[name] = boosting.train(workers, examples, seed, max(2, int(examples.labels.max()) + 1))
         scatter = lessons["pool_scatter"]  # of the terms and then x'β; the first term is 1
         line = np.linalg.solve(scatter[:-1, :-1] + np.eye(len(scatter) - 1), scatter[:-1, -1])
@@ -70,14 +72,14 @@ class Consideration:
         for name, rows in zip([*_stage_names(self.encoding), WHOLE], applies, strict=True):
             if rows.any() and name in self.trees:
                 flat = features[rows].reshape(-1, features.shape[-1])
-                chance[rows] *= boosting.chances(self._boosters[name], flat).reshape(-1, beta.shape[1])
+                chance[rows] *= boosting.predict(self._boosters[name], flat).reshape(-1, beta.shape[1])
         return chance
 
     def of_pool(self, seen: Candidates, beta: Floats) -> tuple[Floats, Floats]:
         """The chances of its sizes, of shape (journeys, draws, sizes), and the mean x'β of its products."""
         features = _journey_features(seen, np.arange(len(beta)), beta)
         flat = features.reshape(-1, features.shape[-1])
-        sizes = boosting.chances(self._boosters[POOL], flat) if POOL in self.trees else np.zeros(len(flat))
+        sizes = boosting.predict(self._boosters[POOL], flat) if POOL in self.trees else np.zeros(len(flat))
         sizes = np.column_stack([1 - sizes, sizes]) if sizes.ndim == 1 else sizes / sizes.sum(axis=1, keepdims=True)
         return sizes.reshape(*beta.shape[:2], -1), _pool_terms(self.encoding, beta) @ self.pool_line
 
@@ -88,7 +90,7 @@ def lessons_of(encoding: Encoding, seed: int, log: Log, beta: Floats) -> dict[st
 
 
 def _lessons_by_horizon(encoding: Encoding, seed: int, log: Log, beta: Floats) -> Iterator[dict[str, Any]]:
-    rng, tickets = generator(seed, log.journeys), lottery(log.names, seed, "examples")
+    rng, tickets = generator(seed, log.journeys), hash_uniform(log.names, seed, "examples")
     for steps in HORIZONS:
         going = ~after_steps(log, encoding.spec, steps, finished=True).ended
         log, beta, tickets = log.only(going), beta[going], tickets[going]
@@ -112,7 +114,7 @@ def _lessons_by_horizon(encoding: Encoding, seed: int, log: Log, beta: Floats) -
 
         unseen = whole.considered[~shares_part(log, whole.considered, past, seen.rows, "product")]
         count = np.bincount(log.journey[unseen], minlength=log.journeys)
-        size = np.clip(np.round(np.log2(np.maximum(count, 0.5))) + 1, 0, MOST_SIZES - 1).astype(int)
+        size = np.clip(np.round(np.log2(np.maximum(count, 0.5))) + 1, 0, MAX_SIZES - 1).astype(int)
         one = beta[np.arange(log.journeys), rng.integers(beta.shape[1], size=log.journeys)]
         lessons[POOL] = Examples(_journey_features(seen, np.arange(log.journeys), one[:, None])[:, 0], size, tickets)
         own, x = one[log.journey[unseen]], encoding.standardise(encoding.attributes(log, unseen))[:, :-1]

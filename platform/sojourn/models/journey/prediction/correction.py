@@ -8,11 +8,11 @@ cross-validation stops them when they no longer help. They leave the shares of t
 import numpy as np
 from scipy import special
 
-from sojourn.inference.compute import Floats
 from sojourn.kernels.journey.layout import Shard
 from sojourn.models.journey import query
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.prediction.candidates import Candidates
+from sojourn.statistics.arrays import Floats
 
 FILE = "correction.ubj"
 

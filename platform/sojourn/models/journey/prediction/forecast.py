@@ -8,9 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference import boosting
-from sojourn.inference.compute import Floats
 from sojourn.kernels.journey.quadrature import Decisions, purchase_chances
+from sojourn.modelling import boosting
 from sojourn.models.journey.encoding import Encoding
 from sojourn.models.journey.log import Index, Mask
 from sojourn.models.journey.pack import pack
@@ -21,6 +20,7 @@ from sojourn.models.journey.prediction.horizon import Partial
 from sojourn.models.journey.prediction.memory import Memory
 from sojourn.models.journey.prediction.updating import Particles, Prior, own_generator, systematic
 from sojourn.models.journey.snapshot import Snapshot
+from sojourn.statistics.arrays import Floats
 
 DRAWS = 16  # of β for each journey; each costs a pass of the trees and an integral
 
@@ -116,7 +116,7 @@ class Forecaster:
         outlook = self._structural(ended, seen, beliefs)
         features, uncorrected = correction.features(encoding, shard, seen, ended, outlook.purchase), outlook.purchase
         if self.correction_trees:
-            outlook = outlook.with_purchase(boosting.chances(self._correction, features, offset=True), seen.journey)
+            outlook = outlook.with_purchase(boosting.predict(self._correction, features, offset=True), seen.journey)
         return Forecast(seen, beliefs, outlook, uncorrected, features)
 
     def revised(self, forecast: Forecast, seen: Candidates) -> Outlook:

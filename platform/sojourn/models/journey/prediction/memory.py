@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Floats
 from sojourn.models.journey.log import Log, Mask
 from sojourn.models.journey.pack import pack
 from sojourn.models.journey.prediction.updating import Effects, Prior, own_generator, systematic
+from sojourn.statistics.arrays import Floats
 
 TABLE = "memory"
 SUMMARIES = "memory_summaries"  # the same columns, for the customers of a large log whom only the sampler has seen

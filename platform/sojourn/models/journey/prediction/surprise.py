@@ -6,8 +6,8 @@ New journeys are mostly still open, so their purchases cannot be scored yet. The
 import numpy as np
 import pandas as pd
 
-from sojourn.inference.compute import Partition
-from sojourn.inference.model import Stored
+from sojourn.modelling.model import Stored
+from sojourn.modelling.shards import Partition
 from sojourn.models.journey.log import Log, as_times
 from sojourn.models.journey.pack import pack
 from sojourn.models.journey.prediction.horizon import so_far
@@ -16,14 +16,14 @@ from sojourn.models.journey.snapshot import Snapshot
 from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.tables import NEW
 
-MOST_JOURNEYS = 2000  # of a shard
+MAX_JOURNEYS = 2000  # of a shard
 
 
 def losses(job: JourneyJob, stored: Stored, rows: Partition) -> pd.DataFrame:
     """The negated log likelihood of each new journey's steps so far, given its query, as for a new customer."""
     log, prior = Log.of(rows), Prior(Snapshot.read(stored.result.files))
     new = log.columns[NEW][log.first_rows] > 0
-    new &= (np.cumsum(new) <= MOST_JOURNEYS) & (as_times(log.began) >= pd.Timestamp(stored.result.fit["fitted_until"]))
+    new &= (np.cumsum(new) <= MAX_JOURNEYS) & (as_times(log.began) >= pd.Timestamp(stored.result.fit["fitted_until"]))
     log, encoding = so_far(log.only(new)).log, prior.snapshot.encoding
     shard = (
         pack(encoding, log, encoding.browse(log), np.ones(log.journeys, bool), unfinished=True) if new.any() else None

@@ -6,10 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from sojourn.inference import boosting
-from sojourn.inference.boosting import Examples
-from sojourn.inference.compute import Floats, Shards, add_up
-from sojourn.inference.holdout import lottery
+from sojourn.modelling import boosting
+from sojourn.modelling.boosting import Examples
+from sojourn.modelling.shards import Shards
 from sojourn.models.journey.log import PURCHASE, Log
 from sojourn.models.journey.prediction import memory
 from sojourn.models.journey.prediction.consideration import HORIZONS, Consideration, lessons_of
@@ -19,9 +18,12 @@ from sojourn.models.journey.prediction.updating import Prior
 from sojourn.models.journey.roster import Roster
 from sojourn.models.journey.samples import Sample
 from sojourn.models.journey.snapshot import Snapshot
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import add_up
+from sojourn.statistics.streams import hash_uniform
 
-MOST_CORRECTED = 8000  # journeys at the first horizon, each of which costs a forecast
-LEAST_BUYERS = 50
+MAX_CORRECTED = 8000  # journeys at the first horizon, each of which costs a forecast
+MIN_BUYERS = 50
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ class _Studied:
         forecaster, log, seed = Forecaster.read(files), self.log, self.known.seed
         found, spec = [], forecaster.encoding.spec
         for steps in HORIZONS:
-            some = log.only(lottery(log.began, seed, f"horizon {steps}") < share)
-            bought, tickets = some.has(PURCHASE), lottery(some.names, seed, "examples")
+            some = log.only(hash_uniform(log.began, seed, f"horizon {steps}") < share)
+            bought, tickets = some.has(PURCHASE), hash_uniform(some.names, seed, "examples")
             for span, batch in after_steps(some, spec, steps, finished=True).batches():
                 found.append(Examples(forecaster.forecast(batch, self.known).features, bought[span], tickets[span]))
             log = log.only(~after_steps(log, spec, steps, finished=True).ended)
@@ -61,7 +63,7 @@ class _Studied:
 def train(fitted: Shards[Log], snapshot: Snapshot, sample: Sample, remember: bool) -> Forecaster:
     """With `remember`, what each followed customer's journeys say is also saved with the run."""
     remember &= snapshot.encoding.spec.customer_effects
-    seed, share = sample.job.seed, MOST_CORRECTED / sample.journeys
+    seed, share = sample.job.seed, MAX_CORRECTED / sample.journeys
     with fitted.derive(partial(_Studied.of, snapshot, sample, remember)).kept() as studied:
         if remember:
             studied.save(memory.TABLE, _Studied.table)
@@ -69,6 +71,6 @@ def train(fitted: Shards[Log], snapshot: Snapshot, sample: Sample, remember: boo
             snapshot, Consideration.train(fitted, snapshot.encoding, studied.total(_Studied.lessons), seed)
         )
         misses = studied.total(partial(_Studied.misses, files=plain.files(), share=share))
-    if misses is None or misses.labels.sum() < LEAST_BUYERS:
+    if misses is None or misses.labels.sum() < MIN_BUYERS:
         return plain
     return replace(plain, correction_trees=boosting.train(fitted, misses, seed, offset=True))

@@ -10,17 +10,18 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from sojourn.inference.compute import Floats, generator
 from sojourn.kernels.journey.layout import UNKNOWN, Shard, Singles
 from sojourn.kernels.journey.particles import log_likelihoods
 from sojourn.models.journey import query
 from sojourn.models.journey.filters import OF_CONTROLS, SLOPES
 from sojourn.models.journey.log import Index
 from sojourn.models.journey.snapshot import Snapshot
+from sojourn.statistics.arrays import Floats
+from sojourn.statistics.streams import generator
 
 PARTICLES = 1024
-LEAST_EFFECTIVE = 0.15  # the share of effective particles below which they are resampled and moved
-MOST_STAGES = 30
+MIN_EFFECTIVE = 0.15  # the share of effective particles below which they are resampled and moved
+MAX_STAGES = 30
 NEW_CONTEXT_PARTICLES = 0.03  # at least; its prior chance alone would seldom give it one
 
 
@@ -97,7 +98,7 @@ class Prior:
             part,
             rng.standard_normal((2 * size, PARTICLES), np.float32),
             np.log(np.maximum(wanted[part] / offered[part], 1e-300)),
-            MOST_STAGES if root.any() else 0,
+            MAX_STAGES if root.any() else 0,
             rng,
         )
         return Particles(coefficients(part, noise), weights, part % labels, noise[:size], log_evidence)
@@ -163,7 +164,7 @@ def _temper(
     for _ in range(stages):
         rise = left
         while rise > 1e-4 and 1 / ((weights := _normalised(log_weights + rise * values)) @ weights) < (
-            LEAST_EFFECTIVE * len(part)
+            MIN_EFFECTIVE * len(part)
         ):
             rise *= 0.7
         if rise == left:

@@ -1,0 +1,1 @@
+"""What all models share: their interface, encoding, holdouts, estimates, stored files and questions."""

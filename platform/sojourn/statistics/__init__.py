@@ -1,0 +1,1 @@
+"""Statistical methods on plain arrays, which know nothing of jobs, models or clusters."""
