@@ -13,7 +13,7 @@ from benchmarks.stopwatch import Stopwatch
 import sojourn
 from sojourn.jobs.loading import load_task
 from sojourn.jobs.pipeline import execute
-from sojourn.jobs.resources import Where
+from sojourn.jobs.where import Where
 from sojourn.store.files import locate
 from sojourn.store.folder import RunFolder
 

@@ -11,16 +11,17 @@ import typing
 
 # The package is spread over four source roots.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__all__ = ["InputError", "Run", "erase", "load", "nightly", "predict", "run"]
+__all__ = ["ClusterError", "InputError", "Run", "erase", "load", "nightly", "predict", "run"]
 
 if typing.TYPE_CHECKING:
     from sojourn.jobs.erasure import erase
     from sojourn.jobs.nightly.night import nightly
     from sojourn.jobs.pipeline import run
     from sojourn.jobs.runs import Run, load, predict
-    from sojourn.schemas.errors import InputError
+    from sojourn.schemas.errors import ClusterError, InputError
 
 _HOMES = {
+    "ClusterError": "schemas.errors",
     "InputError": "schemas.errors",
     "Run": "jobs.runs",
     "erase": "jobs.erasure",
@@ -31,7 +32,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> typing.Any:
+def __getattr__(name: str) -> object:
     """Import public names on first use, so that `sojourn --help` loads no numerical library."""
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("sojourn")

@@ -18,7 +18,7 @@ from upath import UPath
 from sojourn.engine.context import RunContext
 from sojourn.engine.dask_pool import DaskPool
 from sojourn.engine.shards import EngineShards
-from sojourn.modelling.sampler import Sampler, Schedule, Step
+from sojourn.modelling.sampler import Sampler, Schedule, Step, Transition
 from sojourn.statistics.streams import generator
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # the workers cannot import this file
@@ -56,6 +56,13 @@ def wander(token, shard, latent, params, rng):
 
 def update(params, total, rng):
     return State(total / 20 + rng.standard_normal(3), params.sweep + 1)
+
+
+def telling(params, total, rng):
+    """Its rates are the number of the sweep, so that a test can see which draw they were kept with."""
+    new = update(params, total, rng)
+    rates = {"always": new.sweep} | ({"seldom": new.sweep} if new.sweep % 3 == 0 else {})
+    return Transition(new, rates, diverging=new.sweep % 8 == 0)
 
 
 def begin(*given):

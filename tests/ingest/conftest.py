@@ -12,9 +12,10 @@ from sojourn.ingest.tables import here, land_table
 from sojourn.jobs.inputs import find_inputs
 from sojourn.jobs.loading import Task, plans_of
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Resources, Where
+from sojourn.jobs.resources import Resources
 from sojourn.jobs.screening import frames
 from sojourn.jobs.stages import prepared
+from sojourn.jobs.where import Where
 from sojourn.schemas.events import EventJob
 from sojourn.schemas.job import Source
 from sojourn.schemas.tables import LINE, Column, Table

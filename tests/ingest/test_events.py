@@ -7,8 +7,8 @@ import pytest
 from tests.ingest.logs import SHOPPING, START, VIEWS, csv, ga4, json_lines, log_of, parameters, snowplow
 
 from sojourn.ingest.frames import typed_frame
+from sojourn.ingest.live_sessions import sessionize
 from sojourn.ingest.strays import Period
-from sojourn.jobs.asking import _cut
 from sojourn.jobs.loading import plans_of
 from sojourn.models.journey.simulate import simulate
 from sojourn.schemas.events import EVENTS, JOURNEY, SESSION, EventJob
@@ -73,7 +73,7 @@ def test_any_log_may_name_its_event_id_and_order_and_a_live_visit_is_cut_alike(p
 
     job = EventJob.model_validate({"model": "test", "input": source})
     plan = plans_of(job, log_of(VIEWS), {})["events"]
-    live = pd.concat(_cut(typed_frame(plan, own), job) for _, own in sent.groupby("customer"))
+    live = pd.concat(sessionize(typed_frame(plan, own), job) for _, own in sent.groupby("customer"))
     for name in ("url", SESSION, JOURNEY):
         assert live[name].tolist() == events[name].tolist()
 

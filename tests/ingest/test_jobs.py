@@ -18,7 +18,7 @@ from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
 from sojourn.jobs.pipeline import execute
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Where
+from sojourn.jobs.where import Where
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import ROW_HASH
 from sojourn.store.files import locate

@@ -28,8 +28,9 @@ from sojourn.ingest.spark_frames import spark_files
 from sojourn.jobs.inputs import find_inputs
 from sojourn.jobs.loading import Task, plans_of
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Resources, Where
+from sojourn.jobs.resources import Resources
 from sojourn.jobs.stages import prepared
+from sojourn.jobs.where import Where
 from sojourn.schemas.errors import ClusterError, InputError
 from sojourn.schemas.events import EventJob
 from sojourn.schemas.tables import Column, Table

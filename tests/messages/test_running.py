@@ -8,9 +8,9 @@ import pytest
 from tests.bounds import assert_near, assert_recovered
 
 from sojourn.engine.chains import DaskChains
-from sojourn.jobs.asking import live_rows
 from sojourn.jobs.check import check
 from sojourn.jobs.init import draft_job
+from sojourn.jobs.live import live_rows
 from sojourn.jobs.loading import load_task
 from sojourn.models.messages import scores
 from sojourn.schemas.job import Holdout

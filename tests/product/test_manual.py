@@ -48,7 +48,7 @@ def test_every_command_in_the_manual_parses(monkeypatch):
 
 def test_every_whole_job_in_the_manual_is_valid():
     jobs = [tomllib.loads(block) for block in blocks("toml") if block.startswith("model = ")]
-    assert len([load_task(job) for job in jobs]) >= 4
+    assert {load_task(job).job.model for job in jobs} == set(NAMES)
 
 
 def test_links_lead_somewhere():

@@ -36,6 +36,8 @@ QUICK_BYTES = 100 * 2**20
 
 @dataclass(frozen=True)
 class Checked:
+    """What `check` found in a job that it did not refuse."""
+
     views: list[tuple[str, pd.DataFrame]]  # tables to show, with their titles
     warnings: list[str]
     expectation: Expectation | None = None
@@ -43,6 +45,7 @@ class Checked:
 
     @property
     def verdict(self) -> str:
+        """The finding in one sentence."""
         rows = "" if self.whole or not self.views else " in a sample of the rows"
         if count := len(self.warnings):
             return f"nothing{rows} would stop the run, but {count} warning{'s' * (count > 1)} may bear on its result."

@@ -35,6 +35,7 @@ app = typer.Typer(
 )
 
 Size = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many journeys, customers or flights.")]
+Finished = Annotated[str, typer.Argument(metavar="RUN", help="The folder of a finished run, or a registry.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="S", help="The simulation's seed.")]
 
 
@@ -149,14 +150,15 @@ def etl(
     """Read the input, build sessions and journeys, and count them in summary.json."""
     from sojourn.jobs.pipeline import execute
     from sojourn.jobs.progress import Reporter
-    from sojourn.jobs.resources import Where
     from sojourn.jobs.terminal import describe_rows
+    from sojourn.jobs.where import Where
+    from sojourn.schemas.run import DataSummary
     from sojourn.store.files import locate, read_json
     from sojourn.store.folder import RunFolder
 
     folder = RunFolder(locate(out))
     execute(task_of(job, settings), folder, "etl", Where(workers, scheduler, master), overwrite, Reporter())
-    print(describe_rows(read_json(folder.path / "summary.json")["data"]))
+    print(describe_rows(DataSummary(**read_json(folder.path / "summary.json")["data"])))
     print(f"Summary: {folder.path / 'summary.json'}")
 
 
@@ -173,22 +175,25 @@ def run(
     """Run a job from raw files to report. Run again, it goes on where it stopped."""
     from sojourn.jobs.terminal import describe_rows, show_table
     from sojourn.models import get_model
+    from sojourn.schemas.run import DataSummary
 
     finished = _run(job, out, settings, overwrite, workers, scheduler, master)
-    print(describe_rows(finished.summary["data"]))
+    print(describe_rows(DataSummary(**finished.summary["data"])))
     show_table(get_model(finished.model).main_rows(finished.estimates))
     print(f"Report: {finished.report}")
 
 
 @app.command()
 def predict(
-    folder: Annotated[str, typer.Argument(metavar="RUN", help="The folder of a finished run, or a registry.")],
+    folder: Finished,
     out: Annotated[str, typer.Option(metavar="FILE", help="The .parquet or .csv file to write.")],
     inputs: Annotated[
         list[str] | None,
         typer.Option("--input", metavar="TABLE=PATH", help="New data. A table left out is that of the job."),
     ] = None,
-    question: Annotated[str, typer.Option(metavar="NAME", help="What to compute; see the model's page.")] = "predict",
+    question: Annotated[
+        str, typer.Option(metavar="NAME", help="What to compute; see `sojourn questions`.")
+    ] = "predict",
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="An option of the question, in TOML.")
     ] = None,
@@ -211,6 +216,16 @@ def predict(
         folder, paths, out, question=question, options=options, workers=workers, scheduler=scheduler, master=master
     )
     print(f"Wrote {rows:,} rows to {out}.")
+
+
+@app.command()
+def questions(folder: Finished) -> None:
+    """List what `predict --question` can compute for a run, with the options that `--set` takes."""
+    from sojourn.jobs.runs import load
+    from sojourn.jobs.terminal import describe_question
+
+    predictor = load(folder).predictor
+    print("\n\n".join(describe_question(name, predictor.question(name)) for name in predictor.questions))
 
 
 @app.command()
@@ -255,6 +270,7 @@ for _command in (*cluster_commands.COMMANDS, *nightly_commands.COMMANDS):
 
 
 def main() -> None:
+    """The entry point of the `sojourn` command."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' text may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     with exiting_clearly():

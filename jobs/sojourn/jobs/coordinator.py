@@ -15,7 +15,7 @@ from sojourn.jobs.exits import exiting_clearly
 from sojourn.jobs.loading import load_task
 from sojourn.jobs.pipeline import execute
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Where
+from sojourn.jobs.where import Where
 from sojourn.schemas.credentials import without_credentials
 from sojourn.store.files import locate
 from sojourn.store.folder import RunFolder
@@ -65,6 +65,7 @@ def _end_with_scheduler() -> None:
 
 
 def main() -> None:
+    """Run the job that arrives as one line of JSON on standard input."""
     request, progress = json.loads(sys.stdin.readline()), _Watched(Path(os.environ[STATUS_VARIABLE]))
     with exiting_clearly():
         threading.Thread(target=_end_with_scheduler, daemon=True).start()

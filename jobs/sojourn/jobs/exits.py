@@ -22,6 +22,7 @@ def _fail(error: object, status: int) -> NoReturn:
 
 @contextmanager
 def exiting_clearly() -> Iterator[None]:
+    """Turn whatever the block raises into one message and an exit status."""
     # Leave through the same clean-up as any other failure, so that no worker or JVM stays behind.
     signal.signal(signal.SIGTERM, lambda *_: _fail("stopped. Run the same command again to go on.", FAILED))
     try:

@@ -18,6 +18,8 @@ PASSING_BYTES = 700  # for each row of the shard that a worker is packing
 
 @dataclass(frozen=True)
 class Expectation:
+    """The time and memory expected of one job. As text, it is the sentence that `check` prints."""
+
     rows: float
     cores: int
     least_seconds: float
@@ -26,6 +28,7 @@ class Expectation:
 
     @classmethod
     def of(cls, task: Task, rows: Rows, cores: int = CPU_COUNT) -> Self:
+        """The expectation for tables with so many rows."""
         cost, total = task.model.cost(task.job, rows), sum(rows.values())
         sizes = [(task.plans[name].table, count) for name, count in rows.items()]
         events = sum(count for table, count in sizes if table.events)

@@ -44,6 +44,7 @@ def draft_job(model: str, paths: Sequence[str], folder: Path | None) -> tuple[st
 
 
 def write_job(text: str, path: Path, overwrite: bool) -> None:
+    """Write a job file, unless one is there and may not be replaced."""
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another --out, or pass --overwrite.")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -38,4 +38,5 @@ def exported(task: Task, inputs: Inputs, folder: UPath, resources: Resources) ->
 
 
 def fingerprints(inputs: Inputs) -> dict[str, dict[str, str]]:
+    """For each table and file, a mark that changes when the file does."""
     return {name: {file.name: file.fingerprint for file in files} for name, files in inputs.items()}

@@ -3,12 +3,11 @@
 import json
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import Any
 
 from pydantic import TypeAdapter
-from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue, models_json_schema
 
-from sojourn.models import NAMES, get_model
+from sojourn.models import NAMES, get_model, model_names
 from sojourn.schemas.job import Duration
 
 _INTRODUCTION = """\
@@ -26,12 +25,13 @@ Keys = dict[str, tuple[str, str]]  # dotted name -> (default, meaning)
 
 
 class _AsWritten(GenerateJsonSchema):
-    def encode_default(self, dft: Any) -> Any:
+    def encode_default(self, dft: object) -> object:
         return TypeAdapter(Duration).dump_python(dft) if isinstance(dft, timedelta) else super().encode_default(dft)
 
 
-def json_schema() -> dict[str, Any]:
-    types = {name: get_model(name).job_type for name in NAMES}
+def json_schema() -> JsonSchemaValue:
+    """The JSON Schema of the jobs of every installed model."""
+    types = {name: get_model(name).job_type for name in model_names()}
     places, schema = models_json_schema(
         [(one, "validation") for one in types.values()], title="A Sojourn job", schema_generator=_AsWritten
     )
@@ -40,10 +40,11 @@ def json_schema() -> dict[str, Any]:
         for name, one in types.items()
     ]
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "type": "object", "required": ["model"]}
-    return head | {"properties": {"model": {"enum": list(NAMES)}}, "allOf": cases} | schema
+    return head | {"properties": {"model": {"enum": list(types)}}, "allOf": cases} | schema
 
 
 def markdown() -> str:
+    """The manual's page of job keys, for the built-in models."""
     keys: dict[str, Keys] = {}
     for name in NAMES:
         schema = get_model(name).job_type.model_json_schema(schema_generator=_AsWritten)
@@ -59,7 +60,7 @@ def markdown() -> str:
     return "\n".join(lines)
 
 
-def _keys(section: dict[str, Any], definitions: dict[str, Any], prefix: str) -> Iterator[tuple[str, tuple[str, str]]]:
+def _keys(section: JsonSchemaValue, definitions: JsonSchemaValue, prefix: str) -> Iterator[tuple[str, tuple[str, str]]]:
     for name, field in section["properties"].items():
         form = field.get("anyOf", [field])[0]
         inner = {"": form, ".<table>": form.get("additionalProperties"), "[]": form.get("items")}

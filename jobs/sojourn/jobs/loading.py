@@ -2,10 +2,10 @@
 
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from sojourn.ingest.lookups import lookup_table
 from sojourn.ingest.plan import AUXILIARY, USER_AGENT, Plan
 from sojourn.ingest.values.text import fold
 from sojourn.modelling.model import Model
-from sojourn.models import NAMES, get_model
+from sojourn.models import get_model, model_names
 from sojourn.schemas import jobfile
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.drafts import BLANK, blanks
@@ -22,7 +22,12 @@ from sojourn.schemas.events import EVENTS, LOOKUPS, EventJob
 from sojourn.schemas.job import Job, Source
 from sojourn.schemas.tables import RESERVED, Kinds, Table
 
-JobLike = str | os.PathLike[str] | Mapping[str, Any]
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame as SparkFrame
+
+Frame: TypeAlias = Union[pd.DataFrame, "SparkFrame"]
+Origin: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Frame  # of one table's rows
+JobLike = str | os.PathLike[str] | Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -30,19 +35,21 @@ class Task:
     """A checked job, with absolute paths, and how each of its tables is read."""
 
     job: Job
-    model: Model[Any]
+    model: Model
     plans: dict[str, Plan]
-    frames: Mapping[str, Any] = field(default_factory=dict, repr=False)  # pandas or Spark, in place of a table's files
+    frames: Mapping[str, Frame] = field(
+        default_factory=dict, repr=False
+    )  # pandas or Spark, in place of a table's files
 
     @property
-    def keys(self) -> dict[str, Any]:
+    def keys(self) -> dict[str, object]:
         """The job as it is stored, without credentials."""
         return self.job.model_dump(mode="json")
 
     @property
-    def private_keys(self) -> dict[str, Any]:
-        """With credentials, for the process that will run it."""
-        keys = self.keys
+    def private_keys(self) -> dict[str, object]:
+        """The job with its credentials, for the process that will run it."""
+        keys = self.job.model_dump(mode="json")
         for name, source in self.job.input.items():
             keys["input"][name] |= {"path": source.path, "storage_options": source.storage_options}
         return keys
@@ -58,8 +65,10 @@ class Task:
         return replace(self, plans=fixed)
 
 
-def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: Mapping[str, Any] | None = None) -> Task:
-    """Paths in a job file are relative to it; other paths, to the working directory.
+def load_task(
+    job: JobLike, settings: Mapping[str, object] | None = None, inputs: Mapping[str, Origin] | None = None
+) -> Task:
+    """Read and check a job. Paths in a job file are relative to it; other paths, to the working directory.
 
     `inputs` gives tables another origin and keeps their other keys: a path, a list of paths, or a DataFrame.
     """
@@ -74,10 +83,10 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: M
     keys = jobfile.override(keys, {**(settings or {}), **origins})
     if left := list(blanks(keys)):
         raise InputError(f'{name}: replace "{BLANK}" in {", ".join(left)}.')
-    if not isinstance(keys.get("model"), str):
-        raise InputError(f'{name}: the key "model" is missing. Add it at the top, as one of {quoted(NAMES)}.')
+    if not isinstance(model_name := keys.get("model"), str):
+        raise InputError(f'{name}: the key "model" is missing. Add it at the top, as one of {quoted(model_names())}.')
     try:
-        model = get_model(keys["model"])
+        model = get_model(model_name)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     checked = jobfile.validate(model.job_type, keys, name)
@@ -92,13 +101,13 @@ def load_task(job: JobLike, settings: Mapping[str, Any] | None = None, inputs: M
         raise InputError(f"{name}: {error}") from None
 
 
-def stored_task(keys: Mapping[str, Any]) -> Task:
+def stored_task(keys: Mapping[str, object]) -> Task:
     """The job of a finished run. Its input may be gone, or have been DataFrames, so it has no plans."""
-    model = get_model(keys["model"])
+    model = get_model(str(keys["model"]))
     return Task(jobfile.validate(model.job_type, dict(keys), "the run's job"), model, {})
 
 
-def with_origins(job: Job, inputs: Mapping[str, Any]) -> tuple[Job, dict[str, Any]]:
+def with_origins(job: Job, inputs: Mapping[str, Origin]) -> tuple[Job, dict[str, Frame]]:
     """The job with these tables taken from elsewhere, and the DataFrames among them."""
     settings, frames = _origins(inputs)
     sources = {
@@ -108,7 +117,7 @@ def with_origins(job: Job, inputs: Mapping[str, Any]) -> tuple[Job, dict[str, An
     return job.model_copy(update={"input": job.input | sources}), frames
 
 
-def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Any]) -> dict[str, Plan]:
+def plans_of(job: Job, tables: Mapping[str, Table], frames: Mapping[str, Frame]) -> dict[str, Plan]:
     """How to read each table that the job gives."""
     log = next((name for name, table in tables.items() if table.events), None)
     if log and any(table.split_by for table in tables.values()):
@@ -159,15 +168,19 @@ def _check_source(name: str, source: Source, table: Table) -> None:
             raise InputError(f'unknown key "input.{name}.columns.{ours}". Did you mean "{near[0]}"?')
 
 
-def _origins(inputs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _origins(inputs: Mapping[str, Origin]) -> tuple[dict[str, object], dict[str, Frame]]:
     """Settings that point each table at its new origin, and the DataFrames among those."""
-    settings: dict[str, Any] = {}
-    frames = {}
+    settings: dict[str, object] = {}
+    frames: dict[str, Frame] = {}
     for table, origin in inputs.items():
-        paths = [origin] if isinstance(origin, str | os.PathLike) else origin
-        if isinstance(origin, pd.DataFrame) or hasattr(origin, "sparkSession"):
-            frames[table], paths = origin, []
-        elif not isinstance(paths, list | tuple):
+        paths: Sequence[str | os.PathLike[str]] = []
+        if isinstance(origin, str | os.PathLike):
+            paths = [origin]
+        elif isinstance(origin, Sequence):
+            paths = origin
+        elif isinstance(origin, pd.DataFrame) or hasattr(origin, "sparkSession"):
+            frames[table] = origin
+        else:
             raise InputError(f'inputs["{table}"] is a {type(origin).__name__}. Give a pandas or Spark DataFrame.')
         settings[f"input.{table}.path"] = [_absolute(str(path), Path.cwd()) for path in paths]
         settings[f"input.{table}.table"] = None

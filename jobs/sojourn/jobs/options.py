@@ -1,6 +1,6 @@
 """Arguments and options that several commands take."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -22,13 +22,15 @@ Settings = Annotated[
 ]
 
 
-def overrides(settings: list[str] | None) -> dict[str, Any]:
+def overrides(settings: list[str] | None) -> dict[str, object]:
+    """The values of `--set`, by dotted key."""
     from sojourn.schemas.jobfile import parse_setting
 
     return dict(map(parse_setting, settings or []))
 
 
 def task_of(job: str, settings: list[str] | None) -> "Task":
+    """The checked job, with the values of `--set`."""
     from sojourn.jobs.loading import load_task
 
     return load_task(job, overrides(settings))

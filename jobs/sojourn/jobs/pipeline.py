@@ -6,15 +6,17 @@ import platform
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sojourn.engine.shards import EngineShards
 from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
-from sojourn.jobs.loading import JobLike, Task, load_task
+from sojourn.jobs.loading import JobLike, Origin, Task, load_task
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Where, started
-from sojourn.jobs.runs import MODEL_FILES, Run
+from sojourn.jobs.resources import started
+from sojourn.jobs.runs import Run
 from sojourn.jobs.stages import Prepared, prepared
+from sojourn.jobs.stored import MODEL_FILES
+from sojourn.jobs.where import Where
 from sojourn.modelling.model import Data, Result
 from sojourn.report.page import render
 from sojourn.report.parts import Section
@@ -35,8 +37,8 @@ def run(
     job: JobLike,
     out: str | os.PathLike[str],
     *,
-    inputs: Mapping[str, Any] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Origin] | None = None,
+    settings: Mapping[str, object] | None = None,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -63,6 +65,7 @@ def run(
 
     Raises:
         InputError: The job or its data is at fault; the message says where.
+        ClusterError: Spark or Dask cannot do the work. The same call may succeed later, and goes on where it stopped.
 
     Example:
         >>> run = sojourn.run("job.toml", out="runs/quick", settings={"fit.draws": 200})

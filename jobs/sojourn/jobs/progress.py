@@ -25,6 +25,7 @@ class Reporter:
         self._animated = not quiet and self._console.is_terminal and sys.stderr.isatty()
 
     def say(self, message: str) -> None:
+        """Tell the user, and the run's log."""
         log.info(message)
         self._console.print(message)
 
@@ -33,6 +34,7 @@ class Reporter:
 
     @contextmanager
     def task(self, description: str, total: int | None = None, done: int = 0) -> Iterator[Callable[[int], None]]:
+        """A block of work; call what it yields with the number of units just finished."""
         began = last_line = time.monotonic()
         count = done
         with ExitStack() as stack:

@@ -2,9 +2,9 @@
 
 import importlib
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -15,37 +15,11 @@ from sojourn.engine.in_process import InProcessBackend
 from sojourn.ingest.spark import borrowed, spark_session
 from sojourn.ingest.spark_settings import master_of
 from sojourn.jobs.progress import Reporter, logging_to, telling_of_outages
-from sojourn.schemas.errors import InputError
+from sojourn.jobs.where import Where
 from sojourn.store.files import is_local, write_bytes
 
 if TYPE_CHECKING:
-    from distributed import Client
     from pyspark.sql import SparkSession
-
-
-@dataclass(frozen=True)
-class Where:
-    """The user's choice of clusters. With nothing given, both are embedded."""
-
-    workers: int | None = None  # 0 for this process alone
-    scheduler: str | None = None
-    master: str | None = None
-    client: "Client | None" = None
-    spark: "SparkSession | None" = None
-    inside: bool = False  # whether this process is on the scheduler's host
-
-    def __post_init__(self) -> None:
-        if sum(choice is not None for choice in (self.workers, self.scheduler, self.client)) > 1:
-            raise InputError(
-                "Give only one of --workers, which starts a Dask cluster, and --scheduler or client, which join one."
-            )
-        if self.workers is not None and self.workers < 0:
-            raise InputError(f"--workers is {self.workers}; it should be at least 1, or 0 to work in this process.")
-
-    def beside(self, frames: Mapping[str, object]) -> "Where":
-        """With the session that the Spark DataFrames among these belong to, unless one was chosen."""
-        sessions = (frame.sparkSession for frame in frames.values() if hasattr(frame, "sparkSession"))
-        return replace(self, spark=self.spark or next(sessions, None))
 
 
 @dataclass(frozen=True)

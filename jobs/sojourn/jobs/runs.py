@@ -2,33 +2,31 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
-import xarray as xr
 from upath import UPath
 
-from sojourn.jobs import asking
-from sojourn.jobs.loading import Task, stored_task
-from sojourn.modelling.model import Result
-from sojourn.modelling.questions import Predictor
+from sojourn.jobs import live
+from sojourn.jobs.stored import NewData, StoredRun
+from sojourn.jobs.where import Where, WhereOptions
+from sojourn.modelling.encoding import count_new_levels, new_level_warnings
 from sojourn.report.parts import Chart, Content
 from sojourn.schemas.errors import InputError, suggest
-from sojourn.store.files import locate, read_frame, read_json
-from sojourn.store.folder import MANIFEST, RunFolder
+from sojourn.store.files import locate, read_frame
+from sojourn.store.folder import RunFolder
 from sojourn.store.registry import Registry
-from sojourn.store.results import read_estimates, read_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MODEL_FILES = "model"
-FEW = 32  # keys, as in a live request
+SMALL_LOG = 5_000  # rows, which this process scores sooner than a Dask cluster starts
 
 
-class Run:
+class Run(StoredRun):
     """The results in a run folder. `sojourn.run` and `sojourn.load` return one.
 
     Attributes:
@@ -45,44 +43,13 @@ class Run:
     """
 
     def __init__(self, folder: RunFolder) -> None:
-        manifest = folder.manifest()
-        if manifest is None:
-            raise InputError(
-                f"{folder.path} is not a run folder: it has no readable {MANIFEST}. Give the --out of a run."
-            )
-        if manifest.status != "complete":
-            raise InputError(f'{folder.path} has the status "{manifest.status}". Finish it with `sojourn run`.')
-        if missing := [name for name in manifest.files if not (folder.path / name).exists()]:
-            raise InputError(f"{folder.path} has lost {missing[0]}. Restore it, or run the job again.")
-        self._manifest = manifest
+        super().__init__(folder)
         self._joined: dict[str, pd.DataFrame] = {}
-        self._indexed: dict[tuple[str, str], tuple[pd.DataFrame, pd.Index]] = {}
-        self.path: UPath = folder.path
-        self.job: dict[str, Any] = manifest.job
-        self.model: str = manifest.job["model"]
-        self.summary: dict[str, Any] = read_json(self.path / "summary.json")
-        self.estimates: pd.DataFrame = read_estimates(self.path / "estimates.csv")
 
     @property
     def report(self) -> UPath:
         """The path of the HTML report."""
         return self.path / "report.html"
-
-    @cached_property
-    def posterior(self) -> xr.DataTree:
-        """Draws of the global parameters, in ArviZ's format."""
-        return read_posterior(self.path / "posterior.nc")
-
-    def table(self, name: str) -> pd.DataFrame:
-        """Results with a row for each customer or journey.
-
-        Example:
-            >>> run.table("journeys").groupby("context").size()
-        """
-        tables = [file.removesuffix(".parquet") for file in self._manifest.files if file.endswith(".parquet")]
-        if name not in tables:
-            raise InputError(f'This run has no table "{name}". {suggest(name, tables)}')
-        return read_frame(self.path / f"{name}.parquet")
 
     @property
     def findings(self) -> list[str]:
@@ -106,7 +73,7 @@ class Run:
             raise InputError(f'This run has no chart "{name}". {suggest(name, self._charts)}')
         return figure_of(self._charts[name].draw)
 
-    def predict(self, data: Any = None, **options: Any) -> pd.DataFrame:
+    def predict(self, data: NewData = None, **options: object) -> pd.DataFrame:
         """Score new data. This is `compute("predict", ...)`.
 
         Example:
@@ -114,77 +81,47 @@ class Run:
         """
         return self.compute("predict", data, **options)
 
-    def what_if(self, data: Any = None, **options: Any) -> pd.DataFrame:
-        """The effect of a change, which the options describe. This is `compute("what_if", ...)`.
+    def what_if(self, data: NewData = None, **options: object) -> pd.DataFrame:
+        """The effect of a change. This is `compute("what_if", ...)`.
+
+        Every model takes `change`, with new values by column: a number, a level, or arithmetic on the columns.
 
         Example:
-            >>> run.what_if(bookings, price=1.05)
+            >>> run.what_if(bookings, change={"price": "price * 1.05"})
         """
         return self.compute("what_if", data, **options)
 
-    def compute(self, question: str, data: Any = None, **options: Any) -> pd.DataFrame:
+    def compute(self, question: str, data: NewData = None, **options: object) -> pd.DataFrame:
         """Answer one of `questions`; each model's page in the manual gives their options.
 
         `data` is a DataFrame or path for the model's main table, or a mapping from table names to such. Tables that
         are left out are those of the job. Plain tables, and a pandas DataFrame of one customer's events, are answered
-        in this process. Other logs start Spark and Dask. For large data, use `sojourn.predict`.
+        in this process. Other logs start Spark. For large data, use `sojourn.predict`. A level that the fit never saw
+        counts as average, with a warning.
 
         Example:
             >>> run.compute("elasticities")
         """
-        answer = asking.question_of(self.predictor, question, options)
+        asked = self.predictor.question(question)
+        asked.validate(options, f'"{question}"')
         task = self.task_for(data)
-        if asking.is_live(task) and (rows := asking.live_rows(task, self._joined)) is not None:
-            return answer(rows)
+        if live.is_live(task) and (rows := live.live_rows(task, self._joined)) is not None:
+            answer = asked(rows, **options)
+            for warning in new_level_warnings(count_new_levels(self.predictor.designs, rows)):
+                warnings.warn(warning, stacklevel=2)
+            return answer
+        is_small = live.is_live(task) and all(
+            len(frame) <= SMALL_LOG for frame in task.frames.values() if isinstance(frame, pd.DataFrame)
+        )
         with tempfile.TemporaryDirectory(prefix="sojourn-") as scratch:
             out = locate(scratch) / "answer.parquet"
-            predict(self, data, out, question=question, options=options)
+            predict(self, data, out, question=question, options=options, workers=0 if is_small else None)
             return read_frame(out)
 
     @property
     def questions(self) -> list[str]:
         """What `compute` can answer for this run."""
         return list(self.predictor.questions)
-
-    @cached_property
-    def result(self) -> Result:
-        """The fit as its model made it."""
-        folder = self.path / MODEL_FILES
-        files = (
-            {file.name: file.read_bytes() for file in folder.iterdir()} if MODEL_FILES in self._manifest.files else {}
-        )
-        summary = self.summary
-        return Result(self.estimates, self.posterior, summary["fit"], summary["holdout"], summary["warnings"], files)
-
-    @cached_property
-    def predictor(self) -> Predictor:
-        """The model, ready to be asked."""
-        if self._task.model.predictor is None:
-            raise InputError(f"The {self.model} model makes no predictions.")
-        return self._task.model.predictor(self._task.job, self)
-
-    def rows(self, table: str, key: str, values: Iterable[Any]) -> pd.DataFrame:
-        """The rows of a `table` whose `key` is among `values`. Asking for a few keeps the table in memory."""
-        values = list(dict.fromkeys(values))
-        if len(values) > FEW:
-            return read_frame(self.path / f"{table}.parquet", filters=[(key, "in", values)])
-        if (table, key) not in self._indexed:
-            whole = self.table(table).sort_values(key, kind="stable", ignore_index=True)
-            self._indexed[table, key] = whole, pd.Index(whole[key].to_numpy(object), dtype=object)
-        whole, keys = self._indexed[table, key]
-        spans = zip(keys.searchsorted(values, "left"), keys.searchsorted(values, "right"), strict=True)
-        return whole.take([row for start, stop in spans for row in range(start, stop)]).reset_index(drop=True)
-
-    def task_for(self, data: Any) -> Task:
-        """How the input of a question is read."""
-        inputs = (
-            data if isinstance(data, Mapping) else {} if data is None else {next(iter(self.predictor.tables)): data}
-        )
-        return asking.asking_task(self._task, self._manifest, self.predictor, inputs)
-
-    @cached_property
-    def _task(self) -> Task:
-        return stored_task(self.job)
 
     @cached_property
     def _content(self) -> Content:
@@ -217,13 +154,13 @@ def load(folder: str | os.PathLike[str]) -> Run:
 
 def predict(
     run: Run | str | os.PathLike[str],
-    data: Any,
+    data: NewData,
     out: str | os.PathLike[str] | UPath,
     *,
     question: str = "predict",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     quiet: bool = False,
-    **where: Any,
+    **where: Unpack[WhereOptions],
 ) -> int:
     """Score any amount of data on the cluster into a Parquet or CSV file, and return the number of rows written.
 
@@ -233,11 +170,11 @@ def predict(
     Example:
         >>> sojourn.predict("runs/store", "logs/today", out="scores.parquet")
     """
+    from sojourn.jobs.batch import score
     from sojourn.jobs.progress import Reporter
-    from sojourn.jobs.resources import Where
-    from sojourn.jobs.scoring import score
 
-    run, options = run if isinstance(run, Run) else load(run), options or {}
-    asking.question_of(run.predictor, question, options)
-    task = run.task_for(data)
-    return score(run.path, task, question, options, locate(out), Where(**where).beside(task.frames), Reporter(quiet))
+    finished = run if isinstance(run, Run) else load(run)
+    options = options or {}
+    finished.predictor.question(question).validate(options, f'"{question}"')
+    task = finished.task_for(data)
+    return score(finished, task, question, options, locate(out), Where(**where).beside(task.frames), Reporter(quiet))

@@ -29,12 +29,14 @@ class LandedFiles:
     spread: Spread
 
     def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
+        """The sum of the function over batches of a table."""
         landed = self.tables[table]
         work = partial(_on_file, function, landed.kinds, self.lookups if landed.plan.table.events else {})
         results: list[R] = self.spread(work, [file for file in landed.files if file.receipt.rows])
         return add_up(results)
 
     def headers(self, table: str) -> list[str]:
+        """What the table's files call their columns."""
         return list(dict.fromkeys(header for file in self.tables[table].files for header in file.receipt.headers))
 
 

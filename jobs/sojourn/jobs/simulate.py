@@ -16,6 +16,7 @@ from sojourn.store.results import csv_bytes
 
 
 def write_simulation(simulation: Simulation, folder: UPath, overwrite: bool) -> None:
+    """Write each table into a folder of its name, beside job.toml and truth.csv."""
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give --out a folder.")
     if folder.exists() and any(folder.iterdir()) and not overwrite:

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import pandas as pd
 import pyarrow as pa
@@ -38,9 +38,14 @@ from sojourn.store.files import digest, keep_only, remove
 # The least that a value of the input takes: packed for the fit, and in the DataFrame of a shard being packed.
 _HELD_BYTES, _PASSING_BYTES = 2, 16
 
+T = TypeVar("T")
+R = TypeVar("R")
+
 
 @dataclass(frozen=True)
 class Prepared:
+    """A job's input, ready to be fitted or scored, and what became of its rows."""
+
     data: Data
     summary: DataSummary
     warnings: list[str]
@@ -152,11 +157,12 @@ class _Stored:
         return len(events), counts, span, Lookups.load(self.lookups).unmatched(events)
 
 
-def _same(value: Any) -> Any:
+def _same(value: T) -> T:
     return value
 
 
-def _spread(resources: Resources, title: str | None, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def _spread(resources: Resources, title: str | None, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """The function's result for each item, from the workers. With a title, the progress is shown."""
     results = {}
     with resources.progress.task(title, len(items)) if title else nullcontext(_same) as advance:
         for position, result in resources.backend.each(function, items):
@@ -212,7 +218,7 @@ def _summary(
     tables: Mapping[str, LandedTable], distinct: Mapping[str, int], bots: Counter[str], own: Counts
 ) -> DataSummary:
     """Joined tables add columns, not rows, so they are listed but not added in."""
-    each_table: dict[str, dict[str, Any]] = {}
+    each_table: dict[str, dict[str, object]] = {}
     read, set_aside = 0, Counter(own.set_aside)
     for name, table in tables.items():
         aside = table.set_aside + Counter({DUPLICATE: table.rows - bots[name] - distinct[name], BOT: bots[name]})

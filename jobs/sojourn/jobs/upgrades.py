@@ -6,7 +6,6 @@ if they hold the same rows, so the content of the old shards is noted before the
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +25,7 @@ _FIRST_NAMES = {"_session": SESSION, "_journey": JOURNEY, "_key": JOURNEY_KEY}
 _FIRST_NAMES |= {"_row": ROW_HASH, "_file": FILE, "_line": LINE}
 
 
-def note_earlier_checkpoint(work: UPath, keys: Mapping[str, Any], plain_tables: int, spread: Spread) -> None:
+def note_earlier_checkpoint(work: UPath, keys: Mapping[str, object], plain_tables: int, spread: Spread) -> None:
     """Call this before the shards in `work` are made again."""
     checkpoints = work / "checkpoints"
     if not checkpoints.exists() or (checkpoints / _NOTE).exists():
@@ -41,7 +40,7 @@ def note_earlier_checkpoint(work: UPath, keys: Mapping[str, Any], plain_tables: 
 
 
 def earlier_checkpoint(
-    work: UPath, keys: Mapping[str, Any], events: UPath | None, plain: Sequence[UPath], spread: Spread
+    work: UPath, keys: Mapping[str, object], events: UPath | None, plain: Sequence[UPath], spread: Spread
 ) -> tuple[UPath, bool] | None:
     """The folder of a checkpoint that was noted, and whether it belongs to these shards."""
     if not (path := work / "checkpoints" / _NOTE).exists():

@@ -21,12 +21,15 @@ _NEVER = 2**62
 
 @dataclass(frozen=True)
 class Window:
+    """The rows from `start` on."""
+
     clocks: dict[str, str]  # table -> its column of times
     start: int = 0  # microseconds
     warnings: tuple[str, ...] = ()
 
     @staticmethod
     def of(length: timedelta, tables: Mapping[str, LandedTable], shards: Shards[Partition]) -> "Window":
+        """The window of this length that ends at the newest row."""
         clocks = {
             name: column
             for name, table in tables.items()
@@ -50,11 +53,12 @@ class Window:
         return Window(clocks, max(shards.map(partial(Window(clocks).newest, limits))) - micros(length), tuple(warnings))
 
     def newest(self, limits: Mapping[str, int], rows: Partition) -> int:
+        """The latest time in a shard that is below its table's limit."""
         times = {name: micros(rows[name][column]) for name, column in self.clocks.items()}
         return max(int(own[own < limits[name]].max(initial=-_NEVER)) for name, own in times.items())
 
     def inside(self, rows: Partition) -> Partition:
-        """Sessions and journeys stay whole: each is kept if it began in the window. A row with no time is kept."""
+        """A shard's rows in the window, or with no time. A session or journey is kept whole if it began there."""
         kept = dict(rows)
         for name, column in self.clocks.items():
             table = rows[name]
@@ -65,10 +69,12 @@ class Window:
         return kept
 
     def dropped(self, rows: Partition) -> int:
+        """The number of a shard's rows that lie before the window."""
         return sum(len(rows[name]) - len(kept) for name, kept in self.inside(rows).items())
 
 
 def until(end: int, rows: Partition) -> Partition:
+    """A shard whose log ends at this time, in microseconds."""
     return {
         name: table[micros(table["time"]) <= end].reset_index(drop=True) if SESSION in table else table
         for name, table in rows.items()

@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from typing_extensions import override
 from upath import UPath
 
 from sojourn.engine.checkpoints import (
@@ -28,7 +29,7 @@ from sojourn.engine.saving import save_table
 from sojourn.engine.threads import one_blas_thread
 from sojourn.engine.trace import Trace
 from sojourn.modelling.sampler import Sampler, Schedule
-from sojourn.modelling.shards import Shards
+from sojourn.modelling.shards import Chains, Shards
 from sojourn.statistics.arrays import Draws
 from sojourn.statistics.mapreduce import add_up
 from sojourn.statistics.streams import generator
@@ -63,7 +64,7 @@ class _RoundTrip(NamedTuple):
     collect: Callable[[], list[list[object]]]  # the sums by shard and then by chain
 
 
-class EngineChains(Generic[ShardT, LatentT, ParamsT]):
+class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
     """Runs the chains when made. See `sojourn.modelling.shards.Chains`."""
 
     def __init__(
@@ -91,22 +92,27 @@ class EngineChains(Generic[ShardT, LatentT, ParamsT]):
             self._pool.with_retries(self._run)
 
     @property
+    @override
     def draws(self) -> Draws:
         return self._trace.draws
 
     @property
+    @override
     def acceptance(self) -> Draws:
         return self._trace.acceptance
 
     @property
+    @override
     def diverging(self) -> Draws:
         return self._trace.diverging
 
     @property
+    @override
     def warmup(self) -> int:
         schedule = self._schedule
         return schedule.warmup * (self.thin // schedule.thin if schedule.warmup_doubles else 1)
 
+    @override
     def save(self, name: str, shards: Shards[T], table: Callable[[T, list[LatentT]], pd.DataFrame]) -> None:
         recipe = cast(ShardTask[T], vars(shards)["recipe"])
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import cloudpickle
 from distributed import Client
 from distributed.core import clean_exception
+from typing_extensions import override
 
 from sojourn.engine import processors, tasks, worker_side
 from sojourn.engine.monitor import WorkerMonitor
@@ -42,6 +43,7 @@ class DaskPool(Pool):
         self._tasks_sent = 0
         self._trips: set[concurrent.futures.Future[Replies]] = set()
 
+    @override
     def send(self, task: ShardTask[R]) -> Callable[[], list[R]]:
         if not self.placement:
             self._place()
@@ -51,13 +53,16 @@ class DaskPool(Pool):
         self._trips.add(trip)
         return partial(self._collect, trip)
 
+    @override
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         results = dict(tasks.each(self.client, function, items))
         return [results[position] for position in range(len(items))]
 
+    @override
     def warn(self, warning: str) -> None:
         self.monitor.warn(warning)
 
+    @override
     def note_progress(self) -> None:
         self._losses = 0
 
@@ -109,9 +114,11 @@ class DaskPool(Pool):
         assert self.client.scheduler
         return await self.client.scheduler.proxy(msg=message | {"op": worker_side.OPERATION}, worker=address)
 
+    @override
     def could_grow(self) -> bool:
         return bool(self.placement) and len(set(self._assign(self.monitor.threads()))) > len(self.placement)
 
+    @override
     def with_retries(self, work: Callable[[], T]) -> T:
         while True:
             try:
@@ -128,6 +135,7 @@ class DaskPool(Pool):
                 self._losses = 0
                 return result
 
+    @override
     def release(self) -> None:
         while self._trips:
             self._trips.pop().cancel()

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 import cloudpickle
+from typing_extensions import override
 from upath import UPath
 
 from sojourn.engine.backend import Backend, Listener, Readable
@@ -62,6 +63,7 @@ class InProcessPool(Pool):
         self._slots: list[Slot] = []
         self._say = say
 
+    @override
     def send(self, task: ShardTask[R]) -> Callable[[], list[R]]:
         if not self.epoch:
             self.epoch = uuid.uuid4().hex
@@ -71,12 +73,15 @@ class InProcessPool(Pool):
             results = _as_sent([sent(slot, number) for number, slot in enumerate(self._slots)])
         return lambda: results
 
+    @override
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return [_call(function, item) for item in items]
 
+    @override
     def release(self) -> None:
         self.epoch, self._slots = "", []
 
+    @override
     def warn(self, warning: str) -> None:
         self._say(warning)
         self.warnings.append(warning)
@@ -89,24 +94,30 @@ class InProcessBackend(Backend):
         self._listener: Listener = Silent()
         self._warnings: list[str] = []
 
+    @override
     @contextmanager
     def watching(self, listener: Listener) -> Iterator[list[str]]:
         self._listener, self._warnings = listener, []
         yield self._warnings
 
+    @override
     def reserving(self, threads: int) -> AbstractContextManager[None]:
         return nullcontext()
 
+    @override
     def require_ready(self, work: UPath, files: Sequence[Readable]) -> None:
         return
 
+    @override
     def require_memory(self, held: float, passing: float, shards: int) -> None:
         return
 
+    @override
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> Iterator[tuple[int, R]]:
         for position, item in enumerate(items):
             yield position, _call(function, item)
 
+    @override
     def pool(self, shards: int) -> InProcessPool:
         return InProcessPool([Slot() for _ in range(shards)], self._warnings, self._listener.say)
 

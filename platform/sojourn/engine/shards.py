@@ -8,6 +8,7 @@ from functools import partial
 from typing import TypeVar
 
 import pandas as pd
+from typing_extensions import override
 
 from sojourn.engine.chains import EngineChains
 from sojourn.engine.context import RunContext
@@ -43,16 +44,20 @@ class EngineShards(Shards[ShardT]):
         folder = self.context.checkpoints
         return replace(self, context=replace(self.context, checkpoints=folder and folder / name))
 
+    @override
     def map(self, function: Callable[[ShardT], T]) -> list[T]:
         pool, task = self.context.pool, self.derive(function).recipe
         return pool.with_retries(lambda: pool.run(task))
 
+    @override
     def total(self, function: Callable[[ShardT], T]) -> T:
         return add_up(self.map(function))
 
+    @override
     def derive(self, function: Callable[[ShardT], T]) -> "EngineShards[T]":
         return EngineShards(self.context, partial(_derived, self.recipe, function))
 
+    @override
     @contextmanager
     def kept(self) -> Iterator["EngineShards[ShardT]"]:
         name = uuid.uuid4().hex
@@ -60,6 +65,7 @@ class EngineShards(Shards[ShardT]):
         with suppress(WorkerLostError):  # the next task notices it too, and recovers
             self.context.pool.run(partial(_dropped, name))
 
+    @override
     def sample(
         self, name: str, sampler: Sampler[ShardT, LatentT, ParamsT], schedule: Schedule
     ) -> EngineChains[ShardT, LatentT, ParamsT]:
@@ -71,9 +77,11 @@ class EngineShards(Shards[ShardT]):
         """`quests` is what the first release called `computations`."""
         return solve(self.context, self.recipe, name, computations or quests, title)
 
+    @override
     def each(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return self.context.pool.each(function, items)
 
+    @override
     def save(self, name: str, table: Callable[[ShardT], pd.DataFrame]) -> None:
         self.context.pool.with_retries(partial(save_table, self.context, name, self.derive(table).recipe))
 

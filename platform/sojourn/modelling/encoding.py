@@ -5,9 +5,9 @@ fit warns of the first with `missing_value_warnings`, and an answer warns of the
 that lacks a column which its table declares `filled` never comes this far: it is set aside and counted.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,6 @@ from sojourn.statistics.arrays import Floats
 from sojourn.statistics.mapreduce import add_up
 from sojourn.statistics.moments import Moments, require_full_rank
 
-ShardT = TypeVar("ShardT")
 NewLevels = dict[tuple[str, str], set[str]]  # by (formula's key, factor); those of shards add up
 
 
@@ -72,15 +71,12 @@ class ScaledDesign(BaseModel, frozen=True):
         return converted
 
 
-def fix_design(
-    text: str, key: str, shards: Shards[ShardT], rows_of: Callable[[ShardT], pd.DataFrame]
-) -> tuple[ScaledDesign, list[str]]:
+def fix_design(text: str, key: str, frames: Shards[pd.DataFrame]) -> tuple[ScaledDesign, list[str]]:
     """The scaled design of a formula, from two passes over the fitted rows, and warnings of missing values.
 
     The design is for a model that has an intercept of its own. Constant and collinear columns are refused.
     """
     text = f"{text.strip() or 1} + 1"
-    frames = shards.derive(rows_of)
     design = Design.fix(text, key, frames.total(partial(find_levels, parse(text, key))), intercept=False)
     moments, rows = frames.total(partial(_moments, design))
     require_full_rank(moments, design.terms, key)

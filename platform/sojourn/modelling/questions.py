@@ -70,6 +70,7 @@ class Question(Generic[OptionsT]):
             raise InputError(self._explain(error, name)) from None
 
     def __call__(self, rows: Partition, /, **options: object) -> pd.DataFrame:
+        """The answer for these rows, once the options are validated."""
         try:
             return self.answer(rows, self.validate(options))
         except BadValueError as error:

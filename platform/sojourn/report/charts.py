@@ -20,6 +20,7 @@ WIDTH = 6.4  # inches; narrow enough to read on a phone
 
 @contextmanager
 def style() -> Iterator[None]:
+    """The look of every chart, for the block."""
     settings = {
         "font.size": 10,
         "text.parse_math": False,  # a product called "$5 to $10" is not mathematics
@@ -36,6 +37,7 @@ def style() -> Iterator[None]:
 
 
 def figure_of(draw: Callable[[], Figure]) -> Figure:
+    """A chart as a matplotlib figure, with the report's look."""
     with style():
         return draw()
 
@@ -51,6 +53,7 @@ def svg(draw: Callable[[], Figure]) -> str:
 
 
 def short(label: str, most: int = 34) -> str:
+    """A label on one line, cut in the middle if it is long."""
     label = "".join(character if character.isprintable() else " " for character in label)
     return label if len(label) <= most else f"{label[: most // 2]}…{label[1 - most // 2 :]}"
 

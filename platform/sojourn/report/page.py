@@ -2,13 +2,15 @@
 
 import importlib.resources
 import json
-from typing import Any
+from collections.abc import Mapping
 
 import jinja2
 import pandas as pd
 
 from sojourn.report.charts import svg
 from sojourn.report.parts import Content
+from sojourn.report.sections import Entry
+from sojourn.report.tables import cell, without_empty_columns
 from sojourn.schemas.run import DataSummary, Summary
 
 MAX_ROWS = 300  # of one parameter; estimates.csv has them all
@@ -19,7 +21,8 @@ _CARD = """<div><h4>{{ content.title }}</h4>
 {{ table | safe }}<p>Report: <code>{{ report }}</code></p></div>"""
 
 
-def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dict[str, Any]) -> str:
+def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: Mapping[str, object]) -> str:
+    """The HTML of report.html."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -37,7 +40,7 @@ def render(content: Content, estimates: pd.DataFrame, summary: Summary, job: dic
     )
 
 
-def render_card(content: Content, estimates: pd.DataFrame, summary: dict[str, Any], report: str) -> str:
+def render_card(content: Content, estimates: pd.DataFrame, summary: Entry, report: str) -> str:
     """A run in brief, for a notebook."""
     table = without_empty_columns(estimates).map(cell).to_html(index=False, border=0)
     return (
@@ -45,21 +48,6 @@ def render_card(content: Content, estimates: pd.DataFrame, summary: dict[str, An
         .from_string(_CARD)
         .render(content=content, summary=summary, table=table, report=report)
     )
-
-
-def cell(value: Any) -> str:
-    """A value of a table, as a person would write it."""
-    if isinstance(value, str):
-        return value
-    if pd.isna(value):
-        return ""
-    if float(value).is_integer() or abs(value) >= 1000:
-        return f"{value:z,.0f}"
-    return f"{value:.3f}" if abs(value) >= 0.01 else f"{value:.2g}"
-
-
-def without_empty_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.loc[:, [bool((frame[name].notna() & frame[name].ne("")).any()) for name in frame]]
 
 
 def _for_reading(rows: pd.DataFrame) -> pd.DataFrame:

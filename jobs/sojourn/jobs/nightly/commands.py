@@ -2,12 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
 from sojourn.jobs.exits import NOT_PROMOTED
 from sojourn.jobs.options import JobFile, Master, Scheduler, Settings, Workers, overrides, task_of
+from sojourn.jobs.where import WhereOptions
 from sojourn.schemas.errors import InputError, UnavailableError
 
 Folder = Annotated[str, typer.Option("--registry", metavar="DIR", help="The folder of the nightly runs.")]
@@ -41,7 +42,7 @@ def nightly(
 
     from sojourn.jobs.nightly.night import nightly as refit
 
-    where: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "master": master}
+    where: WhereOptions = {"workers": workers, "scheduler": scheduler, "master": master}
     night = refit(job, registry, settings=overrides(settings), force=force, quiet=quiet, **where)
     if night is None:
         print("There is no new data, so nothing was done.")

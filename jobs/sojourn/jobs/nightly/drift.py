@@ -21,6 +21,7 @@ def moved_most(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
 def sections(
     checks: list[Check], volumes: pd.DataFrame | None, before: pd.DataFrame | None, after: pd.DataFrame
 ) -> list[Section]:
+    """What a nightly run adds to the report: the gate's checks, the volumes, and how the estimates moved."""
     verdicts = {True: "passed", False: "failed", None: "skipped"}
     rows = [(check.name, verdicts[check.passed], check.detail) for check in checks]
     found = [Section("The nightly gate", table=pd.DataFrame(rows, columns=["check", "result", "why"]))]

@@ -1,9 +1,10 @@
-"""The questions that a night's data and fit must answer well."""
+"""The checks that a night's data and fit must pass."""
 
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from typing import Any
+
+import pandas as pd
 
 from sojourn.ingest.formats.chunks import BOT
 from sojourn.ingest.tables import LandedTable
@@ -11,9 +12,10 @@ from sojourn.jobs.inputs import Inputs
 from sojourn.jobs.loading import Task, stored_task
 from sojourn.jobs.runs import Run, load
 from sojourn.modelling.holdout import with_intervals
-from sojourn.modelling.model import Result
+from sojourn.modelling.model import Result, Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.errors import InputError
+from sojourn.schemas.job import Job
 from sojourn.schemas.registry import Check
 from sojourn.statistics.metrics import Mean, groups_of
 
@@ -23,7 +25,7 @@ HOLDOUT = "holdout"
 def rows_set_aside(
     tables: Mapping[str, LandedTable], inputs: Inputs, earlier: Mapping[str, Mapping[str, str]], most_bots: float
 ) -> Check:
-    """The reader's limit holds for each new file by itself, since months of good files would hide one bad one."""
+    """The check of rows set aside. It holds for each new file by itself, since good files would hide a bad one."""
     faults, read, aside = [], 0, 0
     for name, table in tables.items():
         known = {file.name for file in inputs[name] if earlier.get(name, {}).get(file.name) == file.fingerprint}
@@ -46,6 +48,7 @@ def rows_set_aside(
 
 
 def convergence(result: Result, name: str = "convergence") -> Check:
+    """The check that the fit has converged."""
     if result.fit["converged"]:
         return Check(name=name, passed=True, detail="The fit converged.")
     return Check(name=name, passed=False, detail=next(iter(result.warnings), "The fit did not converge."))
@@ -80,7 +83,11 @@ def holdout(task: Task, marked: Shards[Partition], current: Run, candidate: Run)
 
 
 def _losses(
-    losses: Callable[..., Any], fraction: float, current: str, candidate: str, rows: Partition
+    losses: Callable[[Job, Stored, Partition], pd.DataFrame],
+    fraction: float,
+    current: str,
+    candidate: str,
+    rows: Partition,
 ) -> tuple[Mean, Mean]:
     runs = [load(folder) for folder in (current, candidate)]
     jobs = [stored_task(run.job).job for run in runs]

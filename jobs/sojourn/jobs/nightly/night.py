@@ -1,34 +1,25 @@
 """One night: read, check, fit from the run in use, compare, refit, promote."""
 
 import os
-import time
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any
+from typing import Unpack
 
-import pandas as pd
-
-from sojourn.engine.shards import EngineShards
 from sojourn.jobs.inputs import Inputs, find_inputs, fingerprints
-from sojourn.jobs.loading import JobLike, Task, load_task
-from sojourn.jobs.nightly import drift, gate, volume
-from sojourn.jobs.nightly.novelty import SEEN, Novelty, seen_table
-from sojourn.jobs.pipeline import publish, refitted
+from sojourn.jobs.loading import JobLike, Origin, Task, load_task
+from sojourn.jobs.nightly import gate
+from sojourn.jobs.nightly.candidate import Candidate
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Where, started
+from sojourn.jobs.resources import started
 from sojourn.jobs.runs import Run
-from sojourn.jobs.stages import Prepared, prepared
-from sojourn.jobs.windows import until
-from sojourn.modelling.model import Result
-from sojourn.modelling.shards import Partition, Shards
+from sojourn.jobs.stages import prepared
+from sojourn.jobs.where import Where, WhereOptions
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import ClusterError, InputError, UnavailableError
 from sojourn.schemas.registry import Check, Index, Night
 from sojourn.schemas.run import READING_RULES
 from sojourn.store.files import digest, locate, remove
-from sojourn.store.folder import LOG, RunFolder
+from sojourn.store.folder import LOG
 from sojourn.store.registry import Registry
 
 
@@ -36,11 +27,11 @@ def nightly(
     job: JobLike,
     registry: str | os.PathLike[str],
     *,
-    inputs: Mapping[str, Any] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Origin] | None = None,
+    settings: Mapping[str, object] | None = None,
     force: bool = False,
     quiet: bool = False,
-    **where: Any,
+    **where: Unpack[WhereOptions],
 ) -> Night | None:
     """Refit a job on whatever is new, and make it the registry's latest run if it passes the gate or `force` is set.
 
@@ -59,26 +50,18 @@ def nightly(
             _record_false_start(store, index, error)
         raise
     with store.claimed(create=True) as index:
-        try:
-            current = Run(store.folder(index.latest)) if index.latest else None
-        except InputError as error:
-            _record_false_start(store, index, error)
-            raise
-        if current and current.model != task.job.model:
-            raise InputError(f"{store.path} holds runs of the {current.model} model. Choose another --registry.")
+        current = _run_in_use(task, store, index)
         night = store.begin(index)
         try:
             repeated = _attempt(task, store, index, night, current, force, Where(**where), Reporter(quiet))
-        except InputError as error:
-            repeated = None
-            _note(night, error)
-            if current is None or force:
-                _record_failure(store, index, night)
-                raise
         except BaseException as error:
             _note(night, error)
-            _record_failure(store, index, night)
-            raise
+            # While a run is in use, bad input is a night that the gate refuses, and not an error of the call.
+            if not isinstance(error, InputError) or current is None or force:
+                _record_failure(store, index, night)
+                raise
+            repeated = None
+
         if repeated and (force or not repeated.promoted or not _is_stale(task, night, repeated)):
             store.record_idle(index, night)
             return None if repeated.promoted else repeated
@@ -86,6 +69,19 @@ def nightly(
         if not night.failed:
             remove(store.work / "checkpoints")
         return night
+
+
+def _run_in_use(task: Task, store: Registry, index: Index) -> Run | None:
+    if not index.latest:
+        return None
+    try:
+        current = Run(store.folder(index.latest))
+    except InputError as error:
+        _record_false_start(store, index, error)
+        raise
+    if current.model != task.job.model:
+        raise InputError(f"{store.path} holds runs of the {current.model} model. Choose another --registry.")
+    return current
 
 
 def _attempt(
@@ -114,7 +110,7 @@ def _attempt(
         if last and last.data == night.data:
             return last
         before = next((one for one in index.nights if one.name == index.latest), None)
-        _Trial(task, ready, store.folder(night.name), night, current, before, force).run()
+        Candidate(task, ready, store.folder(night.name), night, current, before, force).run()
     return None
 
 
@@ -152,91 +148,3 @@ def _record_false_start(store: Registry, index: Index, error: InputError) -> Non
 
 def _digest(task: Task, inputs: Inputs) -> str:
     return digest(task.keys, fingerprints(inputs), READING_RULES)
-
-
-@dataclass
-class _Trial:
-    """Fills in `night`."""
-
-    task: Task
-    ready: Prepared
-    folder: RunFolder
-    night: Night
-    current: Run | None
-    before: Night | None
-    force: bool
-    volumes: pd.DataFrame | None = None
-    began: float = field(default_factory=time.monotonic)
-
-    def run(self) -> None:
-        task, data, checks = self.task, self.ready.data, self.night.checks
-        assert isinstance(data.shards, EngineShards)
-        self.night.log_end = data.span[1] if any(plan.table.events for plan in task.plans.values()) else None
-        manifest = RunFolder(self.current.path).manifest() if self.current else None
-        earlier = manifest.inputs if manifest else {}
-        checks.append(
-            gate.rows_set_aside(self.ready.tables, self.ready.inputs, earlier, task.job.nightly.max_more_bots)
-        )
-        if fresh := gate.freshness(task.job.nightly.max_age, self.night.log_end, self.night.began):
-            checks.append(fresh)
-        # A run that was found again without its entry in the index does not say which rows it has seen.
-        compares = self.before and (self.before.log_end is None) == (self.night.log_end is None)
-        if self.current and self.before and compares:
-            marked = data.shards.derive(
-                Novelty(str(self.current.path), self.before.log_end, tuple(self._outcomes)).marked
-            )
-            floor = task.job.nightly.min_volume
-            check, self.volumes = (
-                volume.check_tables(marked, self._outcomes, floor)
-                if self.before.log_end is None
-                else volume.check_log(data.shards, self.before.log_end, data.span, floor)
-            )
-            checks.append(check)
-        elif self.current:
-            checks.append(Check(name="comparison", passed=None, detail="The end of the last run's log is not known."))
-        if self.current and self.before:
-            # A checkpoint of this data is good only for a fit from the same start.
-            data = replace(data, shards=data.shards.apart(self.before.name), previous=self.current.result)
-        if not self._goes_on:
-            return
-
-        result = task.model.estimate(task.job, data)
-        checks.append(gate.convergence(result))
-        refits = bool(task.job.holdout.fraction) and task.job.holdout.refit is not False
-        if self.current and self.before and compares:
-            check, end = self._compared(result, marked), self.before.log_end
-            if check.passed is False and refits and end and task.model.holdout_by_time:
-                # A holdout by time keeps the latest days from this fit, though the run in use has seen them.
-                known = replace(data, shards=data.shards.derive(partial(until, end)), span=(data.span[0], end))
-                result = refitted(task, known, result, "known", "the days that the run in use has seen")
-                check = self._compared(result, marked)
-            checks.append(check)
-        if self._goes_on and refits:
-            result = refitted(task, data, result)
-            checks.append(gate.convergence(result, "convergence on all the data"))
-        if self._outcomes:
-            data.shards.save(SEEN, partial(seen_table, tuple(self._outcomes)))
-        self._publish(result)
-        self.night.fitted, self.night.promoted = True, self._goes_on
-
-    def _compared(self, result: Result, marked: Shards[Partition]) -> Check:
-        assert self.current
-        self._publish(result)
-        with self.ready.data.progress.task("Comparing with the run in use"):
-            check = gate.holdout(self.task, marked, self.current, Run(self.folder))
-        self.folder.withdraw()
-        return check
-
-    @property
-    def _goes_on(self) -> bool:
-        return self.force or not self.night.reason
-
-    @property
-    def _outcomes(self) -> dict[str, list[str]]:
-        wanted, kinds = self.task.model.outcomes(self.task.job), self.ready.data.kinds
-        return {table: [name for name in wanted[table] if name in kinds[table]] for table in wanted if table in kinds}
-
-    def _publish(self, result: Result) -> None:
-        before = self.current.estimates if self.current else None
-        sections = drift.sections(self.night.checks, self.volumes, before, result.estimates)
-        publish(self.task, self.ready, self.folder, result, time.monotonic() - self.began, sections)

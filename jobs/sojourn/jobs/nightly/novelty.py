@@ -1,7 +1,6 @@
 """Which rows the run in use has not seen: later events, and rows of plain tables that it did not have."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,12 +16,14 @@ SEEN = "seen"  # the table of a nightly run that has a hash of each of its plain
 
 @dataclass(frozen=True)
 class Novelty:
+    """What the run in use has seen."""
+
     folder: str  # of the run in use
     log_end: int | None
     tables: tuple[str, ...]  # the plain tables that hold outcomes
 
     def marked(self, rows: Partition) -> Partition:
-        """With the flag `NEW` on the log and on those tables."""
+        """The rows, with the flag `NEW` on the log and on those tables."""
         marked = dict(rows)
         if self.log_end is not None:
             marked["events"] = rows["events"].assign(**{NEW: micros(rows["events"]["time"]) > self.log_end})
@@ -34,13 +35,11 @@ class Novelty:
 
 
 def seen_table(tables: tuple[str, ...], rows: Partition) -> pd.DataFrame:
-    """With each row's customer, if it has one, so that it can be erased."""
+    """A hash of each row of these tables, beside its customer if it has one, so that it can be erased."""
     parts = [rows[name].reindex(columns=["customer"]).astype("str").assign(row=_hashes(rows[name])) for name in tables]
     return pd.concat(parts, ignore_index=True)
 
 
 def _hashes(rows: pd.DataFrame) -> NDArray[np.uint64]:
-    hashes: NDArray[Any] = pd.util.hash_pandas_object(
-        rows[sorted(set(rows.columns) - {FILE, LINE})], index=False
-    ).to_numpy()
-    return hashes
+    content = rows[sorted(set(rows.columns) - {FILE, LINE})]
+    return np.asarray(pd.util.hash_pandas_object(content, index=False), np.uint64)

@@ -29,6 +29,8 @@ class Care:
 
 @dataclass(frozen=True)
 class Timetable:
+    """A nightly command and its time, which can be written for each scheduler."""
+
     name: str
     arguments: list[str]  # of `sojourn`
     hour: int
@@ -40,6 +42,7 @@ class Timetable:
     def of(
         job: str, registry: str | None, at: str, options: list[str], image: str, care: Care | None = None
     ) -> "Timetable":
+        """The timetable for a command line, once its values are checked."""
         path, care = Path(job).resolve(), care or Care()
         place = locate(registry or path.with_name("registry"))
         arguments = ["nightly", str(path), f"--registry={place}", *options, "--quiet"]
@@ -72,6 +75,7 @@ class Timetable:
         return " ".join([self._when, *filter(None, [care.user]), *words])
 
     def systemd(self) -> str:
+        """A service and a timer for systemd."""
         care, title = self.care, f"Nightly refit of {self.name}"
         account = [f"User={care.user or getpass.getuser()}"]
         account += [f"EnvironmentFile={care.env_file.replace('%', '%%')}"] if care.env_file else []
@@ -97,6 +101,7 @@ class Timetable:
         return "\n".join([*service, *(hook if care.on_failure else []), *timer])
 
     def kubernetes(self) -> str:
+        """A CronJob for Kubernetes."""
         care = self.care
         if care.user and not care.user.isdecimal():
             raise InputError(f'--user is "{care.user}". Kubernetes needs the number of the account.')
@@ -140,6 +145,7 @@ spec:
           volumes: [{{name: data, persistentVolumeClaim: {{claimName: sojourn-data}}}}]"""
 
     def airflow(self) -> str:
+        """A DAG for Airflow."""
         care = self.care
         options = [f"retries={care.retries}", f"retry_delay=timedelta(seconds={care.wait})"]
         options += [f"run_as_user={care.user!r}"] if care.user else []

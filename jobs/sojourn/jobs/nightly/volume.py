@@ -23,6 +23,7 @@ Counts = dict[tuple[int, str], int]  # (day, kind) -> how many. Day 0 begins whe
 def check_log(
     shards: Shards[Partition], old_end: int, span: tuple[int, int], floor: float
 ) -> tuple[Check, pd.DataFrame | None]:
+    """The check that a log's new days have enough events of each kind, and the table behind it."""
     days = _by_day(shards.total(partial(_count_events, old_end)))
     covered = pd.Series(np.minimum((span[1] - old_end) / DAY - days.index, 1), days.index)
     old, new = (
@@ -59,6 +60,7 @@ def check_log(
 def check_tables(
     marked: Shards[Partition], outcomes: Mapping[str, Sequence[str]], floor: float
 ) -> tuple[Check, pd.DataFrame | None]:
+    """The check that the new rows of plain tables have enough of each outcome, and the table behind it."""
     counts = _by_day(marked.total(partial(_count_outcomes, outcomes))).reindex([-1, 0], fill_value=0)
     faults, rates = [], []
     for table, columns in outcomes.items():

@@ -14,8 +14,8 @@ from sojourn.models.search.outcomes import SIZES
 from sojourn.models.search.questions import ESTIMATED, MODEL_FILE
 from sojourn.models.search.terms import Terms
 from sojourn.report import charts
-from sojourn.report.page import cell
 from sojourn.report.parts import Chart, Content, Section
+from sojourn.report.tables import cell
 from sojourn.schemas.search import SearchJob
 
 MAX_ROWS, MAX_NAMED = 40, 5

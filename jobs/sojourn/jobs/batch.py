@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -13,29 +12,36 @@ import pyarrow.parquet as pq
 from upath import UPath
 
 from sojourn.ingest.audit import SET_ASIDE
-from sojourn.jobs.asking import question_of
 from sojourn.jobs.inputs import find_inputs
 from sojourn.jobs.loading import Task
 from sojourn.jobs.progress import Reporter
-from sojourn.jobs.resources import Where, started
-from sojourn.jobs.runs import load
+from sojourn.jobs.resources import started
 from sojourn.jobs.stages import prepared
+from sojourn.jobs.stored import StoredRun
 from sojourn.jobs.terminal import describe_rows
+from sojourn.jobs.where import Where
+from sojourn.modelling.encoding import count_new_levels, new_level_warnings
 from sojourn.modelling.shards import Partition
 from sojourn.schemas.errors import InputError
-from sojourn.store.files import remove, writing
-from sojourn.store.folder import LOG
+from sojourn.store.files import locate, remove, writing
+from sojourn.store.folder import LOG, RunFolder
 from sojourn.store.results import csv_bytes
 
 
 def score(
-    run: UPath, task: Task, question: str, options: Mapping[str, Any], out: UPath, where: Where, progress: Reporter
+    run: StoredRun,
+    task: Task,
+    question: str,
+    options: Mapping[str, object],
+    out: UPath,
+    where: Where,
+    progress: Reporter,
 ) -> int:
     """Write the answer to `out`, and return its number of rows. Rows set aside are listed in a file beside it."""
     if out.suffix.lower() not in (".parquet", ".csv") or out.is_dir():
         raise InputError(f"Cannot write {out}. Give --out a file whose name ends in .parquet or .csv.")
     inputs = find_inputs(task)
-    if any(file.path == out.path for files in inputs.values() for file in files) or out.parent == run:
+    if any(file.path == out.path for files in inputs.values() for file in files) or out.parent == run.path:
         raise InputError(f"{out} is an input of this command or lies in the run folder. Choose another --out.")
     with (
         _scratch(out) as work,
@@ -43,14 +49,17 @@ def score(
         prepared(task, inputs, work, resources, fitting=False) as ready,
     ):
         with progress.task("Scoring"):
-            ready.data.shards.save("answer", partial(_answer, str(run), work.name, question, options))
+            ready.data.shards.save("answer", partial(_answer, str(run.path), work.name, question, options))
+            warnings = list(ready.warnings)
+            if designs := [design for design in run.predictor.designs if design.levels]:
+                warnings += new_level_warnings(ready.data.shards.total(partial(count_new_levels, designs)))
         rows = _join(sorted((work / "staging" / "answer.parquet").glob("part-*"), key=str), out)
-        progress.say(describe_rows(ready.summary.model_dump()))
+        progress.say(describe_rows(ready.summary))
         aside = out.with_name(f"{out.stem}.{SET_ASIDE}")
         remove(aside)
         if (work / "staging" / SET_ASIDE).exists():
             out.fs.mv((work / "staging" / SET_ASIDE).path, aside.path)
-        for warning in ready.warnings:
+        for warning in warnings:
             progress.say(f"Warning: {warning.replace(SET_ASIDE, aside.name)}")
     return rows
 
@@ -66,15 +75,14 @@ def _scratch(out: UPath) -> Iterator[UPath]:
         remove(work)
 
 
-def _answer(run: str, call: str, question: str, options: Mapping[str, Any], rows: Partition) -> pd.DataFrame:
-    answer = question_of(_opened(run, call).predictor, question, options)
-    return answer(rows)
+def _answer(run: str, call: str, question: str, options: Mapping[str, object], rows: Partition) -> pd.DataFrame:
+    return _opened(run, call).predictor.question(question)(rows, **options)
 
 
 @functools.lru_cache(maxsize=1)
-def _opened(run: str, call: str) -> Any:
-    """Once for each worker and call; by the next call the folder may hold another fit."""
-    return load(run)
+def _opened(run: str, call: str) -> StoredRun:
+    """The run, opened once for each worker and call; by the next call the folder may hold another fit."""
+    return StoredRun(RunFolder(locate(run)))
 
 
 def _join(parts: list[UPath], out: UPath) -> int:
