@@ -45,7 +45,9 @@ def test_transitions_stay_with_their_draws_when_the_chains_double():
 
 
 @pytest.mark.parametrize(("before", "known"), [(telling, 20), (update, 15)])
-def test_transitions_survive_an_interruption_and_an_older_checkpoint_lacks_them(before, known, client, tmp_path):
+def test_transitions_are_checkpointed_and_an_older_checkpoint_lacks_them(before, known, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", np.inf)
+
     def stop(count):
         if count == 16:
             raise KeyboardInterrupt
