@@ -23,7 +23,7 @@ from sojourn.jobs.where import Where
 from sojourn.modelling.encoding import count_new_levels, new_level_warnings
 from sojourn.modelling.shards import Partition
 from sojourn.schemas.errors import InputError
-from sojourn.store.files import locate, remove, writing
+from sojourn.store.files import locate, read_frame, remove, write_frame, writing
 from sojourn.store.folder import LOG, RunFolder
 from sojourn.store.results import csv_bytes
 
@@ -53,7 +53,11 @@ def score(
             warnings = list(ready.warnings)
             if designs := [design for design in run.predictor.designs if design.levels]:
                 warnings += new_level_warnings(ready.data.shards.total(partial(count_new_levels, designs)))
-        rows = _join(sorted((work / "staging" / "answer.parquet").glob("part-*"), key=str), out)
+        parts = sorted((work / "staging" / "answer.parquet").glob("part-*"), key=str)
+        if combine := run.predictor.question(question).combine:
+            write_frame(work / "combined.parquet", combine(pd.concat(map(read_frame, parts), ignore_index=True)))
+            parts = [work / "combined.parquet"]
+        rows = _join(parts, out)
         progress.say(describe_rows(ready.summary))
         aside = out.with_name(f"{out.stem}.{SET_ASIDE}")
         remove(aside)
@@ -76,7 +80,7 @@ def _scratch(out: UPath) -> Iterator[UPath]:
 
 
 def _answer(run: str, call: str, question: str, options: Mapping[str, object], rows: Partition) -> pd.DataFrame:
-    return _opened(run, call).predictor.question(question)(rows, **options)
+    return _opened(run, call).predictor.question(question).for_shard(rows, options)
 
 
 @functools.lru_cache(maxsize=1)

@@ -174,7 +174,7 @@ def _answers(run: Run, tables: Tables) -> Tables:
     answers = {}
     for name in run.questions:
         options = run.predictor.question(name).options.model_fields.values()
-        if name != "what_if" and not any(option.is_required() for option in options):
+        if not name.startswith("what_if") and not any(option.is_required() for option in options):
             answers[name] = run.compute(name, tables)
             _require(len(answers[name]), f'give rows in answer to "{name}"')
     return answers

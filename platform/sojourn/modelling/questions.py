@@ -32,10 +32,12 @@ class Question(Generic[OptionsT]):
     Attributes:
         options: The type of its options.
         answer: The answer for some rows. The first line of its docstring is the question's help.
+        combine: For a question about all the rows together: its answer, from the shards' `answer`s one below another.
     """
 
     options: type[OptionsT]
     answer: Callable[[Partition, OptionsT], pd.DataFrame]
+    combine: Callable[[pd.DataFrame], pd.DataFrame] | None = None
 
     @staticmethod
     def of(function: Callable[..., pd.DataFrame]) -> "Question":
@@ -71,6 +73,11 @@ class Question(Generic[OptionsT]):
 
     def __call__(self, rows: Partition, /, **options: object) -> pd.DataFrame:
         """The answer for these rows, once the options are validated."""
+        part = self.for_shard(rows, options)
+        return self.combine(part) if self.combine else part
+
+    def for_shard(self, rows: Partition, options: Mapping[str, object]) -> pd.DataFrame:
+        """One shard's part of the answer."""
         try:
             return self.answer(rows, self.validate(options))
         except BadValueError as error:
