@@ -15,11 +15,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from benchmarks import demand_local
 from benchmarks.journey_sweep import shop
 from benchmarks.local import Local
 from benchmarks.stopwatch import Stopwatch
 from distributed import Client, LocalCluster
+from tests.demand import fitting
 from upath import UPath
 
 from sojourn.engine.cluster import embedded
@@ -28,7 +28,7 @@ from sojourn.engine.dask_pool import DaskPool
 from sojourn.engine.shards import EngineShards
 from sojourn.modelling.model import Data
 from sojourn.modelling.sampler import Schedule, Step
-from sojourn.models.demand.estimate import estimate
+from sojourn.models.demand.fit.fit import fit
 from sojourn.models.journey.sampler import Start, sampler
 from sojourn.models.journey.tiles import deal
 from sojourn.statistics.streams import generator
@@ -85,9 +85,9 @@ def timed_sweeps(client, load, count, chain, sweeps, answers=None, clock=time.mo
 
 
 def bootstrap_seconds(client, path):
-    job = demand_local.job_with({"bootstrap.replicates": REPLICATES}, segments=1)
+    job = fitting.job_with({"bootstrap.replicates": REPLICATES}, segments=1)
     with shards_on(client, partial(_bookings, path), 2) as (shards, watch):
-        result = estimate(job, Data(shards, watch))
+        result = fit(job, Data(shards, watch))
     return watch.seconds["Bootstrap"], result.estimates["se"].to_numpy()
 
 
@@ -97,8 +97,8 @@ def _work_alone(kind, path, chain, barrier):
         states = Local([_journey_tiles(path, shard) for shard in range(SHARDS // 2)]).chain(chain, generator(0))
         work = lambda: [next(states) for _ in range(12)]  # noqa: E731
     else:
-        job, half = demand_local.job_with({"bootstrap.replicates": 16}, segments=1), Local([_bookings(path, 0)])
-        work = partial(estimate, job, Data(half, Stopwatch()))
+        job, half = fitting.job_with({"bootstrap.replicates": 16}, segments=1), Local([_bookings(path, 0)])
+        work = partial(fit, job, Data(half, Stopwatch()))
     work()
     while True:
         barrier.wait()
@@ -145,7 +145,7 @@ def two_against_one(path, chain, log):
         print(f"  Time that a worker is not in a local step: {single:.1%} with one, {both:.1%} with two.")
         show_gain("Sweeps", rounds)
 
-        path.write_bytes(pickle.dumps(demand_local.shards_of(demand_local.simulated(BOOKINGS, 1)).parts))
+        path.write_bytes(pickle.dumps(fitting.partitions(fitting.simulated(BOOKINGS, 1))))
         rounds = []
         with independent_processes("bootstrap", path) as free_gain:
             for _ in range(REPEATS):

@@ -11,11 +11,19 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from benchmarks.demand_local import job_with, packed, shards_of, simulated
-from benchmarks.local import sweep
+from tests.demand.fitting import job_with, packed, partitions, simulated
 
-from sojourn.models.demand import bootstrap, copula, estimate, outcomes, search, vectors
-from sojourn.models.demand.sandwich import sandwich
+from sojourn.engine.in_process import shards_of
+from sojourn.modelling.sweeps import chain
+from sojourn.models.demand.data.cells import training_cells
+from sojourn.models.demand.data.shard import count_clusters
+from sojourn.models.demand.estimation import bootstrap
+from sojourn.models.demand.estimation.copula.pilot import estimate_pilot
+from sojourn.models.demand.estimation.copula.sampler import sampler
+from sojourn.models.demand.estimation.copula.vectors import Strata, pack_vectors
+from sojourn.models.demand.estimation.sandwich import sandwich
+from sojourn.models.demand.estimation.selection import select_models
+from sojourn.models.demand.fit.inference import infer
 from sojourn.statistics.mapreduce import run_map_reduce
 from sojourn.statistics.streams import generator
 
@@ -48,40 +56,43 @@ def timed(work, repeats=REPEATS):
 
 def one_segment():
     """From a table in memory to estimates, chosen smoothing and a covariance, as in one call of `bam`."""
-    rows, job = simulated(ROWS, 1), job_with(segments=1, instrument=None)
-    shards = shards_of(rows, SHARDS)
+    rows = simulated(ROWS, 1)
+    job = job_with(segments=1, instrument=None)
+    shards = partitions(rows, SHARDS)
 
     def fit():
         blocks, encodings = packed(job, shards)
-        (found,) = search.search(job, blocks, encodings, {})
-        run_map_reduce(sandwich(found, found.chosen), blocks.total)
-        return found
+        (selection,) = select_models(job, blocks, encodings, {})
+        run_map_reduce(sandwich(selection, selection.chosen), blocks.total)
+        return selection
 
-    ours, found = timed(fit)
+    ours, selection = timed(fit)
     if not shutil.which("Rscript"):
         print(f"one segment: {ours:.2f} s; there is no Rscript to compare with")
         return
     with tempfile.TemporaryDirectory() as scratch:
-        table, script = Path(scratch) / "rows.csv", Path(scratch) / "bam.R"
+        table = Path(scratch) / "rows.csv"
+        script = Path(scratch) / "bam.R"
         rows[["bookings", "price", "booking_day", "days_to_departure", "hour"]].to_csv(table, index=False)
         script.write_text(BAM)
         theirs, price, *curve = map(float, subprocess.check_output(["Rscript", script, table, str(REPEATS)]).split())
-    parameters, basis = found.parameters(found.chosen), found.encoding.baseline
+    parameters = selection.parameters(selection.chosen)
+    basis = selection.encoding.baseline
     gap = basis.splines[0].matrix(np.arange(121.0)) @ parameters.baseline[basis.spans[0]] - curve
     print(f"one segment: {ours:.2f} s, mgcv::bam {theirs:.2f} s: {theirs / ours:.1f} times as fast (target 3)")
-    print(f"  price effect {parameters.price[0] / found.encoding.mean_price:.7f}, in mgcv {price:.7f}")
+    print(f"  price effect {parameters.price[0] / selection.encoding.mean_price:.7f}, in mgcv {price:.7f}")
     print(f"  the booking curves differ by up to {np.abs(gap - gap.mean()).max():.3f} in {np.ptp(curve):.2f}")
 
 
 def replicates(segments):
     """The cold fit has one start and chooses its smoothing. Packing, which both need, is in neither time."""
     job = job_with(segments=segments, starts=1)
-    blocks, encodings = packed(job, shards_of(simulated(ROWS, segments), SHARDS))
-    cold, (found,) = timed(partial(search.search, job, blocks, encodings, {}), repeats=2)
-    curvature = run_map_reduce(sandwich(found, found.chosen), blocks.total)["curvature"]
-    draws = [bootstrap.resample(0, "", estimate.count_clusters(job, blocks)[""], n) for n in range(REPLICATES)]
+    blocks, encodings = packed(job, partitions(simulated(ROWS, segments), SHARDS))
+    cold, (selection,) = timed(partial(select_models, job, blocks, encodings, {}), repeats=2)
+    curvature = run_map_reduce(sandwich(selection, selection.chosen), blocks.total)["curvature"]
+    draws = [bootstrap.resample(0, "", count_clusters(job, blocks)[""], n) for n in range(REPLICATES)]
     spent, ends = timed(
-        lambda: blocks.solve("", [partial(bootstrap.replicate, found, curvature, d) for d in draws], ""), 1
+        lambda: blocks.solve("", [partial(bootstrap.replicate, selection, curvature, d) for d in draws], ""), 1
     )
     assert all(end["converged"] for end in ends)
     each = spent / REPLICATES
@@ -92,27 +103,24 @@ def copula_sweep():
     """With the paper's 15 slots. The sweep includes the global steps."""
     rows = simulated(ROWS, 1).assign(slot=lambda rows: np.maximum(rows["hour"] // 1, 7))
     job = job_with({"dependence": {"departure": "departure_date", "slot": "slot"}}, segments=1)
-    shards = shards_of(rows, SHARDS)
+    shards = partitions(rows, SHARDS)
     blocks, encodings = packed(job, shards)
-    fits = outcomes.infer(job, blocks, search.search(job, blocks, encodings, {}), estimate.count_clusters(job, blocks))
-    cells = shards.derive(partial(estimate.grouped, job, False))
-    strata = vectors.Strata.find(job.dependence, [""], cells)
-    parts = cells.derive(partial(vectors.pack, job, {"": fits[""].saved}, strata))
-    sampler, rng = copula.sampler(copula.pilot(parts.total, 1), tuning=40), generator(0)
-    states = [sampler.start(rng)]
-    latents = [sampler.start_latent(part, states[0], rng) for part in parts.parts]
+    results = infer(job, blocks, select_models(job, blocks, encodings, {}), count_clusters(job, blocks))
+    cells = [training_cells(job, shard) for shard in shards]
+    strata = Strata.find(job.dependence, [""], shards_of(cells))
+    vectors = [pack_vectors(job, {"": results[""].fit}, strata, shard) for shard in cells]
+    sweeps = chain(sampler(estimate_pilot(shards_of(vectors), 1), tuning=40), vectors, generator(0))
+    states = []
 
     def advance():
-        for _ in range(SWEEPS):
-            states.append(sweep(sampler, parts.parts, latents, states[-1], rng))
+        states.extend(next(sweeps) for _ in range(SWEEPS))
 
     each = timed(advance, repeats=8)[0] / SWEEPS
     normal = timed(partial(np.random.default_rng(0).standard_normal, out=np.empty(ROWS)), repeats=20)[0]
     moved = np.diff([state.correlation[0, 1] for state in states[-41:]]).astype(bool).mean()
     print(f"copula: a sweep {each:.3f} s, or {each / normal:.1f} numpy normal draws per latent value (target 10)")
-    print(
-        f"  {len(strata.slots)} slots, with {moved:.0%} of proposals accepted at a stride of {states[-1].stride[0]:.2f}"
-    )
+    step_size = states[-1].step_size[0]
+    print(f"  {len(strata.slots)} slots, with {moved:.0%} of proposals accepted at a step size of {step_size:.2f}")
 
 
 def main():

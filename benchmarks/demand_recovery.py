@@ -7,9 +7,11 @@ import sys
 
 import numpy as np
 import pandas as pd
-from benchmarks.demand_local import job_with, packed, searched, shards_of, simulated
+from tests.demand.fitting import job_with, packed, partitions, selected, simulated
 
-from sojourn.models.demand import estimate, outcomes, simulate
+from sojourn.models.demand import simulate
+from sojourn.models.demand.data.shard import count_clusters
+from sojourn.models.demand.fit.inference import infer
 from sojourn.statistics.mapreduce import run_map_reduce
 
 DATA_SETS = 100
@@ -27,32 +29,32 @@ def data_set(segments, seed):
 
 
 def truths(rows):
-    """Of the estimates, and of the elasticity's curve."""
-    shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], rows["price"] - simulate.expected_price(rows)))
-    rates = simulate.segment_rates(rows, 2) * shocks
+    """The true values of the estimates, and the true elasticity at each day to departure."""
+    rates = simulate.segment_rates_with_shocks(rows, 2)
     sums = pd.DataFrame({"rate": rates.sum(axis=0), "response": simulate.PRICE_EFFECTS[2] @ rates * rows["price"]})
     by_day = sums.groupby(rows["days_to_departure"]).sum()
     table = simulate.simulate(1, 0).truth
     table.loc[len(table)] = ["elasticity", "", "price", sums["response"].sum() / sums["rate"].sum()]
-    naive = table[table["parameter"] == "price"].assign(parameter="price_uncorrected")
-    return pd.concat([table, naive]), (by_day["response"] / by_day["rate"]).to_numpy()
+    uncorrected = table[table["parameter"] == "price"].assign(parameter="price_uncorrected")
+    return pd.concat([table, uncorrected]), (by_day["response"] / by_day["rate"]).to_numpy()
 
 
 def coverage(data_sets):
-    parts, failed = [], 0
+    parts = []
+    failed = 0
     for seed in range(data_sets):
         rows = data_set(2, seed)
         truth, curve = truths(rows)
-        _, search = searched(job_with(segments=2, starts=1), rows, count=1)
+        _, selection = selected(job_with(segments=2, starts=1), rows, count=1)
         for method, (settings, cluster) in METHODS.items():
             job = job_with(settings, segments=2, cluster=cluster)
-            blocks, _ = packed(job, shards_of(rows, 1))
-            outcome = outcomes.infer(job, blocks, [search], estimate.count_clusters(job, blocks))[""]
-            along = outcome.curves.query("curve == 'elasticity' and along == 'days_to_departure'")
+            blocks, _ = packed(job, partitions(rows, 1))
+            result = infer(job, blocks, [selection], count_clusters(job, blocks))[""]
+            along = result.curves.query("curve == 'elasticity' and along == 'days_to_departure'")
             along = along.assign(parameter="elasticity by day", group="", truth=curve)
-            estimates = pd.concat([part.table for part in outcome.estimates])
+            estimates = pd.concat(result.tables)
             parts.append(pd.concat([truth.merge(estimates, on=LABELS), along]).assign(method=method))
-            failed += outcome.fit["failed_replicates"]
+            failed += result.summary["failed_replicates"]
         print(f"{seed + 1} of {data_sets}", end="\r", file=sys.stderr)
     found = pd.concat(parts, ignore_index=True)
     found["held"] = found["truth"].between(found["lower"], found["upper"])
@@ -72,18 +74,20 @@ def smoothing_bias(data_sets):
     """How much of the price effects' error is owed to the penalties that BIC chooses."""
     shifts = []
     for seed in range(data_sets):
-        blocks, search = searched(job_with(segments=2, starts=1), data_set(2, seed), count=1)
-        rough, _ = run_map_reduce(search.problem.fit(search.chosen.point, 0 * search.chosen.smoothing), blocks.total)
-        shifts.append(
-            (search.parameters(rough).price - search.parameters(search.chosen).price) / search.encoding.mean_price
+        blocks, selection = selected(job_with(segments=2, starts=1), data_set(2, seed), count=1)
+        rough, _ = run_map_reduce(
+            selection.problem(selection.chosen).fit(selection.chosen.point, 0 * selection.chosen.smoothing),
+            blocks.total,
         )
+        shift = selection.parameters(rough).price - selection.parameters(selection.chosen).price
+        shifts.append(shift / selection.encoding.mean_price)
     print(f"With penalties of weight 1, the price effects move on average by {np.mean(shifts, axis=0).round(5)}")
 
 
 def choice(data_sets):
     for segments in simulate.PRICE_EFFECTS:
         job = job_with(segments=list(range(1, segments + 2)))
-        chosen = [searched(job, data_set(segments, seed))[1].chosen.segments for seed in range(data_sets)]
+        chosen = [selected(job, data_set(segments, seed))[1].chosen.segments for seed in range(data_sets)]
         print(f"With {segments} segment(s), BIC chose {chosen} from {job.spec.segments}")
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from benchmarks.demand_local import fitted, job_with, row, simulated
+from tests.demand.fitting import fitted, job_with, row, simulated
 
 from sojourn.jobs.check import check
 from sojourn.jobs.loading import load_task
@@ -79,7 +79,7 @@ def test_check_refuses_what_cannot_be_fitted(checked, rows, changes, spec, messa
 )
 def test_the_fit_refuses_what_the_data_cannot_tell_apart(rows, changes, spec, message):
     with pytest.raises(InputError, match=message):
-        fitted(job_with(**PLAIN | spec), rows.assign(**changes).drop(columns="departure_date").assign(departure_date=0))
+        fitted(job_with(**PLAIN | spec), rows.assign(**changes, departure_date=0))
 
 
 def test_a_weak_instrument_is_warned_of(rows):

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
-from benchmarks.demand_local import job_with, packed, shards_of, simulated
 from scipy import special, stats
 from tests.bounds import assert_near, assert_plausible, seed
+from tests.demand.fitting import job_with, only_block, packed, partitions, simulated
 
-from sojourn.kernels.demand.poisson import EXPECTED, NO_CURVATURE, OBSERVED
-from sojourn.models.demand import first_stage
-from sojourn.models.demand.likelihood import Problem
-from sojourn.models.demand.pack import Resample, matrix
-from sojourn.models.demand.sandwich import cluster_scores
+from sojourn.models.demand.data.resample import Resample
+from sojourn.models.demand.data.shard import to_scipy
+from sojourn.models.demand.estimation import first_stage, poisson
+from sojourn.models.demand.estimation.likelihood import EXPECTED, NO_CURVATURE, OBSERVED, cluster_scores
+from sojourn.models.demand.estimation.penalised import Problem
 from sojourn.statistics.mapreduce import run_map_reduce
 from sojourn.statistics.streams import generator
 
@@ -19,14 +19,14 @@ CASES = [(1, False), (1, True), (2, False), (4, True)]
 def small():
     rows = simulated(6000).sample(900, random_state=0).assign(days_open=lambda rows: 1 + rows.index % 3)
     job = job_with(exposure="days_open", baseline="C(day_type) + s(days_to_departure, k=5, degree=1) + hour")
-    blocks, encodings = packed(job, shards_of(rows, 1))
-    return blocks, blocks.parts[0][""], encodings[""]
+    blocks, encodings = packed(job, partitions(rows, 1))
+    return blocks, only_block(blocks), encodings[""]
 
 
-def problem_at(small, segments, controlled, resampled=True):
+def problem_at(small, segments, has_control, resampled=True):
     blocks, block, encoding = small
-    gram = run_map_reduce(first_stage.gram_of(""), blocks.total)
-    first = first_stage.fit(gram, first_stage.choose_penalty(encoding, gram)) if controlled else first_stage.NONE
+    gram = run_map_reduce(first_stage.gram_matrix(""), blocks.total)
+    first = first_stage.fit(gram, first_stage.choose_penalty(encoding, gram)) if has_control else first_stage.NONE
     problem = Problem(
         "", encoding, segments, first, Resample((1,), {block.name: block.clusters}) if resampled else None
     )
@@ -34,13 +34,14 @@ def problem_at(small, segments, controlled, resampled=True):
 
 
 def slow_rates(problem, block, point):
-    parameters, cell = problem.parameters(point), block.cell
-    baseline, mix = (matrix(design).toarray()[cell] for design in (block.baseline, block.mix))
+    parameters = problem.parameters(point)
+    cell = block.cell_of_row
+    baseline, mix = (to_scipy(design).toarray()[cell] for design in (block.baseline, block.mix))
     shares = special.softmax(np.column_stack([mix @ parameters.mix.T, np.zeros(len(cell))]), axis=1)
     response = np.outer(block.rows.price, parameters.price)
-    if len(problem.first):
-        regressors = np.column_stack([matrix(block.controls).toarray()[cell], block.regressed[:, :-1]])
-        expected_price = np.exp(regressors @ problem.first[:-1] + problem.first[-1] / 2)
+    if len(problem.first_stage):
+        regressors = np.column_stack([to_scipy(block.controls).toarray()[cell], block.instruments])
+        expected_price = np.exp(regressors @ problem.first_stage[:-1] + problem.first_stage[-1] / 2)
         response += np.outer(block.rows.price - expected_price, parameters.control)
     return np.exp(block.rows.log_exposure + baseline @ parameters.baseline) * (shares * np.exp(response)).sum(axis=1)
 
@@ -49,40 +50,58 @@ def derivative(function, point, step=1e-5):
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
 
 
-@pytest.mark.parametrize(("segments", "controlled"), CASES)
-def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, segments, controlled):
+@pytest.mark.parametrize(("segments", "has_control"), CASES)
+def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, segments, has_control):
     blocks, block, _ = small
-    problem, point = problem_at(small, segments, controlled)
-    weights, counts = block.weights(problem.resample)[block.rows.cluster], block.rows.bookings
+    problem, point = problem_at(small, segments, has_control)
+    weights = block.weights(problem.resample)[block.rows.cluster]
+    counts = block.rows.bookings
 
     def slow(at):
         return weights @ (stats.poisson.logpmf(counts, slow_rates(problem, block, at)) + special.gammaln(counts + 1))
 
     def fast(at, kind=NO_CURVATURE):
-        return run_map_reduce(problem.evaluate(at, kind), blocks.total)
+        return run_map_reduce(problem.log_likelihood(at, kind), blocks.total)
 
     rates = slow_rates(problem, block, point)
+    assert np.isfinite(rates).all()
     assert fast(point).value == pytest.approx(slow(point), rel=1e-12)
     np.testing.assert_allclose(problem.parameters(point).expected(block), rates)
     np.testing.assert_allclose(fast(point).gradient, derivative(slow, point), atol=1e-5)
-    np.testing.assert_allclose(fast(point, OBSERVED).curvature, -derivative(lambda x: fast(x)[1], point), atol=1e-5)
-    slopes = derivative(lambda at: slow_rates(problem, block, at), point)
-    np.testing.assert_allclose(fast(point, EXPECTED).curvature, (slopes * weights / rates) @ slopes.T, atol=1e-5)
+    np.testing.assert_allclose(
+        fast(point, OBSERVED).curvature, -derivative(lambda x: fast(x).gradient, point), atol=1e-5
+    )
+    jacobian = derivative(lambda at: slow_rates(problem, block, at), point)
+    np.testing.assert_allclose(fast(point, EXPECTED).curvature, (jacobian * weights / rates) @ jacobian.T, atol=1e-5)
 
 
-@pytest.mark.parametrize(("segments", "controlled"), CASES)
-def test_the_clusters_scores_weigh_up_to_a_replicates_gradient(small, segments, controlled):
+@pytest.mark.parametrize(("segments", "has_control"), CASES)
+def test_the_clusters_scores_weigh_up_to_a_replicates_gradient(small, segments, has_control):
     blocks, block, _ = small
-    problem, point = problem_at(small, segments, controlled)
+    problem, point = problem_at(small, segments, has_control)
     scores = cluster_scores(problem.parameters(point), block)[:, : len(point)]
-    gradient = run_map_reduce(problem.evaluate(point, NO_CURVATURE), blocks.total).gradient
+    gradient = run_map_reduce(problem.log_likelihood(point, NO_CURVATURE), blocks.total).gradient
     np.testing.assert_allclose(block.weights(problem.resample) @ scores, gradient, atol=1e-8)
+
+
+def test_the_poisson_family_agrees_with_scipy():
+    counts = np.array([0, 0, 1, 3, 7, 40.0])
+    rate = np.array([0.01, 5, 0.3, 2.5, 1, 60])
+    log_probability = stats.poisson.logpmf(counts, rate)
+    saturated = stats.poisson.logpmf(counts, counts)
+    np.testing.assert_allclose(poisson.log_loss(counts, rate), -log_probability)
+    np.testing.assert_allclose(poisson.deviance(counts, rate), 2 * (saturated - log_probability))
+    difference = (stats.poisson.logpmf(counts, rate * np.exp(1e-7)) - log_probability) / 1e-7
+    np.testing.assert_allclose(poisson.score(counts, rate), difference, atol=1e-4)
+    probability = np.linspace(0.05, 0.999, len(rate))
+    np.testing.assert_array_equal(poisson.quantile(probability, rate), stats.poisson.ppf(probability, rate))
 
 
 def test_putting_segments_in_order_changes_neither_rates_nor_penalty(small):
     problem, point = problem_at(small, 4, True)
     before = problem.parameters(point)._replace(price=np.array([-1.0, -3.0, 0.5, -2.0]))
-    after, penalty = before.ordered(), problem.penalty.at(np.array([1.0, 2.0]))
+    after = before.ordered()
+    penalty = problem.penalty.at(np.array([1.0, 2.0]))
     assert after.price.tolist() == [0.5, -1, -2, -3]
     np.testing.assert_allclose(after.expected(small[1]), before.expected(small[1]))
     assert after.point @ penalty @ after.point == pytest.approx(before.point @ penalty @ before.point)
@@ -91,9 +110,9 @@ def test_putting_segments_in_order_changes_neither_rates_nor_penalty(small):
 def test_the_first_stages_cross_products_are_those_of_the_dense_design(small):
     blocks, block, _ = small
     drawn = Resample((2,), {block.name: block.clusters})
-    dense = np.column_stack([matrix(block.controls).toarray()[block.cell], block.regressed])
+    dense = np.column_stack([to_scipy(block.controls).toarray()[block.cell_of_row], block.instruments_and_log_price])
     expected = (dense.T * block.weights(drawn)[block.rows.cluster]) @ dense
-    np.testing.assert_allclose(run_map_reduce(first_stage.gram_of("", drawn), blocks.total), expected, atol=1e-9)
+    np.testing.assert_allclose(run_map_reduce(first_stage.gram_matrix("", drawn), blocks.total), expected, atol=1e-9)
 
 
 def test_a_resample_draws_as_many_clusters_as_there_are_across_shards():

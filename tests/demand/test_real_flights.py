@@ -5,8 +5,8 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.demand_local import fitted, job_with, row
 from tests.bounds import assert_near, seed
+from tests.demand.fitting import fitted, job_with, row
 
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
@@ -60,10 +60,10 @@ def test_a_spline_agrees_with_mgcv(flights, tmp_path):
     (tmp_path / "fit.R").write_text(MGCV)
     weight = str(result.fit["splines"][0]["penalty"])
     printed = subprocess.check_output(["Rscript", tmp_path / "fit.R", tmp_path / "rows.csv", weight], text=True)
-    price, freedom, *curve = map(float, printed.split())
+    price, degrees_of_freedom, *curve = map(float, printed.split())
     ours = pd.DataFrame(json.loads(result.files["curves.json"])).query("curve == 'baseline'")
     assert row(result, "price", "1").estimate == pytest.approx(price, rel=1e-4)
-    assert result.fit["degrees_of_freedom"] == pytest.approx(freedom, abs=1e-3)
+    assert result.fit["degrees_of_freedom"] == pytest.approx(degrees_of_freedom, abs=1e-3)
     np.testing.assert_allclose(ours["estimate"], curve, atol=1e-4)
 
 

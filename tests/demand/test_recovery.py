@@ -1,21 +1,23 @@
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
-from benchmarks.demand_local import fitted, packed, row, searched, shards_of
 from tests.bounds import assert_near, seed
+from tests.demand.fitting import fitted, only_block, packed, partitions, row, selected
 from tests.demand.seeded import job_with, simulated
 
-from sojourn.models.demand import bootstrap, estimate, likelihood, saved, search, simulate
-from sojourn.models.demand.sandwich import sandwich
-from sojourn.models.demand.spread import Replicates
+from sojourn.models.demand import simulate
+from sojourn.models.demand.data.shard import count_clusters
+from sojourn.models.demand.estimates.uncertainty import Bootstrap
+from sojourn.models.demand.estimation import bootstrap, penalised
+from sojourn.models.demand.estimation.sandwich import sandwich
+from sojourn.models.demand.estimation.selection import select_models
+from sojourn.models.demand.estimation.starts import warm_start
+from sojourn.models.demand.fitted import Fitted
 from sojourn.statistics.mapreduce import run_map_reduce
 from sojourn.statistics.streams import generator
 
 SIMPLE = "C(day_type) + s(days_to_departure, k=6)"
-
-
-def true_rates(rows):
-    residual = rows["price"] - simulate.expected_price(rows)
-    return simulate.segment_rates(rows, 2) * np.exp(np.outer(simulate.CONTROL_EFFECTS[2], residual))
 
 
 @pytest.fixture(scope="module")
@@ -25,25 +27,22 @@ def two_segments():
 
 @pytest.mark.parametrize(("segments", "rows"), [(1, 10_000), (2, 10_000), (3, 25_000)])
 def test_bic_finds_the_number_of_segments(segments, rows):
-    _, found = searched(
+    _, selection = selected(
         job_with(segments=list(range(max(1, segments - 1), segments + 2)), starts=2), simulated(rows, segments)
     )
-    assert found.chosen.segments == segments
-    assert found.chosen.converged
+    assert selection.chosen.segments == segments
+    assert selection.chosen.converged
 
 
 def test_the_instrument_recovers_price_effects_that_are_biased_without_it(two_segments):
-    for segment, (price, control) in enumerate(
-        zip(simulate.PRICE_EFFECTS[2], simulate.CONTROL_EFFECTS[2], strict=True)
-    ):
-        found, naive, shock = (
-            row(two_segments, name, str(segment + 1)) for name in ("price", "price_uncorrected", "control")
-        )
-        assert_near([found.estimate, shock.estimate], [price, control], [found.se, shock.se], ceiling=0.001)
-        assert naive.estimate > max(price, found.estimate)
+    for segment, *truth in zip("12", simulate.PRICE_EFFECTS[2], simulate.CONTROL_EFFECTS[2], strict=True):
+        price = row(two_segments, "price", segment)
+        control = row(two_segments, "control", segment)
+        assert_near([price.estimate, control.estimate], truth, [price.se, control.se], ceiling=0.001)
+        assert row(two_segments, "price_uncorrected", segment).estimate > max(truth[0], price.estimate)
     effect = row(two_segments, "first_stage", term="log(bid_price)")
     assert_near(effect.estimate, simulate.BID_PRICE_EFFECT, effect.se, ceiling=0.015)
-    rates = true_rates(simulated(60_000)).sum(axis=0)
+    rates = simulate.segment_rates_with_shocks(simulated(60_000), 2).sum(axis=0)
     assert_near(two_segments.fit["dispersion"], 1, np.sqrt((2 + 1 / rates).mean() / len(rates)))
     assert not two_segments.warnings
 
@@ -62,13 +61,13 @@ def test_segments_that_are_not_there_and_a_spline_that_is_too_stiff_are_warned_o
 def test_intervals_from_few_replicates_keep_their_coverage(replicates):
     rng = generator(seed(1))
     estimates = rng.standard_normal(20_000)
-    interval = Replicates([]).interval(np.vstack([estimates, rng.normal(estimates, 1, (replicates, 20_000))]))
+    interval = Bootstrap([]).interval(np.vstack([estimates, rng.normal(estimates, 1, (replicates, 20_000))]))
     assert_near(((interval.lower < 0) & (interval.upper > 0)).mean(), 0.95, np.sqrt(0.95 * 0.05 / 20_000))
 
 
 def test_the_elasticity_and_shares_are_those_of_the_true_demand(two_segments):
     rows = simulated(60_000)
-    rates = true_rates(rows)
+    rates = simulate.segment_rates_with_shocks(rows, 2)
     truths = {
         ("elasticity", ""): simulate.PRICE_EFFECTS[2] @ rates @ rows["price"] / rates.sum(),
         ("share", "1"): rates[0].sum() / rates.sum(),
@@ -104,17 +103,17 @@ def test_coefficients_are_on_the_scale_of_the_users_columns():
 def test_a_replicate_is_the_fit_of_both_stages_to_the_resampled_flights():
     job = job_with(baseline="C(day_type) + days_to_departure", mix="days_to_departure", segments=2, starts=1)
     rows = simulated(20_000)
-    blocks, found = searched(job, rows, count=1)
-    drawn = bootstrap.resample(0, "", estimate.count_clusters(job, blocks)[""], 0)
-    errors = run_map_reduce(sandwich(found, found.chosen), blocks.total)
-    replicate = run_map_reduce(bootstrap.replicate(found, errors["curvature"], drawn), blocks.total)
-    times = blocks.parts[0][""].weights(drawn)[rows["flight"].factorize()[0]]
-    _, again = searched(job, rows.loc[rows.index.repeat(times)])
-    se = np.sqrt(np.diag(errors["covariance"]))[len(found.chosen.point) - 4 : len(found.chosen.point)]
-    refitted = again.chosen.point[-4:] * found.encoding.mean_price / again.encoding.mean_price
+    blocks, selection = selected(job, rows, count=1)
+    drawn = bootstrap.resample(0, "", count_clusters(job, blocks)[""], 0)
+    errors = run_map_reduce(sandwich(selection, selection.chosen), blocks.total)
+    replicate = run_map_reduce(bootstrap.replicate(selection, errors["curvature"], drawn), blocks.total)
+    times = only_block(blocks).weights(drawn)[rows["flight"].factorize()[0]]
+    _, again = selected(job, rows.loc[rows.index.repeat(times)])
+    se = np.sqrt(np.diag(errors["covariance"]))[len(selection.chosen.point) - 4 : len(selection.chosen.point)]
+    refitted = again.chosen.point[-4:] * selection.encoding.mean_price / again.encoding.mean_price
     assert (np.abs(replicate["point"][-4:] - refitted) < 0.1 * se).all()
-    assert (np.abs(replicate["point"] - found.chosen.point)[-4:] > 0.3 * se).any()
-    assert replicate["first"][-1] == pytest.approx(again.chosen.first[-1], rel=1e-6)
+    assert (np.abs(replicate["point"] - selection.chosen.point)[-4:] > 0.3 * se).any()
+    assert replicate["first"][-1] == pytest.approx(again.chosen.first_stage[-1], rel=1e-6)
 
 
 def test_the_sandwich_allows_for_the_first_stage_as_the_bootstrap_does():
@@ -129,41 +128,46 @@ def test_the_sandwich_allows_for_the_first_stage_as_the_bootstrap_does():
         assert_near(np.log(row(clustered, *key).se / row(resampled, *key).se), 0, (2 * 200) ** -0.5)
 
 
-@pytest.mark.parametrize(("failing", "intervals"), [(3, "bootstrap"), (8, "clustered")])
-def test_failed_replicates_are_counted_and_left_out(monkeypatch, failing, intervals):
-    climb = likelihood.Problem.climb
+@pytest.mark.parametrize(("failing", "intervals", "draws"), [(3, "bootstrap", 7), (8, "clustered", 400)])
+def test_failed_replicates_are_counted_and_left_out(monkeypatch, failing, intervals, draws):
+    maximise = penalised.Problem.maximise
 
     def cut_short(problem, *arguments, **options):
         fails = problem.resample and problem.resample.key[-1] < failing
-        return climb(problem, *arguments, **options | ({"max_evaluations": 1} if fails else {}))
+        return maximise(problem, *arguments, **options | ({"max_evaluations": 1} if fails else {}))
 
-    monkeypatch.setattr(likelihood.Problem, "climb", cut_short)
+    monkeypatch.setattr(penalised.Problem, "maximise", cut_short)
     result = fitted(job_with({"bootstrap.replicates": 10}, baseline=SIMPLE, segments=1), simulated(8000, 1))
     assert (result.fit["failed_replicates"], result.fit["intervals"]) == (failing, intervals)
     assert any(f"{failing} of 10 bootstrap replicates" in warning for warning in result.warnings)
-    assert intervals == "clustered" or result.posterior["posterior"].sizes["draw"] == 7
+    assert result.posterior["posterior"].sizes["draw"] == draws
 
 
-def test_an_earlier_fit_starts_the_next_even_with_new_levels_and_prices(two_segments):
+def test_an_earlier_fit_starts_the_next_even_with_new_levels_and_prices(two_segments, monkeypatch):
     rows = simulated(70_000).assign(booking_day=lambda rows: rows["booking_day"].mask(rows.index % 97 == 0, "holiday"))
-    job, passes, points = job_with(segments=2, starts=2), [], []
-    for earlier in ({}, saved.load(two_segments)):
-        blocks, encodings = packed(job, shards_of(rows))
-        points.append(search.search(job, blocks, encodings, earlier)[0].chosen.point[-4:])
-        passes.append(blocks.passes)
-    np.testing.assert_allclose(*points, atol=0.02)
-    assert passes[1] < passes[0] - 10
-    other = packed(job_with(baseline=SIMPLE), shards_of(rows.head(5000)))[1][""]
-    assert saved.load(two_segments)[""].carried_to(other, 2) is None
+    job = job_with(segments=2, starts=2)
+    earlier = Fitted.load(two_segments.files).groups
+    blocks, encodings = packed(job, partitions(rows))
+    log_likelihood = Mock(wraps=penalised.log_likelihood)
+    monkeypatch.setattr(penalised, "log_likelihood", log_likelihood)
+
+    (cold,) = select_models(job, blocks, encodings, {})
+    cold_passes = log_likelihood.call_count
+    log_likelihood.reset_mock()
+    (warm,) = select_models(job, blocks, encodings, earlier)
+    assert warm.chosen.converged
+    np.testing.assert_allclose(warm.chosen.point[-4:], cold.chosen.point[-4:], atol=0.02, equal_nan=False)
+    assert log_likelihood.call_count < cold_passes - 10
+    other = packed(job_with(baseline=SIMPLE), partitions(rows.head(5000)))[1][""]
+    assert warm_start(earlier[""], other, 2) is None
 
 
 def test_each_group_gets_the_fit_that_it_would_get_alone():
-    rows, spec = simulated(12_000), {"baseline": SIMPLE, "segments": [1, 2], "starts": 1}
+    rows = simulated(12_000)
+    spec = {"baseline": SIMPLE, "segments": [1, 2], "starts": 1}
     rows = rows.assign(route=np.where(rows["hour"] < 14, "early", "late"))
-    together, alone = (
-        fitted(job_with(by="route", **spec), rows),
-        fitted(job_with(**spec), rows[rows["route"] == "late"]),
-    )
+    together = fitted(job_with(by="route", **spec), rows)
+    alone = fitted(job_with(**spec), rows[rows["route"] == "late"])
     assert set(together.fit["groups"]) == {"early", "late"}
     assert together.fit["groups"]["late"]["bic"] == pytest.approx(alone.fit["bic"], abs=0.01)
     assert row(together, "price", "late/2")[4:6] == pytest.approx(row(alone, "price", "2")[4:6], rel=1e-2)

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.demand_local import row
 from tests.bounds import (
     assert_calibrated,
     assert_near,
@@ -13,6 +12,7 @@ from tests.bounds import (
     seed,
     with_truth,
 )
+from tests.demand.fitting import row
 from tests.demand.seeded import simulated
 from upath import UPath
 
@@ -20,8 +20,9 @@ import sojourn
 from sojourn.engine import solver
 from sojourn.engine.cluster import embedded
 from sojourn.jobs.simulate import write_simulation
-from sojourn.models.demand import bootstrap, simulate
-from sojourn.models.demand.predict import Demand
+from sojourn.models.demand import simulate
+from sojourn.models.demand.estimation import bootstrap
+from sojourn.models.demand.predict.pricing import DemandCurves
 from sojourn.schemas.errors import InputError
 from sojourn.statistics.streams import generator
 
@@ -68,7 +69,9 @@ def test_the_run_folder_tells_the_whole_story(run):
         holdout["xgboost"]["deviance_above_model"], score_error(holdout["xgboost"], "deviance_above_model")
     )
     assert holdout["xgboost"]["predicted_rate"] == pytest.approx(holdout["model"]["observed_rate"], rel=0.1)
-    assert (run.posterior["posterior"]["price"].diff("price_term") < 0).all()
+    gaps = run.posterior["posterior"]["price"].diff("price_term")
+    assert gaps.size == SETTINGS["bootstrap.replicates"]
+    assert (gaps < 0).all()
     table = run.table("fitted")
     assert list(table)[:3] == ["_file", "_line", "flight"]
     assert (table["residual"] ** 2).sum() / (len(table) - fit["degrees_of_freedom"]) == pytest.approx(fit["dispersion"])
@@ -80,20 +83,23 @@ def test_the_run_folder_tells_the_whole_story(run):
 
 def test_one_worker_and_an_interruption_change_nothing(job, client, service_log, tmp_path, monkeypatch):
     whole = sojourn.run(job, tmp_path / "two", settings=QUICK, client=client, quiet=True)
-    replicate, begun, stop_at = bootstrap.replicate, [], 12
+    replicate = bootstrap.replicate
+    begun = []
+    stop_at = 12
 
-    def watched(found, curvature, drawn):
+    def watched(selection, curvature, drawn):
         begun.append(drawn.key[-1])
         if drawn.key[-1] == stop_at:
             raise KeyboardInterrupt
-        return replicate(found, curvature, drawn)
+        return replicate(selection, curvature, drawn)
 
     monkeypatch.setattr(bootstrap, "replicate", watched)
     monkeypatch.setattr(solver, "AT_ONCE", 4)
     with embedded(1, service_log) as one:
         with pytest.raises(KeyboardInterrupt):
             sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)
-        begun, stop_at = [], None
+        begun = []
+        stop_at = None
         resumed = sojourn.run(job, tmp_path / "one", settings=QUICK, client=one, quiet=True)
     # With four at once, at least nine had finished when number 12 began. Those that end together can make it more.
     assert set(range(12, 20)) <= set(begun) and len(begun) <= 20 - 9
@@ -105,17 +111,19 @@ def test_predictions_are_the_response_to_a_price_that_is_set(run):
     rows = simulated(ROWS).sample(400, random_state=0).drop(columns=["bookings", "bid_price", "flight"])
     fitted = simulated(ROWS)
     shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], fitted["price"] - simulate.expected_price(fitted)))
-    slope_error = run.estimates.query("parameter == 'price'")["se"].max()
+    effect_error = run.estimates.query("parameter == 'price'")["se"].max()
     # Twice the Poisson error, since flights of one day move together.
     level_error = 2 / np.sqrt(fitted["bookings"].sum())
     for price in (70, 160):
         truth = shocks.mean(axis=1) @ simulate.segment_rates(rows.assign(price=price), 2)
         predicted = run.predict(rows.assign(price=price))["expected_bookings"]
         # The level of demand is known best at the usual price, and the price effects' error grows from there.
-        error = np.hypot(level_error, slope_error * (price - np.average(fitted["price"], weights=fitted["bookings"])))
+        error = np.hypot(level_error, effect_error * (price - np.average(fitted["price"], weights=fitted["bookings"])))
         assert_near(np.log(predicted.sum() / truth.sum()), 0, error, ceiling=0.1)
         assert np.corrcoef(predicted, truth)[0, 1] > 0.98
-    at, nearby = run.predict(rows, cost=30), run.what_if(rows, price=1.0001)
+    at = run.predict(rows, cost=30)
+    nearby = run.what_if(rows, price=1.0001)
+    assert at[["elasticity", "best_margin"]].notna().all(axis=None)
     np.testing.assert_allclose(
         (nearby["new_bookings"] / at["expected_bookings"] - 1) * 1e4, at["elasticity"], rtol=1e-3
     )
@@ -127,7 +135,9 @@ def test_predictions_are_the_response_to_a_price_that_is_set(run):
 
 def test_predictions_say_where_they_go_beyond_the_data(run, client, tmp_path):
     rows = simulated(ROWS).head(4).copy()
-    rows.loc[1, "booking_day"], rows.loc[2, "price"], rows.loc[3, "days_to_departure"] = "holiday", 5000, 400
+    rows.loc[1, "booking_day"] = "holiday"
+    rows.loc[2, "price"] = 5000
+    rows.loc[3, "days_to_departure"] = 400
     rows.to_csv(tmp_path / "new.csv", index=False)
     sojourn.predict(run, tmp_path / "new.csv", tmp_path / "out.parquet", client=client, quiet=True)
     answer = pd.read_parquet(tmp_path / "out.parquet")
@@ -141,12 +151,14 @@ def test_predictions_say_where_they_go_beyond_the_data(run, client, tmp_path):
 
 def test_the_best_price_is_the_highest_of_several_peaks():
     rng = generator(0)
-    demand = Demand(rng.normal([0, 3, 6], 1.5, (200, 3)), np.array([-0.002, -0.015, -0.07]), 10.0, 450.0)
-    cost, grid = rng.uniform(0, 20, 200), np.linspace(10, 450, 2000)
-    best, margins = demand.best_price(cost), np.array([(p - cost) * demand.bookings(np.full(200, p)) for p in grid])
+    demand = DemandCurves(rng.normal([0, 3, 6], 1.5, (200, 3)), np.array([-0.002, -0.015, -0.07]), 10.0, 450.0)
+    cost = rng.uniform(0, 20, 200)
+    grid = np.linspace(10, 450, 2000)
+    best = demand.best_price(cost)
+    margins = np.array([(p - cost) * demand.bookings(np.full(200, p)) for p in grid])
     assert ((best - cost) * demand.bookings(best) >= margins.max(axis=0) * (1 - 1e-12)).all()
     assert np.histogram(best, [10, 50, 449, 450])[0].all()
-    single = Demand(np.zeros((3, 1)), np.array([-0.01]), 110.0, 300.0)
+    single = DemandCurves(np.zeros((3, 1)), np.array([-0.01]), 110.0, 300.0)
     np.testing.assert_allclose(single.best_price(np.array([0.0, 50, 900])), [110, 150, 300])
 
 

@@ -38,7 +38,8 @@ def test_a_bad_smooth_is_refused(formula, message):
 def test_a_basis_sums_to_one_holds_lines_and_stays_level_beyond_its_range(degree):
     spline = Spline.fix(Smooth("s(x)", "x", 9, degree), "key", some_values(np.arange(500.0)))
     x = np.array([-20, 0, 17.5, 333, 499, 900])
-    basis, line = spline.matrix(x).toarray(), np.arange(9.0)
+    basis = spline.matrix(x).toarray()
+    line = np.arange(9.0)
     np.testing.assert_allclose(basis.sum(axis=1), 1)
     np.testing.assert_allclose(basis @ line, np.clip(x, 0, 499) / 499 * (9 - degree) + (degree - 1) / 2)
     assert line @ spline.penalty() @ line == (8 if degree == 1 else 0)

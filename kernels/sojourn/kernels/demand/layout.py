@@ -1,24 +1,28 @@
 """Bookings as flat arrays. Rows are sorted into cells: runs that agree in every column of the formulas."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer]
 
 
 class Rows(NamedTuple):
-    offsets: Array  # (cells + 1,) the first row of each cell
-    price: Array  # (rows,) in units of the mean price
-    bookings: Array  # (rows,)
-    log_exposure: Array  # (rows,)
-    cluster: Array  # (rows,) the number of the row's flight, or whatever else the bootstrap draws
+    """What differs between the rows of a cell."""
+
+    offsets: Integers  # (cells + 1,) the first row of each cell
+    price: Floats  # (rows,) in units of the mean price
+    bookings: Floats  # (rows,)
+    log_exposure: Floats  # (rows,)
+    cluster: Integers  # (rows,) the number of the row's flight, or whatever else the bootstrap draws
 
 
 class Sparse(NamedTuple):
-    """A design matrix with a row for each cell, in compressed rows with ascending columns."""
+    """A design matrix with a row for each cell, in compressed sparse rows (CSR) with ascending columns."""
 
-    offsets: Array
-    columns: Array
-    values: Array
-    width: int
+    offsets: Integers  # (cells + 1,) the first entry of each cell
+    columns: Integers  # (entries,)
+    values: Floats  # (entries,)
+    width: int  # the number of columns

@@ -3,13 +3,15 @@
 A row's rate is Σ_k exp(e_k + α_k·price + γ_k·residual), where e_k, the log baseline plus log π_k, is the same in all
 rows of a cell. So derivatives are summed over a cell in these few local coordinates, and only then meet the design.
 Local coordinates run e_1 … e_K, α_1 … α_K and, with an instrument, γ_1 … γ_K.
+
+Only `_add_row` knows that the counts are Poisson. All else is the chain rule from log λ to the parameters.
 """
 
 import math
 
 import numpy as np
 
-from sojourn.kernels.demand.layout import Array, Rows, Sparse
+from sojourn.kernels.demand.layout import Floats, Integers, Rows, Sparse
 from sojourn.kernels.jit import at, inline, kernel, members
 
 NO_CURVATURE, OBSERVED, EXPECTED = range(3)
@@ -20,50 +22,73 @@ def log_likelihood(
     rows: Rows,
     baseline: Sparse,
     mix: Sparse,
-    residual: Array,
-    weights: Array,
-    point: Array,
+    residual: Floats,
+    weights: Floats,
+    point: Floats,
     segments: int,
     kind: int,
-    gradient: Array,
-    curvature: Array,
+    gradient: Floats,
+    curvature: Floats,
 ) -> float:
-    """Without its log factorials. Adds to `gradient` and, unless `kind` says no, to the lower triangle of `curvature`.
+    """The log likelihood without its log factorials. Its derivatives are added to `gradient` and to `curvature`.
 
+    `curvature` gets the lower triangle of the information that `kind` names: OBSERVED, EXPECTED or NO_CURVATURE.
     `point` holds the baseline's coefficients, the mix's for each segment but the last, α, and γ if `residual` is not
     empty. `weights` has an entry for each cluster.
     """
     size = segments * (3 if len(residual) else 2)
-    slopes = point[baseline.width + (segments - 1) * mix.width :]
-    levels, shares, parts = np.empty(segments), np.empty(segments), np.empty(size)
-    score, bend, own = np.empty(size), np.empty((size, size)), np.empty((3, segments))
-    column, local, value = np.empty(len(point), np.uint32), np.empty(len(point), np.uint32), np.empty(len(point))
+    effects = point[baseline.width + (segments - 1) * mix.width :]
+    levels = np.empty(segments)
+    shares = np.empty(segments)
+    log_rate_gradient = np.empty(size)  # z, of one row
+    score = np.empty(size)
+    information = np.empty((size, size))
+    second_order = np.empty((3, segments))  # sums of (y − λ)·share times price², price·residual and residual²
+    column = np.empty(len(point), np.uint32)
+    local = np.empty(len(point), np.uint32)
+    value = np.empty(len(point))
     total = 0.0
     for cell in range(len(rows.offsets) - 1):
         if not _is_drawn(rows, weights, cell):
             continue
         _cell_levels(baseline, mix, point, cell, levels, shares)
-        _clear(score, bend, own, kind)
+        _clear(score, information, second_order, kind)
         for row in members(rows.offsets, cell):
             weight = weights[at(rows.cluster[at(row)])]
             if weight > 0:
-                shock = residual[at(row)] if len(residual) else 0.0
-                total += _add_row(rows, at(row), shock, weight, levels, slopes, kind, parts, score, bend, own)
+                control_residual = residual[at(row)] if len(residual) else 0.0
+                total += _add_row(
+                    rows,
+                    at(row),
+                    control_residual,
+                    weight,
+                    levels,
+                    effects,
+                    kind,
+                    log_rate_gradient,
+                    score,
+                    information,
+                    second_order,
+                )
         if kind != NO_CURVATURE:
-            _finish_curvature(shares, score, own, kind, bend)
+            _finish_curvature(shares, score, second_order, kind, information)
         _to_log_odds(shares, score)
 
-        count = _list_entries(baseline, mix, cell, segments, size, column, local, value)
+        count = _list_jacobian(baseline, mix, cell, segments, size, column, local, value)
         for a in range(count):
-            place, moved, speed = column[a], local[a], value[a]
-            gradient[place] += speed * score[moved]
-            for b in range(0 if kind == NO_CURVATURE else a + 1):
-                curvature[place, column[at(b)]] += speed * value[at(b)] * bend[moved, local[at(b)]]
+            place = column[a]
+            coordinate = local[a]
+            derivative = value[a]
+            gradient[place] += derivative * score[coordinate]
+            if kind != NO_CURVATURE:
+                for b in range(a + 1):
+                    curvature[place, column[at(b)]] += derivative * value[at(b)] * information[coordinate, local[at(b)]]
     return total
 
 
 @inline
-def _is_drawn(rows: Rows, weights: Array, cell: int) -> bool:
+def _is_drawn(rows: Rows, weights: Floats, cell: int) -> bool:
+    """Whether any row of the cell has a weight above zero."""
     for row in members(rows.offsets, cell):  # noqa: SIM110 (numba has no generators)
         if weights[at(rows.cluster[at(row)])] > 0:
             return True
@@ -71,7 +96,8 @@ def _is_drawn(rows: Rows, weights: Array, cell: int) -> bool:
 
 
 @inline
-def _dot(design: Sparse, cell: int, point: Array, first: int) -> float:
+def _dot(design: Sparse, cell: int, point: Floats, first: int) -> float:
+    """The cell's row of the design, times the coefficients that begin at `point[first]`."""
     total = 0.0
     for entry in members(design.offsets, cell):
         total += design.values[at(entry)] * point[at(first + design.columns[at(entry)])]
@@ -79,111 +105,124 @@ def _dot(design: Sparse, cell: int, point: Array, first: int) -> float:
 
 
 @inline
-def _cell_levels(baseline: Sparse, mix: Sparse, point: Array, cell: int, levels: Array, shares: Array) -> None:
-    """e and π."""
-    last, top, total = len(levels) - 1, 0.0, 0.0
-    levels[last], shares[last] = 0.0, 1.0
+def _cell_levels(baseline: Sparse, mix: Sparse, point: Floats, cell: int, levels: Floats, shares: Floats) -> None:
+    """Write the cell's log rates e at a price of zero to `levels`, and its segment probabilities π to `shares`."""
+    last = len(levels) - 1
+    largest = 0.0
+    total = 0.0
+    levels[last] = 0.0
+    shares[last] = 1.0
     for k in range(last):
         levels[k] = _dot(mix, cell, point, baseline.width + k * mix.width)
-        top = max(top, levels[k])
+        largest = max(largest, levels[k])
     shift = _dot(baseline, cell, point, 0)
     if last:
         for k in range(last + 1):
-            shares[k] = math.exp(levels[k] - top)
+            shares[k] = math.exp(levels[k] - largest)
             total += shares[k]
         for k in range(last + 1):
             shares[k] /= total
-        shift -= top + math.log(total)
+        shift -= largest + math.log(total)
     for k in range(last + 1):
         levels[k] += shift
 
 
 @inline
-def _clear(score: Array, bend: Array, own: Array, kind: int) -> None:
+def _clear(score: Floats, information: Floats, second_order: Floats, kind: int) -> None:
     for a in range(len(score)):
         score[a] = 0.0
     if kind != NO_CURVATURE:
         for a in range(len(score)):
             for b in range(a + 1):
-                bend[a, b] = 0.0
-        for k in range(own.shape[1]):
-            own[0, k] = own[1, k] = own[2, k] = 0.0
+                information[a, b] = 0.0
+        for k in range(second_order.shape[1]):
+            second_order[0, k] = second_order[1, k] = second_order[2, k] = 0.0
 
 
 @inline
 def _add_row(
     rows: Rows,
     row: int,
-    shock: float,
+    control_residual: float,
     weight: float,
-    levels: Array,
-    slopes: Array,
+    levels: Floats,
+    effects: Floats,
     kind: int,
-    parts: Array,
-    score: Array,
-    bend: Array,
-    own: Array,
+    log_rate_gradient: Floats,
+    score: Floats,
+    information: Floats,
+    second_order: Floats,
 ) -> float:
-    """With z the gradient of log λ, the row adds (y − λ)z to the score, and yzz' or its mean λzz' to the curvature."""
-    segments, price, count = len(levels), rows.price[row], rows.bookings[row]
-    controlled = len(slopes) > segments
+    """One row's weighted Poisson log likelihood, y log λ − λ. Its derivatives are added to the cell's sums.
+
+    With z the gradient of log λ, the row adds (y − λ)z to the score, and yzz' or its mean λzz' to the information.
+    """
+    segments = len(levels)
+    price = rows.price[row]
+    count = rows.bookings[row]
+    has_control = len(effects) > segments
     rate = 1e-300
     for k in range(segments):
-        control = slopes[at(segments + k)] * shock if controlled else 0.0
-        parts[k] = math.exp(rows.log_exposure[row] + levels[k] + slopes[k] * price + control)
-        rate += parts[k]
-    excess, inverse = weight * (count - rate), 1.0 / rate
+        control = effects[at(segments + k)] * control_residual if has_control else 0.0
+        log_rate_gradient[k] = math.exp(rows.log_exposure[row] + levels[k] + effects[k] * price + control)
+        rate += log_rate_gradient[k]
+    count_residual = weight * (count - rate)
+    inverse = 1.0 / rate
     for k in range(segments):
-        share = parts[k] * inverse
-        parts[k], parts[at(segments + k)] = share, share * price
-        score[k] += excess * share
-        score[at(segments + k)] += excess * share * price
-        if controlled:
-            parts[at(2 * segments + k)] = share * shock
-            score[at(2 * segments + k)] += excess * share * shock
+        share = log_rate_gradient[k] * inverse
+        log_rate_gradient[k] = share
+        log_rate_gradient[at(segments + k)] = share * price
+        score[k] += count_residual * share
+        score[at(segments + k)] += count_residual * share * price
+        if has_control:
+            log_rate_gradient[at(2 * segments + k)] = share * control_residual
+            score[at(2 * segments + k)] += count_residual * share * control_residual
         if kind == OBSERVED:
-            own[0, k] += excess * share * price * price
-            own[1, k] += excess * share * price * shock
-            own[2, k] += excess * share * shock * shock
-    mass = weight * (rate if kind == EXPECTED else count)
-    if kind != NO_CURVATURE and mass > 0:
-        for a in range(len(parts)):
-            scaled = mass * parts[a]
+            second_order[0, k] += count_residual * share * price * price
+            second_order[1, k] += count_residual * share * price * control_residual
+            second_order[2, k] += count_residual * share * control_residual * control_residual
+    information_weight = weight * (rate if kind == EXPECTED else count)
+    if kind != NO_CURVATURE and information_weight > 0:
+        for a in range(len(log_rate_gradient)):
+            scaled = information_weight * log_rate_gradient[a]
             for b in range(a + 1):
-                bend[a, b] += scaled * parts[b]
+                information[a, b] += scaled * log_rate_gradient[b]
     value: float = weight * ((count * math.log(rate) if count > 0 else 0.0) - rate)
     return value
 
 
 @inline
-def _finish_curvature(shares: Array, score: Array, own: Array, kind: int, bend: Array) -> None:
+def _finish_curvature(shares: Floats, score: Floats, second_order: Floats, kind: int, information: Floats) -> None:
     """Add the terms in y − λ, and move to the coordinates of `_to_log_odds`."""
-    segments, size = len(shares), len(score)
-    excess = 0.0
-    for k in range(segments if kind == OBSERVED else 0):
-        excess += score[k]
-        for a in range(k, size, segments):
-            bend[a, k] -= score[a]
-        bend[segments + k, segments + k] -= own[0, k]
-        if size > 2 * segments:
-            bend[2 * segments + k, segments + k] -= own[1, k]
-            bend[2 * segments + k, 2 * segments + k] -= own[2, k]
+    segments = len(shares)
+    size = len(score)
+    count_residual = 0.0
+    if kind == OBSERVED:
+        for k in range(segments):
+            count_residual += score[k]
+            for a in range(k, size, segments):
+                information[a, k] -= score[a]
+            information[segments + k, segments + k] -= second_order[0, k]
+            if size > 2 * segments:
+                information[2 * segments + k, segments + k] -= second_order[1, k]
+                information[2 * segments + k, 2 * segments + k] -= second_order[2, k]
     for a in range(segments):
         for b in range(a):
-            bend[b, a] = bend[a, b]
+            information[b, a] = information[a, b]
     for a in range(size):
-        _to_log_odds(shares, bend[a])
+        _to_log_odds(shares, information[a])
     for a in range(segments):
-        _to_log_odds(shares, bend[:, a])
+        _to_log_odds(shares, information[:, a])
     for a in range(segments - 1):
         for b in range(segments - 1):
-            bend[a, b] += excess * shares[a] * ((a == b) - shares[b])
+            information[a, b] += count_residual * shares[a] * ((a == b) - shares[b])
 
 
 @inline
-def _to_log_odds(shares: Array, derivative: Array) -> None:
+def _to_log_odds(shares: Floats, derivative: Floats) -> None:
     """From derivatives in e_1 … e_K to those in the K − 1 log odds and, in the last place, the log baseline."""
-    last, total = len(shares) - 1, 0.0
+    last = len(shares) - 1
+    total = 0.0
     for k in range(last + 1):
         total += derivative[k]
     for k in range(last):
@@ -192,20 +231,28 @@ def _to_log_odds(shares: Array, derivative: Array) -> None:
 
 
 @inline
-def _list_entries(
-    baseline: Sparse, mix: Sparse, cell: int, segments: int, size: int, column: Array, local: Array, value: Array
+def _list_jacobian(
+    baseline: Sparse, mix: Sparse, cell: int, segments: int, size: int, column: Integers, local: Integers, value: Floats
 ) -> int:
-    """The parameters that touch a cell, in order: their places, the local coordinate that each moves, and how fast."""
+    """List the cell's sparse Jacobian, and return its number of entries.
+
+    An entry has a parameter's place in `column`, the local coordinate that it moves, and the derivative in `value`.
+    """
     count = 0
     for entry in members(baseline.offsets, cell):
-        column[count], local[count], value[count] = baseline.columns[entry], segments - 1, baseline.values[entry]
+        column[count] = baseline.columns[entry]
+        local[count] = segments - 1
+        value[count] = baseline.values[entry]
         count += 1
     for k in range(segments - 1):
         for entry in members(mix.offsets, cell):
             column[count] = baseline.width + k * mix.width + mix.columns[entry]
-            local[count], value[count] = k, mix.values[entry]
+            local[count] = k
+            value[count] = mix.values[entry]
             count += 1
     for a in range(segments, size):
-        column[count], local[count], value[count] = len(column) - size + a, a, 1.0
+        column[count] = len(column) - size + a
+        local[count] = a
+        value[count] = 1.0
         count += 1
     return count

@@ -4,53 +4,65 @@ import math
 
 import numpy as np
 
-from sojourn.kernels.demand.layout import Array
+from sojourn.kernels.demand.layout import Floats
 from sojourn.kernels.jit import inline, kernel
 
-STEPS, HALVINGS = 100, 32
+GRID_STEPS = 100
+BISECTIONS = 32
 
 
 @kernel
-def best_prices(levels: Array, slopes: Array, cost: Array, low: float, high: float, best: Array) -> None:
-    """For each row, the p in [low, high] that maximises (p − cost) Σ_k exp(levels[row, k] + slopes[k]·p)."""
-    grid, table, mass = np.empty(STEPS + 1), np.empty((STEPS + 1, len(slopes))), np.empty(len(slopes))
-    for step in range(STEPS + 1):
-        grid[step] = high if step == STEPS else low * (high / low) ** (step / STEPS)
-        for k in range(len(slopes)):
-            table[step, k] = math.exp(slopes[k] * (grid[step] - low))
+def best_prices(levels: Floats, price_effects: Floats, cost: Floats, low: float, high: float, best: Floats) -> None:
+    """For each row, the p in [low, high] that maximises (p − cost) Σ_k exp(levels[row, k] + price_effects[k]·p).
+
+    Each local maximum is bracketed on a geometric grid and found by bisection. The answers are written to `best`.
+    """
+    grid = np.empty(GRID_STEPS + 1)
+    decay = np.empty((GRID_STEPS + 1, len(price_effects)))
+    demand_at_low = np.empty(len(price_effects))
+    for step in range(GRID_STEPS + 1):
+        grid[step] = high if step == GRID_STEPS else low * (high / low) ** (step / GRID_STEPS)
+        for k in range(len(price_effects)):
+            decay[step, k] = math.exp(price_effects[k] * (grid[step] - low))
     for row in range(len(best)):
-        for k in range(len(slopes)):
-            mass[k] = math.exp(levels[row, k] + slopes[k] * low)
-        best[row], record = high, _margin(mass, slopes, cost[row], low, high)[0]
+        for k in range(len(price_effects)):
+            demand_at_low[k] = math.exp(levels[row, k] + price_effects[k] * low)
+        best[row] = high
+        best_margin = _margin(demand_at_low, price_effects, cost[row], low, high)[0]
         was_rising = True
-        for step in range(STEPS + 1):
-            rise = 0.0
-            for k in range(len(slopes)):
-                rise += mass[k] * table[step, k] * (1 + slopes[k] * (grid[step] - cost[row]))
-            if was_rising and rise <= 0:
-                peak = _peak(mass, slopes, cost[row], low, grid[step - 1], grid[step]) if step else low
-                margin = _margin(mass, slopes, cost[row], low, peak)[0]
-                if margin > record:
-                    best[row], record = peak, margin
-            was_rising = rise > 0
+        for step in range(GRID_STEPS + 1):
+            derivative = 0.0
+            for k in range(len(price_effects)):
+                derivative += demand_at_low[k] * decay[step, k] * (1 + price_effects[k] * (grid[step] - cost[row]))
+            if was_rising and derivative <= 0:
+                peak = (
+                    _bisect(demand_at_low, price_effects, cost[row], low, grid[step - 1], grid[step]) if step else low
+                )
+                margin = _margin(demand_at_low, price_effects, cost[row], low, peak)[0]
+                if margin > best_margin:
+                    best[row] = peak
+                    best_margin = margin
+            was_rising = derivative > 0
 
 
 @inline
-def _margin(mass: Array, slopes: Array, cost: float, low: float, price: float) -> tuple[float, float]:
-    """And its derivative. `mass` is each segment's demand at the price `low`."""
-    margin, rise = 0.0, 0.0
-    for k in range(len(slopes)):
-        demand = mass[k] * math.exp(slopes[k] * (price - low))
+def _margin(demand_at_low: Floats, price_effects: Floats, cost: float, low: float, price: float) -> tuple[float, float]:
+    """The margin at a price, and its derivative. `demand_at_low` is each segment's demand at the price `low`."""
+    margin = 0.0
+    derivative = 0.0
+    for k in range(len(price_effects)):
+        demand = demand_at_low[k] * math.exp(price_effects[k] * (price - low))
         margin += demand * (price - cost)
-        rise += demand * (1 + slopes[k] * (price - cost))
-    return margin, rise
+        derivative += demand * (1 + price_effects[k] * (price - cost))
+    return margin, derivative
 
 
 @inline
-def _peak(mass: Array, slopes: Array, cost: float, low: float, below: float, above: float) -> float:
-    for _ in range(HALVINGS):
+def _bisect(demand_at_low: Floats, price_effects: Floats, cost: float, low: float, below: float, above: float) -> float:
+    """The local maximum of the margin between two prices, where its derivative changes sign."""
+    for _ in range(BISECTIONS):
         middle = (below + above) / 2
-        if _margin(mass, slopes, cost, low, middle)[1] > 0:
+        if _margin(demand_at_low, price_effects, cost, low, middle)[1] > 0:
             below = middle
         else:
             above = middle

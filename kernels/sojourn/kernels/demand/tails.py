@@ -1,4 +1,4 @@
-"""Draws from a normal tail, one at a time and in double precision, which the lanes of `kernels.chance` lack."""
+"""Draws from a normal tail, one at a time and in double precision, which the lanes of `kernels.distributions` lack."""
 
 import math
 

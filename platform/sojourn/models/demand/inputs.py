@@ -1,96 +1,65 @@
-"""The columns that the demand model reads, and the faults that show in single rows."""
+"""The table that the demand model reads, the checks of its rows, and its counts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Self
 
 import pandas as pd
 
-from sojourn.modelling.additive import Additive, parse_additive
 from sojourn.modelling.design import BadValueError, level_name, require_moderate
-from sojourn.modelling.formulas import parse
-from sojourn.schemas.demand import DemandJob, DemandSpec
+from sojourn.modelling.model import BY_A_SAMPLE, Counts, Data, Files
+from sojourn.modelling.shards import Partition
+from sojourn.models.demand.data.cells import Cells, combination_codes
+from sojourn.models.demand.encoding.encoding import DataSummary, unscaled_bases
+from sojourn.models.demand.encoding.formulas import Formulas
+from sojourn.schemas.demand import DemandJob, DemandSpec, Dependence
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import Column, Kind, Table
-from sojourn.statistics.arrays import Floats
+from sojourn.statistics.arrays import Flags
 
-INSTRUMENT = "spec.instrument"
-LARGEST_COUNT = 10**9
+MAX_COUNT = 10**9
 _STRICTEST_FIRST: list[Kind] = ["number", "auto", "text"]
 
-
-@dataclass(frozen=True)
-class Formulas:
-    baseline: Additive
-    mix: Additive
-    instrument: Additive | None
-
-    @classmethod
-    def of(cls, spec: DemandSpec) -> Self:
-        mix = spec.mix if max(spec.segments) > 1 else "1"
-        instrument = None
-        if spec.instrument is not None:
-            if not parse(spec.instrument, INSTRUMENT).factors:
-                raise InputError(f"{INSTRUMENT} uses no column. Name one, or leave the key out.")
-            instrument = _checked(spec.instrument, INSTRUMENT)
-        return cls(_checked(spec.baseline, "spec.baseline"), _checked(mix, "spec.mix"), instrument)
-
-    @property
-    def controls(self) -> Additive:
-        """What the price is regressed on, apart from the instrument."""
-        return self.baseline.joined(self.mix)
-
-    @property
-    def cell_columns(self) -> list[str]:
-        return list(self.baseline.columns() | self.mix.columns())
-
-
-def _checked(text: str, key: str) -> Additive:
-    formula = parse_additive(text, key)
-    if formula.terms[:1] != ("1",):
-        raise InputError(f'{key} must keep its intercept. Remove the "0 +" or "- 1".')
-    for name, why in {"price": "Each segment has its own price effect", "bookings": "It is what is explained"}.items():
-        if name in formula.columns():
-            raise InputError(f'{key} cannot use "{name}". {why}, so remove it.')
-    return formula
+NamedColumns = list[tuple[str, Column]]  # a name may repeat, since several keys of a job can use one column
 
 
 def tables(job: DemandJob) -> dict[str, Table]:
-    spec, dependence, instrument = job.spec, job.dependence, Formulas.of(job.spec).instrument
-    asked = [("flight", Column("text")), ("bookings", Column("number")), *_asked_to_predict(spec)]
-    asked += [(spec.cluster, Column("text", asked_by="spec.cluster"))]
-    asked += instrument.columns().items() if instrument else []
-    for key in ("departure", "slot", "days", "kind") if dependence else ():
-        if name := getattr(dependence, key):
-            asked.append((name, Column("number" if key == "days" else "text", asked_by=f"dependence.{key}")))
-    return {"bookings": Table(_merged(asked), split_by=dependence.departure if dependence else spec.cluster)}
+    """The table `bookings` as a fit reads it. A cluster, or with a copula a departure day, stays within one shard."""
+    columns = [("flight", Column("text")), ("bookings", Column("number")), *_columns_to_predict(job.spec)]
+    columns.append((job.spec.cluster, Column("text", asked_by="spec.cluster")))
+    if instrument := Formulas.of(job.spec).instrument:
+        columns += instrument.columns().items()
+    if job.dependence:
+        columns += _copula_columns(job.dependence)
+    split_by = job.dependence.departure if job.dependence else job.spec.cluster
+    return {"bookings": Table(_merged(columns), split_by=split_by)}
 
 
 def tables_to_predict(job: DemandJob) -> dict[str, Table]:
+    """The table `bookings` as a question reads it, which needs no counts, flight or instrument."""
     fitted = tables(job)["bookings"].columns
-    columns = {name: fitted[name] for name, _ in _asked_to_predict(job.spec)}
+    columns = {name: fitted[name] for name, _ in _columns_to_predict(job.spec)}
     return {"bookings": Table({"flight": Column("text", optional=True, outcome=True)} | columns)}
 
 
-def _asked_to_predict(spec: DemandSpec) -> list[tuple[str, Column]]:
-    formulas = Formulas.of(spec)
-    asked = [("price", Column("number")), *formulas.baseline.columns().items(), *formulas.mix.columns().items()]
-    asked += [(name, Column("text", asked_by="spec.by")) for name in spec.by]
-    for key, name in (("spec.exposure", spec.exposure), ("spec.cost", spec.cost)):
-        asked += [(name, Column("number", asked_by=key))] if isinstance(name, str) else []
-    return asked
+def screen(job: DemandJob, files: Files, whole: bool) -> list[str]:
+    """Refuse bad values. What may just lie beyond a sample is refused only if `files` are the `whole` input."""
+    summary = files.total("bookings", partial(_screen_batch, job))
+    try:
+        unscaled_bases(Formulas.of(job.spec), summary)
+    except InputError as error:
+        if whole:
+            raise
+        return [f"{BY_A_SAMPLE} {error}"]
+    return []
 
 
-def _merged(asked: list[tuple[str, Column]]) -> dict[str, Column]:
-    """A row that lacks any of the values is set aside."""
-    columns: dict[str, Column] = {}
-    for name, column in asked:
-        first = columns.get(name, column)
-        columns[name] = replace(first, kind=min(first.kind, column.kind, key=_STRICTEST_FIRST.index), filled=True)
-    return columns
+def count(job: DemandJob, data: Data) -> Counts:
+    """The numbers of flights and of bookings."""
+    return Counts(data.shards.total(partial(_count_shard, job)))
 
 
 def check_values(spec: DemandSpec, rows: pd.DataFrame, observed: bool = True) -> None:
+    """Raise a `BadValueError` for a price, exposure or cost that cannot be used, or if `observed` for such a count."""
     refuse = partial(_refuse, rows)
     for name in ("price", spec.exposure, spec.cost):
         if isinstance(name, str):
@@ -98,7 +67,7 @@ def check_values(spec: DemandSpec, rows: pd.DataFrame, observed: bool = True) ->
     if observed:
         counts = rows["bookings"].to_numpy(float)
         refuse("bookings", counts < 0, "which is negative. Count the bookings made, with no cancellations taken off")
-        refuse("bookings", counts > LARGEST_COUNT, f"and the limit is {LARGEST_COUNT:,}. Check that it is a count")
+        refuse("bookings", counts > MAX_COUNT, f"and the limit is {MAX_COUNT:,}. Check that it is a count")
         refuse("bookings", counts % 1 != 0, "which is not a whole number. Give counts, and for rates use spec.exposure")
     remedy = "Give the price that was on offer, or leave out the rows of days with nothing on sale"
     refuse("price", rows["price"].to_numpy(float) <= 0, f"and it must be above zero. {remedy}")
@@ -107,7 +76,51 @@ def check_values(spec: DemandSpec, rows: pd.DataFrame, observed: bool = True) ->
         refuse(spec.exposure, rows[spec.exposure].to_numpy(float) <= 0, f"and it must be above zero. {remedy}")
 
 
-def _refuse(rows: pd.DataFrame, name: str, bad: Floats, fault: str) -> None:
-    if bad.any():
-        row = int(bad.argmax())
+def _refuse(rows: pd.DataFrame, name: str, is_bad: Flags, fault: str) -> None:
+    if is_bad.any():
+        row = int(is_bad.argmax())
         raise BadValueError(f'"{name}" is {level_name(rows[name].iloc[row])}, {fault}.', row)
+
+
+def _columns_to_predict(spec: DemandSpec) -> NamedColumns:
+    formulas = Formulas.of(spec)
+    columns = [("price", Column("number")), *formulas.baseline.columns().items(), *formulas.mix.columns().items()]
+    columns += [(name, Column("text", asked_by="spec.by")) for name in spec.by]
+    if spec.exposure is not None:
+        columns.append((spec.exposure, Column("number", asked_by="spec.exposure")))
+    if isinstance(spec.cost, str):
+        columns.append((spec.cost, Column("number", asked_by="spec.cost")))
+    return columns
+
+
+def _copula_columns(dependence: Dependence) -> NamedColumns:
+    columns = [
+        (dependence.departure, Column("text", asked_by="dependence.departure")),
+        (dependence.slot, Column("text", asked_by="dependence.slot")),
+        (dependence.days, Column("number", asked_by="dependence.days")),
+        (dependence.kind, Column("text", asked_by="dependence.kind")),
+    ]
+    return [(name, column) for name, column in columns if name]
+
+
+def _merged(named: NamedColumns) -> dict[str, Column]:
+    """Each column once, with the strictest of its kinds. A row that lacks any of the values is set aside."""
+    columns: dict[str, Column] = {}
+    for name, column in named:
+        first = columns.get(name, column)
+        kind = min(first.kind, column.kind, key=_STRICTEST_FIRST.index)
+        columns[name] = replace(first, kind=kind, filled=True)
+    return columns
+
+
+def _screen_batch(job: DemandJob, rows: pd.DataFrame) -> DataSummary:
+    check_values(job.spec, rows)
+    # With a cell for each row, an error in a formula names the right row.
+    return DataSummary.of(Formulas.of(job.spec), Cells.one_for_each_row(rows))
+
+
+def _count_shard(job: DemandJob, shard: Partition) -> dict[str, int]:
+    rows = shard["bookings"]
+    split_by = job.dependence.departure if job.dependence else job.spec.cluster
+    flights = combination_codes(rows, ["flight", split_by])
+    return {"flights": int(flights.max(initial=-1)) + 1, "bookings": int(rows["bookings"].sum())}

@@ -1,0 +1,6 @@
+"""Levels, knots and scales, fixed once for each group and stored with the run.
+
+encoding.py   `Encoding`, and the two passes over the rows that fix it
+formulas.py   the job's three formulas, checked and taken apart
+basis.py      the columns of one formula, ordinary and smooth
+"""

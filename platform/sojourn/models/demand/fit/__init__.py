@@ -1,0 +1,7 @@
+"""The fit from end to end.
+
+fit.py          the order of the stages, their dry run and their cost
+inference.py    from each group's chosen fit to its standard errors, bootstrap, estimates and curves
+dependence.py   the copula's chains, and its rows of estimates
+summary.py      the summary's `fit`
+"""

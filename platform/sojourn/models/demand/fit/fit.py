@@ -1,0 +1,116 @@
+"""Fit the demand model: encode, choose the segments, find intervals, score the holdout, and sample the copula."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import pandas as pd
+import xarray as xr
+
+from sojourn.modelling.cost import Cost, Rows, between, sweeps
+from sojourn.modelling.estimates import joined
+from sojourn.modelling.holdout import Holdout
+from sojourn.modelling.model import Data, Result
+from sojourn.modelling.shards import Shards
+from sojourn.models.demand.data.cells import GroupedCells, held_out_cells, training_cells
+from sojourn.models.demand.data.groups import group_names, group_total
+from sojourn.models.demand.data.shard import count_clusters, pack
+from sojourn.models.demand.encoding.encoding import fix_encoding
+from sojourn.models.demand.estimates.estimates import dataset
+from sojourn.models.demand.estimates.residuals import fitted_table
+from sojourn.models.demand.estimation.copula.vectors import Strata
+from sojourn.models.demand.estimation.selection import select_models
+from sojourn.models.demand.evaluate import score_holdout
+from sojourn.models.demand.fit.dependence import DOUBLINGS, DRAWS, WARMUP, fit_dependence
+from sojourn.models.demand.fit.inference import GroupResult, infer
+from sojourn.models.demand.fit.summary import summarise_fit
+from sojourn.models.demand.fitted import FITS, FITTED_TABLE, DemandSummary, Fitted, GroupFit
+from sojourn.models.demand.predict.pricing import pricing_sums
+from sojourn.models.demand.warnings import dependence_warnings, group_warnings, holdout_warnings
+from sojourn.schemas.demand import DemandJob
+from sojourn.statistics.mapreduce import add_up, run_map_reduce
+
+BYTES_PER_ROW = 300
+
+
+def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
+    """The whole fit. Each group of `spec.by` has a model of its own, and all go through each stage together."""
+    held_out = data.shards.derive(partial(held_out_cells, job))
+    with data.shards.derive(partial(training_cells, job)).kept() as training:
+        with data.progress.task("Packing bookings"):
+            encodings, warnings = fix_encoding(job, training)
+            strata = Strata.find(job.dependence, list(encodings), training) if job.dependence else None
+
+        with training.derive(partial(pack, job, encodings)).kept() as blocks:
+            clusters = count_clusters(job, blocks)
+            selections = select_models(job, blocks, encodings, _earlier_fits(data))
+            results = infer(job, blocks, selections, clusters)
+        fits = {group: result.fit for group, result in results.items()}
+
+        with data.progress.task("Residuals and best prices"):
+            training.save(FITTED_TABLE, partial(fitted_table, job, fits))
+            for group, result in results.items():
+                result.summary["pricing"] = _mean_pricing(job, group, result.fit, training)
+                warnings += group_warnings(job, group, result.summary, result.estimates.table)
+
+        holdout: Holdout = {}
+        if job.holdout.fraction:
+            with data.progress.task("Scoring the holdout"):
+                holdout = score_holdout(job, selections, training, held_out)
+                warnings += holdout_warnings(held_out.total(group_names), set(fits))
+
+        dependence = None
+        will_refit = job.holdout.refit and job.holdout.fraction  # and that fit's copula would replace this one's
+        if strata and not will_refit:
+            dependence = fit_dependence(job, fits, strata, training)
+            warnings += dependence_warnings(dependence.warnings if dependence else None)
+
+    summary = summarise_fit(job, results)
+    tables = [table for result in results.values() for table in result.tables]
+    draws = {"posterior": dataset([result.estimates for result in results.values()])}
+    if strata and not will_refit:
+        summary["dependence"] = dependence.summary if dependence else {}
+    if dependence:
+        tables.append(dependence.estimates.table)
+        draws["dependence"] = dataset([dependence.estimates])
+    posterior = xr.DataTree.from_dict(draws)
+    return Result(joined(tables), posterior, summary, holdout, warnings, _fitted(results).files())
+
+
+def dry_run(job: DemandJob, data: Data) -> list[str]:
+    """The errors and warnings that `fit` would give before its long work."""
+    training = data.shards.derive(partial(training_cells, job))
+    encodings, warnings = fix_encoding(job, training)
+    if job.dependence:
+        Strata.find(job.dependence, list(encodings), training)
+    count_clusters(job, training.derive(partial(pack, job, encodings)))
+    return warnings
+
+
+def cost(job: DemandJob, rows: Rows) -> Cost:
+    """The expected time and memory of a fit. Both grow in proportion to the rows."""
+    started_segments = job.spec.starts * sum(segments for segments in job.spec.segments if segments > 1)
+    seconds_per_row = (4 + started_segments) * between(2e-6, 8e-6)
+    seconds_per_row += job.bootstrap.replicates * between(0.3e-6, 2e-6)
+    if job.holdout.fraction:
+        seconds_per_row += between(20e-6, 60e-6)
+    if job.dependence:
+        seconds_per_row += 0.1e-6 * sweeps(job.fit, WARMUP, DRAWS, DOUBLINGS)
+    return Cost(rows["bookings"] * seconds_per_row, BYTES_PER_ROW * rows["bookings"])
+
+
+def _earlier_fits(data: Data) -> Mapping[str, GroupFit]:
+    if data.previous and FITS.is_in(data.previous.files):
+        return Fitted.load(data.previous.files).groups
+    return {}
+
+
+def _mean_pricing(job: DemandJob, group: str, fit: GroupFit, training: Shards[GroupedCells]) -> dict[str, float]:
+    sums = run_map_reduce(group_total(group, partial(pricing_sums, job, fit)), training.total)
+    return {name: total / fit.encoding.rows for name, total in sums.items()}
+
+
+def _fitted(results: Mapping[str, GroupResult]) -> Fitted:
+    fits = {group: result.fit for group, result in results.items()}
+    curves = pd.concat([result.curves.assign(group=group) for group, result in results.items()])
+    residuals = add_up(result.residuals for result in results.values())
+    return Fitted.of(fits, curves, residuals.means())

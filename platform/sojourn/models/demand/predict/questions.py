@@ -1,0 +1,144 @@
+"""Bookings, elasticities and best prices, for prices that the user sets."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from sojourn.modelling.design import BadValueError
+from sojourn.modelling.model import Stored
+from sojourn.modelling.names import set_apart
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
+from sojourn.models.demand.data.cells import Cells
+from sojourn.models.demand.data.groups import rows_by_group
+from sojourn.models.demand.encoding.encoding import Encoding
+from sojourn.models.demand.encoding.formulas import Formulas
+from sojourn.models.demand.fitted import Fitted, GroupFit
+from sojourn.models.demand.inputs import check_values, tables_to_predict
+from sojourn.models.demand.predict.pricing import DemandCurves, unit_costs
+from sojourn.schemas.demand import DemandJob
+from sojourn.schemas.errors import InputError
+from sojourn.schemas.tables import FILE, LINE, PLACE_LABELS, place
+from sojourn.statistics.arrays import Array, Arrays, Floats
+
+UNSEEN_GROUP = "unseen group"
+
+
+def predictor(job: DemandJob, stored: Stored) -> Predictor:
+    """The questions that a stored run answers."""
+    questions = Questions(job, Fitted.load(stored.result.files))
+    return Predictor(tables_to_predict(job), {"predict": questions.predict, "what_if": questions.what_if})
+
+
+@dataclass(frozen=True)
+class Questions:
+    """The answers of one fitted model. Each has the columns read, the results and a `note`, in the input's order."""
+
+    job: DemandJob
+    fitted: Fitted
+
+    def predict(self, tables: Partition, cost: float | None = None) -> pd.DataFrame:
+        """Each row's expected bookings, elasticity, margin and segment shares, and its best price."""
+        unit_cost = self.job.spec.cost if cost is None else _number("cost", cost, zero=True)
+        return self._by_group(self._checked_rows(tables), partial(self._prediction, unit_cost))
+
+    def what_if(self, tables: Partition, price: float) -> pd.DataFrame:
+        """Each row's bookings and revenue, before and after a change."""
+        factor = _number("price", price, zero=False)
+        rows = self._checked_rows(tables)
+        changed = rows.assign(price=factor * rows["price"].to_numpy(float))
+        return self._by_group(rows, partial(self._comparison, changed))
+
+    def _prediction(self, cost: float | str, fit: GroupFit, rows: pd.DataFrame) -> Arrays:
+        demand = self._demand(fit, rows)
+        price = rows["price"].to_numpy(float)
+        costs = unit_costs(cost, rows)
+        shares = demand.shares(price)
+        bookings = demand.bookings(price)
+        best_price = demand.best_price(costs)
+        best_bookings = demand.bookings(best_price)
+        return {
+            "expected_bookings": bookings,
+            "elasticity": shares @ demand.price_effects * price,
+            "margin": (price - costs) * bookings,
+            "best_price": best_price,
+            "best_bookings": best_bookings,
+            "best_margin": (best_price - costs) * best_bookings,
+            **{f"share_{k}": share for k, share in enumerate(shares.T, 1)},
+            "note": _notes(fit.encoding, price, rows),
+        }
+
+    def _comparison(self, all_changed: pd.DataFrame, fit: GroupFit, rows: pd.DataFrame) -> Arrays:
+        changed = all_changed.loc[rows.index]
+        price = rows["price"].to_numpy(float)
+        new_price = changed["price"].to_numpy(float)
+        bookings = self._demand(fit, rows).bookings(price)
+        new_bookings = self._demand(fit, changed).bookings(new_price)
+        return {
+            "new_price": new_price,
+            "expected_bookings": bookings,
+            "new_bookings": new_bookings,
+            "revenue": price * bookings,
+            "new_revenue": new_price * new_bookings,
+            "note": _notes(fit.encoding, new_price, rows, changed),
+        }
+
+    def _demand(self, fit: GroupFit, rows: pd.DataFrame) -> DemandCurves:
+        return DemandCurves.of(self.job, fit, Cells.of(Formulas.of(self.job.spec).cell_columns, rows))
+
+    def _checked_rows(self, tables: Partition) -> pd.DataFrame:
+        rows = tables["bookings"].sort_values([FILE, LINE], ignore_index=True)
+        self._check(rows)
+        return rows
+
+    def _check(self, rows: pd.DataFrame) -> None:
+        """Refuse a value that cannot be used, with its file and line."""
+        any_fit = next(iter(self.fitted.groups.values()))  # all groups have the same formulas
+        try:
+            check_values(self.job.spec, rows, observed=False)
+            any_fit.encoding.controls.features(rows)
+        except BadValueError as error:
+            raise InputError(f"{place(rows, error.row)}: {error}") from None
+
+    def _by_group(self, rows: pd.DataFrame, answer: Callable[[GroupFit, pd.DataFrame], Arrays]) -> pd.DataFrame:
+        """The rows, joined to the answer of each one's own group. A group that was not fitted has only a note."""
+        parts = []
+        for group, part in rows_by_group(self.job.spec.by, rows).items():
+            if group in self.fitted.groups:
+                parts.append(pd.DataFrame(answer(self.fitted.groups[group], part), part.index))
+            else:
+                parts.append(pd.DataFrame({"note": UNSEEN_GROUP}, part.index))
+        answers = pd.concat(parts)
+        labels = set_apart(rows.columns, [*answers.columns, *PLACE_LABELS.values()])
+        read = rows.set_axis(labels, axis=1).rename(columns=PLACE_LABELS)
+        return read.join(answers.drop(columns="note")).assign(note=answers["note"])
+
+
+def _number(name: str, value: object, zero: bool) -> float:
+    if isinstance(value, int | float | np.number) and math.isfinite(value) and (value > 0 or (zero and value == 0)):
+        return float(value)
+    meaning = "the cost of one booking, 0 or more" if zero else "a factor above 0, such as 1.05 for a rise of 5%"
+    raise InputError(f'The option "{name}" is {value!r}. Give {meaning}.')
+
+
+def _notes(encoding: Encoding, price: Floats, *versions: pd.DataFrame) -> Array:
+    """For each row, the first way in which its price, or any version of its covariates, lies beyond the fitted data."""
+    controls = encoding.controls
+    low = [spline.low for spline in controls.splines]
+    high = [spline.high for spline in controls.splines]
+    has_new_level = np.zeros(len(price), bool)
+    is_beyond_spline = np.zeros(len(price), bool)
+    for rows in versions:
+        has_new_level |= np.isnan(controls.design.matrix(rows)).any(axis=1)
+        arguments = controls.arguments.matrix(rows)
+        is_beyond_spline |= ((arguments < low) | (arguments > high)).any(axis=1)
+    notes = {
+        "unseen level": has_new_level,
+        "price beyond those seen": (price < encoding.lowest_price) | (price > encoding.highest_price),
+        "beyond a spline's range": is_beyond_spline,
+    }
+    return np.select(list(notes.values()), list(notes), "")
