@@ -4,6 +4,7 @@ from tests.demand.fitting import fitted, job_with, row, simulated
 
 from sojourn.jobs.check import check
 from sojourn.jobs.loading import load_task
+from sojourn.modelling.holdout import is_held_out
 from sojourn.schemas.errors import InputError
 from sojourn.statistics.streams import generator
 
@@ -112,3 +113,16 @@ def test_a_copula_with_no_two_flights_on_a_day_is_left_out_with_a_warning(rows):
     assert any("No two flights share" in warning for warning in result.warnings)
     with pytest.raises(InputError, match=r'dependence.slot: "hour" has \d+ values, and the limit is 30'):
         fitted(job_with({"dependence": {"departure": "departure_date", "slot": "hour"}}, **PLAIN), rows)
+
+
+def test_an_empty_holdout_is_a_warning_and_a_full_one_an_error(rows):
+    result = fitted(job_with({"holdout.fraction": 1e-12}, **PLAIN), rows)
+    assert result.holdout == {}
+    assert any("No rows fell into the holdout" in warning for warning in result.warnings)
+    with pytest.raises(InputError, match="all 8,000 rows fell into the holdout"):
+        fitted(job_with({"holdout.fraction": 0.9}, **PLAIN), rows.assign(flight=held_out_flight()))
+
+
+def held_out_flight():
+    names = np.array(list("abcdefgh"))
+    return names[is_held_out(names, 0.9, job_with().seed)][0]

@@ -35,13 +35,11 @@ def group_warnings(job: DemandJob, group: str, summary: GroupSummary, estimates:
 
 
 def holdout_warnings(held_out_groups: set[str], fitted_groups: set[str]) -> list[str]:
-    """A warning of groups that lie wholly in the holdout, or of an empty holdout."""
+    """A warning of groups that lie wholly in the holdout."""
     if lost := sorted(held_out_groups - fitted_groups):
         return [
             f"All flights of {quoted(lost, 5)} in spec.by fell into the holdout, so they were not fitted or scored."
         ]
-    if not held_out_groups:
-        return ["No flight fell into the holdout, so nothing was scored. Raise holdout.fraction."]
     return []
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from sojourn.modelling.holdout import is_held_out
-from sojourn.modelling.shards import Partition
+from sojourn.modelling.shards import Partition, Shards
+from sojourn.modelling.summary import Sizes
 from sojourn.models.demand.data.groups import rows_by_group
 from sojourn.models.demand.encoding.formulas import Formulas
 from sojourn.schemas.demand import DemandJob
@@ -62,12 +64,23 @@ def held_out_cells(job: DemandJob, shard: Partition) -> dict[str, Cells]:
     return _cells_by_group(job, shard["bookings"], held_out=True)
 
 
+def split_sizes(job: DemandJob, shards: Shards[Partition]) -> Sizes:
+    """The numbers of rows that are fitted and held out."""
+    rows, held_out = shards.total(partial(_count_rows, job))
+    return Sizes("rows", rows - held_out, held_out)
+
+
 def combination_codes(rows: pd.DataFrame, columns: Iterable[str]) -> Integers:
     """A number for each row's combination of the columns, in order of first appearance."""
     names = list(dict.fromkeys(columns))
     if not names:
         return np.zeros(len(rows), np.int64)
     return np.asarray(rows.groupby(names, sort=False).ngroup(), np.int64)
+
+
+def _count_rows(job: DemandJob, shard: Partition) -> tuple[int, int]:
+    flights = shard["bookings"]["flight"]
+    return len(flights), int(is_held_out(flights, job.holdout.fraction, job.seed).sum())
 
 
 def _cells_by_group(job: DemandJob, rows: pd.DataFrame, held_out: bool) -> dict[str, Cells]:

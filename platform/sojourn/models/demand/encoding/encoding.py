@@ -71,8 +71,6 @@ class DataSummary(NamedTuple):
 def fix_encoding(job: DemandJob, training: Shards[GroupedCells]) -> tuple[dict[str, Encoding], list[str]]:
     """The encoding of each group, from two passes over its training rows, and warnings about those rows."""
     groups = sorted(training.total(group_names))
-    if not groups:
-        raise InputError("Every flight fell into the holdout. Lower holdout.fraction.")
     if len(groups) > MAX_GROUPS:
         raise InputError(f"spec.by makes {len(groups):,} groups, and the limit is {MAX_GROUPS:,}. Use fewer columns.")
     encodings = {}

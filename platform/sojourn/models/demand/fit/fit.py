@@ -8,10 +8,10 @@ import xarray as xr
 
 from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.modelling.estimates import joined
-from sojourn.modelling.holdout import Holdout
+from sojourn.modelling.holdout import Holdout, check_split
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Shards
-from sojourn.models.demand.data.cells import GroupedCells, held_out_cells, training_cells
+from sojourn.models.demand.data.cells import GroupedCells, held_out_cells, split_sizes, training_cells
 from sojourn.models.demand.data.groups import group_names, group_total
 from sojourn.models.demand.data.shard import count_clusters, pack
 from sojourn.models.demand.encoding.encoding import fix_encoding
@@ -34,6 +34,8 @@ BYTES_PER_ROW = 300
 
 def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
     """The whole fit. Each group of `spec.by` has a model of its own, and all go through each stage together."""
+    sizes = split_sizes(job, data.shards)
+    split_warnings = check_split(job.holdout.fraction, sizes)
     held_out = data.shards.derive(partial(held_out_cells, job))
     with data.shards.derive(partial(training_cells, job)).kept() as training:
         with data.progress.task("Packing bookings"):
@@ -53,7 +55,8 @@ def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
                 warnings += group_warnings(job, group, result.summary, result.estimates.table)
 
         holdout: Holdout = {}
-        if job.holdout.fraction:
+        warnings += split_warnings
+        if sizes.held_out:
             with data.progress.task("Scoring the holdout"):
                 holdout = score_holdout(job, selections, training, held_out)
                 warnings += holdout_warnings(held_out.total(group_names), set(fits))
@@ -78,12 +81,13 @@ def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
 
 def dry_run(job: DemandJob, data: Data) -> list[str]:
     """The errors and warnings that `fit` would give before its long work."""
+    split_warnings = check_split(job.holdout.fraction, split_sizes(job, data.shards))
     training = data.shards.derive(partial(training_cells, job))
     encodings, warnings = fix_encoding(job, training)
     if job.dependence:
         Strata.find(job.dependence, list(encodings), training)
     count_clusters(job, training.derive(partial(pack, job, encodings)))
-    return warnings
+    return warnings + split_warnings
 
 
 def cost(job: DemandJob, rows: Rows) -> Cost:
