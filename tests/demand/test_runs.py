@@ -63,6 +63,9 @@ def test_the_truth_is_recovered_from_raw_files(job, run):
 def test_the_run_folder_tells_the_whole_story(run):
     data, fit, holdout = (run.summary[part] for part in ("data", "fit", "holdout"))
     assert (data["rows_used"], fit["rows"] + holdout["model"]["rows"]) == (ROWS, ROWS)
+    assert (fit["observations"], fit["observations_held_out"]) == (fit["rows"], holdout["model"]["observations"])
+    regression = holdout["poisson"]
+    assert regression["minus_model"]["deviance"] == pytest.approx(regression["deviance_above_model"])
     assert (fit["converged"], fit["segments"], fit["failed_replicates"]) == (True, 2, 0)
     assert holdout["model"]["deviance"] < holdout["poisson"]["deviance"]
     assert_not_negative(

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sojourn.modelling import boosting
-from sojourn.modelling.holdout import MODEL, Holdout, is_held_out, no_losses, with_intervals
+from sojourn.modelling.holdout import MODEL, Holdout, is_held_out, no_losses, summarise
 from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.demand.data.cells import Cells, GroupedCells
@@ -40,7 +40,7 @@ def score_holdout(
         return {}
     rows = sums[MODEL]["deviance"].count
     metrics = {name: {metric: mean.replicated() for metric, mean in own.items()} for name, own in sums.items()}
-    return {name: with_intervals(own) | {"rows": rows} for name, own in metrics.items()}
+    return {name: scores | {"rows": rows} for name, scores in summarise(metrics, rows).items()}
 
 
 def outcomes(job: DemandJob) -> dict[str, list[str]]:

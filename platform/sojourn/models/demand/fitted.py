@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from typing_extensions import TypedDict
 
 from sojourn.modelling.storage import JsonFile, ModelFiles
+from sojourn.modelling.summary import FitSummary
 from sojourn.models.demand.data.cells import Cells
 from sojourn.models.demand.data.shard import Block
 from sojourn.models.demand.encoding.encoding import Encoding
@@ -168,10 +169,9 @@ class DependenceSummary(TypedDict, total=False):
     strata: list[str]  # of one group
 
 
-class DemandSummary(TypedDict):
+class DemandSummary(FitSummary):
     """The summary's `fit`. With `spec.by` it has totals and `groups`; without, all keys of its one `GroupSummary`."""
 
-    converged: bool
     segments: int  # the most of any group
     log_likelihood: float
     degrees_of_freedom: float

@@ -67,7 +67,7 @@ def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
             dependence = fit_dependence(job, fits, strata, training)
             warnings += dependence_warnings(dependence.warnings if dependence else None)
 
-    summary = summarise_fit(job, results)
+    summary = summarise_fit(job, results, sizes)
     tables = [table for result in results.values() for table in result.tables]
     draws = {"posterior": dataset([result.estimates for result in results.values()])}
     if strata and not will_refit:
