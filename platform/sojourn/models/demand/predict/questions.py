@@ -1,17 +1,17 @@
 """Bookings, elasticities and best prices, for prices that the user sets."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from sojourn.modelling.design import BadValueError
 from sojourn.modelling.model import Stored
 from sojourn.modelling.names import set_apart
-from sojourn.modelling.questions import Predictor
+from sojourn.modelling.questions import Options, Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.demand.data.cells import Cells
 from sojourn.models.demand.data.groups import rows_by_group
@@ -28,29 +28,46 @@ from sojourn.statistics.arrays import Array, Arrays, Floats
 UNSEEN_GROUP = "unseen group"
 
 
+class PredictOptions(Options):
+    """The options of `predict`."""
+
+    cost: float | None = Field(default=None, ge=0)
+    """The cost of one booking, 0 or more, in place of spec.cost."""
+
+
+class DemandWhatIfOptions(Options):
+    """The options of `what_if`."""
+
+    price: float = Field(gt=0)
+    """What every price is multiplied by: a factor above 0, such as 1.05 for a rise of 5%."""
+
+
 def predictor(job: DemandJob, stored: Stored) -> Predictor:
     """The questions that a stored run answers."""
-    questions = Questions(job, Fitted.load(stored.result.files))
-    return Predictor(tables_to_predict(job), {"predict": questions.predict, "what_if": questions.what_if})
+    answers = Answers(job, Fitted.load(stored.result.files))
+    questions: dict[str, Question] = {
+        "predict": Question(PredictOptions, answers.predict),
+        "what_if": Question(DemandWhatIfOptions, answers.what_if),
+    }
+    return Predictor(tables_to_predict(job), questions)
 
 
 @dataclass(frozen=True)
-class Questions:
+class Answers:
     """The answers of one fitted model. Each has the columns read, the results and a `note`, in the input's order."""
 
     job: DemandJob
     fitted: Fitted
 
-    def predict(self, tables: Partition, cost: float | None = None) -> pd.DataFrame:
+    def predict(self, tables: Partition, options: PredictOptions) -> pd.DataFrame:
         """Each row's expected bookings, elasticity, margin and segment shares, and its best price."""
-        unit_cost = self.job.spec.cost if cost is None else _number("cost", cost, zero=True)
+        unit_cost = self.job.spec.cost if options.cost is None else options.cost
         return self._by_group(self._checked_rows(tables), partial(self._prediction, unit_cost))
 
-    def what_if(self, tables: Partition, price: float) -> pd.DataFrame:
+    def what_if(self, tables: Partition, options: DemandWhatIfOptions) -> pd.DataFrame:
         """Each row's bookings and revenue, before and after a change."""
-        factor = _number("price", price, zero=False)
         rows = self._checked_rows(tables)
-        changed = rows.assign(price=factor * rows["price"].to_numpy(float))
+        changed = rows.assign(price=options.price * rows["price"].to_numpy(float))
         return self._by_group(rows, partial(self._comparison, changed))
 
     def _prediction(self, cost: float | str, fit: GroupFit, rows: pd.DataFrame) -> Arrays:
@@ -116,13 +133,6 @@ class Questions:
         labels = set_apart(rows.columns, [*answers.columns, *PLACE_LABELS.values()])
         read = rows.set_axis(labels, axis=1).rename(columns=PLACE_LABELS)
         return read.join(answers.drop(columns="note")).assign(note=answers["note"])
-
-
-def _number(name: str, value: object, zero: bool) -> float:
-    if isinstance(value, int | float | np.number) and math.isfinite(value) and (value > 0 or (zero and value == 0)):
-        return float(value)
-    meaning = "the cost of one booking, 0 or more" if zero else "a factor above 0, such as 1.05 for a rise of 5%"
-    raise InputError(f'The option "{name}" is {value!r}. Give {meaning}.')
 
 
 def _notes(encoding: Encoding, price: Floats, *versions: pd.DataFrame) -> Array:
