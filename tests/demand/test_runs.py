@@ -152,6 +152,39 @@ def test_predictions_say_where_they_go_beyond_the_data(run, client, tmp_path):
         run.what_if(rows, price=-5)
 
 
+def test_a_change_to_the_price_is_the_same_as_its_factor(run):
+    rows = simulated(ROWS).sample(50, random_state=0)
+    by_factor = run.what_if(rows, price=1.05)
+    assert (by_factor["new_bookings"] < by_factor["expected_bookings"]).all()
+    pd.testing.assert_frame_equal(run.what_if(rows, change={"price": "price * 1.05"}), by_factor)
+
+
+def test_a_change_to_any_columns_is_the_prediction_for_the_changed_rows(run):
+    rows = simulated(ROWS).sample(50, random_state=0)
+    change = {"days_to_departure": "days_to_departure / 2", "day_type": "weekend", "hour": 8}
+    changed = rows.assign(days_to_departure=rows["days_to_departure"] / 2, day_type="weekend", hour=8)
+    answer = run.what_if(rows, change=change, price=0.9)
+    before = run.predict(rows)["expected_bookings"]
+    after = run.predict(changed.assign(price=0.9 * rows["price"]))["expected_bookings"]
+    np.testing.assert_allclose(answer["expected_bookings"], before, equal_nan=False)
+    np.testing.assert_allclose(answer["new_bookings"], after, equal_nan=False)
+    assert set(run.what_if(rows, change={"booking_day": "holiday"})["note"]) == {"unseen level"}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "what_if needs a change"),
+        ({"change": {"bid_price": 50}}, '"bid_price", which is no column that what_if can change'),
+        ({"change": {"price": "price - 9000"}}, 'After the change, .*line .*: "price" is -.*must be above zero'),
+        ({"change": {"price": 80}, "price": 1.1}, "Give only one"),
+    ],
+)
+def test_a_faulty_change_is_refused(run, options, message):
+    with pytest.raises(InputError, match=message):
+        run.what_if(simulated(ROWS).head(3), **options)
+
+
 def test_the_best_price_is_the_highest_of_several_peaks():
     rng = generator(0)
     demand = DemandCurves(rng.normal([0, 3, 6], 1.5, (200, 3)), np.array([-0.002, -0.015, -0.07]), 10.0, 450.0)

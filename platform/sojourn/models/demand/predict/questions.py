@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from sojourn.modelling.changes import Change, WhatIfOptions, changed_columns, require_changeable
 from sojourn.modelling.design import BadValueError
 from sojourn.modelling.model import Stored
 from sojourn.modelling.names import set_apart
@@ -35,10 +36,10 @@ class PredictOptions(Options):
     """The cost of one booking, 0 or more, in place of spec.cost."""
 
 
-class DemandWhatIfOptions(Options):
-    """The options of `what_if`."""
+class DemandWhatIfOptions(WhatIfOptions):
+    """The options of `what_if`, which needs one of them or both."""
 
-    price: float = Field(gt=0)
+    price: float | None = Field(default=None, gt=0)
     """What every price is multiplied by: a factor above 0, such as 1.05 for a rise of 5%."""
 
 
@@ -65,10 +66,32 @@ class Answers:
         return self._by_group(self._checked_rows(tables), partial(self._prediction, unit_cost))
 
     def what_if(self, tables: Partition, options: DemandWhatIfOptions) -> pd.DataFrame:
-        """Each row's bookings and revenue, before and after a change."""
+        """Each row's bookings and revenue, before and after a change to its price or to other columns."""
         rows = self._checked_rows(tables)
-        changed = rows.assign(price=options.price * rows["price"].to_numpy(float))
+        changed = rows
+        if options.change or options.price is None:
+            changed = self._changed(rows, options.change)
+        if options.price is not None:
+            if options.change and "price" in options.change:
+                raise InputError('what_if was given both the option "price" and a change to "price". Give only one.')
+            changed = changed.assign(price=options.price * rows["price"].to_numpy(float))
         return self._by_group(rows, partial(self._comparison, changed))
+
+    def _changed(self, rows: pd.DataFrame, change: Change | None) -> pd.DataFrame:
+        """The rows after a change. They keep their group, and the instrument has no part in a prediction."""
+        spec = self.job.spec
+        changeable = {"price", *Formulas.of(spec).cell_columns}
+        if spec.exposure:
+            changeable.add(spec.exposure)
+        change = require_changeable(change, changeable.difference(spec.by))
+        changed = rows.copy()
+        for column, values in changed_columns(change, rows).items():
+            changed[column] = values
+        try:
+            self._check(changed)
+        except InputError as error:
+            raise InputError(f"After the change, {error}") from None
+        return changed
 
     def _prediction(self, cost: float | str, fit: GroupFit, rows: pd.DataFrame) -> Arrays:
         demand = self._demand(fit, rows)
