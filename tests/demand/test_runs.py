@@ -152,6 +152,13 @@ def test_predictions_say_where_they_go_beyond_the_data(run, client, tmp_path):
         run.what_if(rows, price=-5)
 
 
+def test_a_new_level_is_warned_of_and_lies_among_the_known_ones(run):
+    rows = simulated(ROWS).iloc[[0] * 8].assign(booking_day=[*simulate.WEEKDAYS, "holiday"])
+    with pytest.warns(UserWarning, match='spec.baseline: the fit never saw "holiday"'):
+        *known, new = run.predict(rows)["expected_bookings"]
+    assert min(known) < new < max(known)
+
+
 def test_a_change_to_the_price_is_the_same_as_its_factor(run):
     rows = simulated(ROWS).sample(50, random_state=0)
     by_factor = run.what_if(rows, price=1.05)

@@ -9,7 +9,7 @@ import pandas as pd
 from pydantic import Field
 
 from sojourn.modelling.changes import Change, WhatIfOptions, changed_columns, require_changeable
-from sojourn.modelling.design import BadValueError
+from sojourn.modelling.design import BadValueError, Design
 from sojourn.modelling.model import Stored
 from sojourn.modelling.names import set_apart
 from sojourn.modelling.questions import Options, Predictor, Question
@@ -25,6 +25,7 @@ from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import FILE, LINE, PLACE_LABELS, place
 from sojourn.statistics.arrays import Array, Arrays, Floats
+from sojourn.statistics.mapreduce import add_up
 
 UNSEEN_GROUP = "unseen group"
 
@@ -50,7 +51,7 @@ def predictor(job: DemandJob, stored: Stored) -> Predictor:
         "predict": Question(PredictOptions, answers.predict),
         "what_if": Question(DemandWhatIfOptions, answers.what_if),
     }
-    return Predictor(tables_to_predict(job), questions)
+    return Predictor(tables_to_predict(job), questions, _designs(answers.fitted))
 
 
 @dataclass(frozen=True)
@@ -156,6 +157,19 @@ class Answers:
         labels = set_apart(rows.columns, [*answers.columns, *PLACE_LABELS.values()])
         read = rows.set_axis(labels, axis=1).rename(columns=PLACE_LABELS)
         return read.join(answers.drop(columns="note")).assign(note=answers["note"])
+
+
+def _designs(fitted: Fitted) -> list[Design]:
+    """The designs of the baseline and the mix, for warnings of new levels. A level that any group saw is not new."""
+    encodings = [fit.encoding for fit in fitted.groups.values()]
+    baselines = [encoding.baseline.design for encoding in encodings]
+    mixes = [encoding.mix.design for encoding in encodings]
+    return [_with_all_levels(baselines), _with_all_levels(mixes)]
+
+
+def _with_all_levels(designs: list[Design]) -> Design:
+    seen = add_up({factor: set(levels) for factor, levels in design.levels.items()} for design in designs)
+    return designs[0].model_copy(update={"levels": {factor: sorted(levels) for factor, levels in seen.items()}})
 
 
 def _notes(encoding: Encoding, price: Floats, *versions: pd.DataFrame) -> Array:
