@@ -84,6 +84,15 @@ def test_the_run_folder_tells_the_whole_story(run):
         assert part in page
 
 
+def test_the_copula_reports_its_acceptance_rate(run):
+    rate = run.posterior["sample_stats"]["acceptance_rate"].sel(move="correlation")
+    spearman = run.posterior["dependence"]["spearman"]
+    assert rate.shape == spearman.shape[:2]
+    has_moved = spearman.diff("draw") != 0
+    # All five strata have the same pairs of slots, and each accepts or rejects once a sweep.
+    assert_near(has_moved.mean(), rate.values.mean(), 0.5 / np.sqrt(5 * rate.size))
+
+
 def test_one_worker_and_an_interruption_change_nothing(job, client, service_log, tmp_path, monkeypatch):
     whole = sojourn.run(job, tmp_path / "two", settings=QUICK, client=client, quiet=True)
     replicate = bootstrap.replicate

@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.modelling import convergence
 from sojourn.modelling.estimates import from_draws
-from sojourn.modelling.shards import Shards
+from sojourn.modelling.shards import Chains, Shards
 from sojourn.models.demand.data.cells import GroupedCells
 from sojourn.models.demand.estimates.estimates import Estimates
 from sojourn.models.demand.estimation.copula.density import spearman
@@ -28,6 +28,7 @@ class DependenceResult(NamedTuple):
     """The posterior of the copula."""
 
     estimates: Estimates  # Spearman's correlations
+    chains: Chains
     summary: DependenceSummary
     warnings: list[str]  # of chains that have not converged
 
@@ -54,7 +55,7 @@ def fit_dependence(
         "slots": strata.slots,
         "strata": strata.within_group,
     }
-    return DependenceResult(estimates, summary, warnings)
+    return DependenceResult(estimates, chains, summary, warnings)
 
 
 def _spearman_estimates(strata: Strata, is_identified: Flags, correlation: Floats) -> Estimates:

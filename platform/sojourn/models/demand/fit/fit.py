@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from sojourn.modelling.cost import Cost, Rows, between, sweeps
-from sojourn.modelling.estimates import joined
+from sojourn.modelling.estimates import joined, posterior_tree
 from sojourn.modelling.holdout import Holdout, check_split
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Shards
@@ -20,7 +20,7 @@ from sojourn.models.demand.estimates.residuals import fitted_table
 from sojourn.models.demand.estimation.copula.vectors import Strata
 from sojourn.models.demand.estimation.selection import select_models
 from sojourn.models.demand.evaluate import score_holdout
-from sojourn.models.demand.fit.dependence import DOUBLINGS, DRAWS, WARMUP, fit_dependence
+from sojourn.models.demand.fit.dependence import DOUBLINGS, DRAWS, WARMUP, DependenceResult, fit_dependence
 from sojourn.models.demand.fit.inference import GroupResult, infer
 from sojourn.models.demand.fit.summary import summarise_fit
 from sojourn.models.demand.fitted import FITS, FITTED_TABLE, DemandSummary, Fitted, GroupFit
@@ -68,15 +68,10 @@ def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
             warnings += dependence_warnings(dependence.warnings if dependence else None)
 
     summary = summarise_fit(job, results, sizes)
-    tables = [table for result in results.values() for table in result.tables]
-    draws = {"posterior": dataset([result.estimates for result in results.values()])}
     if strata and not will_refit:
         summary["dependence"] = dependence.summary if dependence else {}
-    if dependence:
-        tables.append(dependence.estimates.table)
-        draws["dependence"] = dataset([dependence.estimates])
-    posterior = xr.DataTree.from_dict(draws)
-    return Result(joined(tables), posterior, summary, holdout, warnings, _fitted(results).files())
+    estimates, posterior = _estimates_and_draws(results, dependence)
+    return Result(estimates, posterior, summary, holdout, warnings, _fitted(results).files())
 
 
 def dry_run(job: DemandJob, data: Data) -> list[str]:
@@ -111,6 +106,18 @@ def _earlier_fits(data: Data) -> Mapping[str, GroupFit]:
 def _mean_pricing(job: DemandJob, group: str, fit: GroupFit, training: Shards[GroupedCells]) -> dict[str, float]:
     sums = run_map_reduce(group_total(group, partial(pricing_sums, job, fit)), training.total)
     return {name: total / fit.encoding.rows for name, total in sums.items()}
+
+
+def _estimates_and_draws(
+    results: Mapping[str, GroupResult], dependence: DependenceResult | None
+) -> tuple[pd.DataFrame, xr.DataTree]:
+    """The content of estimates.csv and of posterior.nc. The latter's `sample_stats` are of the copula's chains."""
+    tables = [table for result in results.values() for table in result.tables]
+    draws = dataset([result.estimates for result in results.values()])
+    if dependence is None:
+        return joined(tables), posterior_tree(draws)
+    posterior = posterior_tree(draws, dependence.chains, dependence=dataset([dependence.estimates]))
+    return joined([*tables, dependence.estimates.table]), posterior
 
 
 def _fitted(results: Mapping[str, GroupResult]) -> Fitted:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sojourn.kernels.demand.copula import Latent, Vectors, draw_latent
-from sojourn.modelling.sampler import Sampler, Step
+from sojourn.modelling.sampler import Sampler, Step, Transition
 from sojourn.models.demand.estimation.copula.density import LogDensity, as_matrices, empty_latent, log_density
 from sojourn.models.demand.estimation.copula.pilot import Pilot
 from sojourn.statistics.arrays import Floats
@@ -71,8 +71,13 @@ def density_at_proposal(vectors: Vectors, latent: Latent, state: State, rng: Gen
     return log_density(vectors, latent, state.proposal)
 
 
-def accept_or_reject(pilot: Pilot, tuning: int, state: State, proposed: LogDensity, rng: Generator) -> State:
-    """The Metropolis-Hastings decision of each stratum, and while tuning a Robbins-Monro update of its step size."""
+def accept_or_reject(
+    pilot: Pilot, tuning: int, state: State, proposed: LogDensity, rng: Generator
+) -> Transition[State]:
+    """The Metropolis-Hastings decision of each stratum, and while tuning a Robbins-Monro update of its step size.
+
+    The acceptance rate is the mean probability over the strata that have a pair of flights; the others never move.
+    """
     mean, sd = _whitened_proposal(pilot, state, proposed.gradient)
     reverse_noise = (np.einsum("sab,sa->sb", pilot.root, state.correlation - state.proposal) - mean) / sd
     log_reverse = proposed.value - (reverse_noise**2).sum(axis=1) / 2
@@ -84,7 +89,9 @@ def accept_or_reject(pilot: Pilot, tuning: int, state: State, proposed: LogDensi
     if state.sweep < tuning:
         log_change = 2 * (probability - TARGET_ACCEPTANCE) / (4 + state.sweep) ** 0.6
         step_size = np.minimum(step_size * np.exp(log_change), MAX_STEP_SIZE)
-    return State(correlation, correlation, state.log_forward, step_size, state.sweep + 1)
+    updated = State(correlation, correlation, state.log_forward, step_size, state.sweep + 1)
+    has_pairs = (pilot.pairs > 0).any(axis=1)
+    return Transition(updated, acceptance={"correlation": float(probability[has_pairs].mean())})
 
 
 def _whitened_proposal(pilot: Pilot, state: State, gradient: Floats) -> tuple[Floats, Floats]:
