@@ -8,6 +8,7 @@ import pandas as pd
 
 from sojourn.models.demand.data.groups import label
 from sojourn.models.demand.fitted import GroupSummary
+from sojourn.report.sections import with_interval
 
 MAX_DETAILED = 4  # groups that have sections of their own
 MAX_LISTED = 40  # groups in a table or a forest plot
@@ -22,7 +23,7 @@ class Estimate(NamedTuple):
 
     def text(self, form: str = "z.2f") -> str:
         """The estimate, with its interval in brackets."""
-        return f"{self.estimate:{form}} ({self.lower:{form}} to {self.upper:{form}})"
+        return with_interval(self.estimate, self.lower, self.upper, form)
 
 
 @dataclass(frozen=True)

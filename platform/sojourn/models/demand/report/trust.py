@@ -6,7 +6,7 @@ import pandas as pd
 
 from sojourn.modelling.holdout import MODEL, Holdout
 from sojourn.models.demand.report import charts
-from sojourn.models.demand.report.groups import MAX_LISTED, Estimate, Group
+from sojourn.models.demand.report.groups import MAX_LISTED, Group
 from sojourn.report import sections
 from sojourn.report.parts import Chart, Section
 from sojourn.schemas.demand import DemandJob
@@ -20,10 +20,7 @@ def holdout_section(holdout: Holdout) -> Section:
     """The deviance of the model and of its baselines on the held-out flights."""
     rows = []
     for name, scores in sections.labelled(holdout, BASELINES).items():
-        difference = ""
-        if "deviance_above_model" in scores:
-            lower, upper = scores["intervals"]["deviance_above_model"]
-            difference = Estimate(scores["deviance_above_model"], lower, upper).text("+.4f")
+        difference = sections.score_cell(scores, "deviance_above_model", "+.4f")
         rows.append((name, scores["deviance"], difference, scores["predicted_rate"]))
     own = holdout[MODEL]
     text = (
