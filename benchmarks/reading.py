@@ -20,7 +20,7 @@ from upath import UPath
 from sojourn.ingest.frames import typed_frame
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sources import find_files
-from sojourn.ingest.tables import here, land_table
+from sojourn.ingest.tables import land_table, serial_map
 from sojourn.schemas.job import Source
 from sojourn.schemas.tables import Column, Table
 
@@ -69,7 +69,9 @@ def write(path: Path, form: str, parts: int) -> None:
 def land(path: Path) -> int:
     source = Source(path=[str(path)])
     with tempfile.TemporaryDirectory() as cache:
-        return land_table(Plan("events", source, TABLE, "UTC"), find_files("events", source), UPath(cache), here).rows
+        return land_table(
+            Plan("events", source, TABLE, "UTC"), find_files("events", source), UPath(cache), serial_map
+        ).rows
 
 
 def with_pandas(path: Path) -> int:

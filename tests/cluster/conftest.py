@@ -146,13 +146,13 @@ def store(monkeypatch, free_port):
 
 @pytest.fixture
 def bucket(store):
-    from sojourn.store.s3 import PatientS3
+    from sojourn.store.s3 import RetryingS3
 
-    PatientS3.clear_instance_cache()
+    RetryingS3.clear_instance_cache()
     shop = locate("s3://shop")
     shop.fs.mkdir("shop")
     yield shop
     if not store.is_up():
         store.start()
     shop.fs.rm("shop", recursive=True)
-    PatientS3.clear_instance_cache()
+    RetryingS3.clear_instance_cache()

@@ -8,7 +8,7 @@ from upath import UPath
 from sojourn.ingest.audit import audit
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sources import find_files
-from sojourn.ingest.tables import here, land_table
+from sojourn.ingest.tables import land_table, serial_map
 from sojourn.jobs.inputs import find_inputs
 from sojourn.jobs.loading import Task, plans_of
 from sojourn.jobs.progress import Reporter
@@ -39,7 +39,7 @@ def read(tmp_path):
             columns = {name: Column(kind, filled=name in ("customer", "time", "event")) for name, kind in kinds.items()}
             kinds = Table(columns, events="event" in kinds)
         plan = Plan("events", source, kinds, timezone, bots=kinds.events)
-        table = land_table(plan, find_files("events", source), UPath(tmp_path / "cache"), here)
+        table = land_table(plan, find_files("events", source), UPath(tmp_path / "cache"), serial_map)
         listing = folder / "_set_aside.csv"
         warnings = audit({"events": table}, UPath(listing))
         rows = pd.concat([frame for file in table.files for frame in frames(file, table.kinds, {})], ignore_index=True)

@@ -8,7 +8,7 @@ from tests.ingest.logs import SHOPPING, START, VIEWS, csv, ga4, json_lines, log_
 
 from sojourn.ingest.frames import typed_frame
 from sojourn.ingest.live_sessions import sessionize
-from sojourn.ingest.strays import Period
+from sojourn.ingest.time_outliers import Period
 from sojourn.jobs.loading import plans_of
 from sojourn.models.journey.simulate import simulate
 from sojourn.schemas.events import EVENTS, JOURNEY, SESSION, EventJob

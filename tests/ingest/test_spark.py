@@ -23,7 +23,7 @@ from sojourn.engine.cluster import embedded
 from sojourn.ingest import spark_paths, spark_settings
 from sojourn.ingest.java import java_environment
 from sojourn.ingest.spark import borrowed, spark_session
-from sojourn.ingest.spark_failures import explaining
+from sojourn.ingest.spark_failures import explaining_failures
 from sojourn.ingest.spark_frames import spark_files
 from sojourn.jobs.inputs import find_inputs
 from sojourn.jobs.loading import Task, plans_of
@@ -162,7 +162,7 @@ def test_a_missing_connector_is_named_and_other_errors_pass(spark, service_log):
     expected = r'^Spark failed: \w+: No FileSystem for scheme "s3"\. Add the hadoop-aws package'
     with pytest.raises(ClusterError, match=expected), borrowed(spark, service_log):
         spark.read.parquet("s3://shop/log")
-    with pytest.raises(ConnectionError), explaining(None):
+    with pytest.raises(ConnectionError), explaining_failures(None):
         raise ConnectionError("the store's, not Spark's")
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from sojourn.ingest.values.questions import Question, Witness
+from sojourn.ingest.values.ambiguity import EvidenceRecorder, FormatEvidence
 from sojourn.ingest.values.times import read_times
 from sojourn.schemas.errors import InputError
 
@@ -19,8 +19,8 @@ def column(*values, delimiter=","):
 
 
 def parse_times(texts, zone="UTC", order=None):
-    question = Question("date_order", "time", order)
-    return read_times(Witness(question, pa.array(texts, pa.string()), np.arange(len(texts))), zone, None)
+    question = FormatEvidence("date_order", "time", order)
+    return read_times(EvidenceRecorder(question, pa.array(texts, pa.string()), np.arange(len(texts))), zone, None)
 
 
 @pytest.mark.parametrize(

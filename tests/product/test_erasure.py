@@ -8,7 +8,7 @@ import pytest
 from tests.product.test_stored_runs import STORED
 
 import sojourn
-from sojourn.store.mentions import Mentions
+from sojourn.store.redaction import Redactor
 
 
 @pytest.mark.parametrize("model", ["journey", "paths", "messages"])
@@ -57,8 +57,8 @@ def test_no_byte_of_a_registry_names_them(tmp_path, client, spark):
 
 
 def test_a_short_id_is_blotted_out_only_between_quotes():
-    mentions = Mentions({"3", "1070431.378", "192.0.2.1 ab12"})
-    assert mentions.blotted('3 rows: "3", "33", x 1070431.378. "192.0.2.1 ab12"') == (
+    mentions = Redactor({"3", "1070431.378", "192.0.2.1 ab12"})
+    assert mentions.redact('3 rows: "3", "33", x 1070431.378. "192.0.2.1 ab12"') == (
         '3 rows: "[erased]", "33", x [erased]. "[erased]"'
     )
 

@@ -13,10 +13,10 @@ from sojourn.ingest.bots import all_bots, overactive_warning
 from sojourn.ingest.lookups import with_shared_kinds
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sizes import expected_rows
-from sojourn.ingest.sources import InputFile, find_files, spaced
+from sojourn.ingest.sources import InputFile, evenly_spaced, find_files
 from sojourn.ingest.splitting import split
-from sojourn.ingest.tables import LandedTable, here, land_table
-from sojourn.ingest.values.questions import UnsettledError
+from sojourn.ingest.tables import LandedTable, land_table, serial_map
+from sojourn.ingest.values.ambiguity import AmbiguousValueError
 from sojourn.ingest.values.text import fold
 from sojourn.jobs import dry_run
 from sojourn.jobs.expectation import Expectation
@@ -65,7 +65,7 @@ def check(task: Task) -> Checked:
         return _checked(task, files, None)
     try:
         checked = _checked(task, files, MAX_ROWS)
-    except UnsettledError:  # later rows may settle it
+    except AmbiguousValueError:  # later rows may settle it
         return _checked(task, files, None)
     except UnreadableError as error:
         if size <= QUICK_BYTES:
@@ -83,34 +83,36 @@ def _checked(task: Task, files: Mapping[str, list[InputFile]], most_rows: int | 
         )
         whole = all(_is_whole(table, files[name]) for name, table in tables.items())
         warnings = audit(tables, None)
-        plain = {name: split(table, 1, work, here) for name, table in tables.items() if not table.plan.table.events}
+        plain = {
+            name: split(table, 1, work, serial_map) for name, table in tables.items() if not table.plan.table.events
+        }
         lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
-        warnings += task.model.screen(task.job, LandedFiles(tables, lookups, here), whole)
+        warnings += task.model.screen(task.job, LandedFiles(tables, lookups, serial_map), whole)
         if whole and sum(table.rows for table in tables.values()) <= dry_run.MAX_ROWS:
             warnings = list(dict.fromkeys([*warnings, *dry_run.dry_run(task, tables, plain)]))
         views: list[tuple[str, pd.DataFrame]] = []
         for name, table in tables.items():
             if table.plan.table.events and isinstance(task.job, EventJob):
                 warnings += _overactive(task.job, table)
-            first = next(file for file in table.files if file.receipt.rows)
+            first = next(file for file in table.files if file.stats.rows)
             rows = next(frames(first, table.kinds, lookups if table.plan.table.events else {}))
             views += _views(table, len(files[name]), rows)
         if task.model.explain:
-            views += task.model.explain(task.job, LandedFiles(tables, lookups, here))
+            views += task.model.explain(task.job, LandedFiles(tables, lookups, serial_map))
         sizes = {name: expected_rows(table, files[name]) for name, table in tables.items()}
     return Checked(views, warnings, Expectation.of(task, sizes), whole)
 
 
 def _sample(plan: Plan, files: list[InputFile], cache: UPath, most_rows: int | None) -> LandedTable:
     if most_rows is None or plan.joined_to:
-        return land_table(plan, files, cache, here)
-    chosen = spaced(files, MAX_FILES)
-    return land_table(plan, chosen, cache, here, most_rows, sampled=len(chosen) < len(files))
+        return land_table(plan, files, cache, serial_map)
+    chosen = evenly_spaced(files, MAX_FILES)
+    return land_table(plan, chosen, cache, serial_map, most_rows, sampled=len(chosen) < len(files))
 
 
 def _overactive(job: EventJob, log: LandedTable) -> list[str]:
     """What Spark would find of `bots.max_events`."""
-    if sum(receipt.busiest for receipt in log.receipts) <= job.bots.max_events:
+    if sum(stats.busiest for stats in log.file_stats) <= job.bots.max_events:
         return []
     customers = pd.concat([rows["customer"].to_pandas() for file in log.files for rows in file.batches()])
     counts = customers.value_counts()
@@ -120,16 +122,16 @@ def _overactive(job: EventJob, log: LandedTable) -> list[str]:
 
 
 def _is_whole(table: LandedTable, files: list[InputFile]) -> bool:
-    return len(table.files) == len(files) and all(file.receipt.whole for file in table.files)
+    return len(table.files) == len(files) and all(file.stats.whole for file in table.files)
 
 
 def _views(table: LandedTable, files: int, rows: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    name, receipts = table.plan.name, [file.receipt for file in table.files if file.receipt.rows]
-    forms = ", ".join(dict.fromkeys(receipt.form for receipt in receipts))
+    name, file_stats = table.plan.name, [file.stats for file in table.files if file.stats.rows]
+    forms = ", ".join(dict.fromkeys(stats.form for stats in file_stats))
     columns = []
     for column, kind in table.kinds.items():
-        header = next(receipt.found[column] for receipt in receipts if column in receipt.found)
-        example = receipts[0].first_values.get(column)
+        header = next(stats.found[column] for stats in file_stats if column in stats.found)
+        example = file_stats[0].first_values.get(column)
         read = rows.loc[rows[LINE] == example.line, column].dropna() if example else pd.Series()
         shown = (example.value, str(read.iloc[0])) if example and len(read) else ("", "")
         columns.append((column, header, kind, *shown))
@@ -137,7 +139,7 @@ def _views(table: LandedTable, files: int, rows: pd.DataFrame) -> Iterator[tuple
         f"{name}: {table.rows_read:,} rows from {len(table.files)} of {files} files, read as {forms}",
         pd.DataFrame(columns, columns=["column", "in the file", "kind", "first value", "read as"]),
     )
-    if seen := sum((receipt.events for receipt in receipts), Counter[str]()):
+    if seen := sum((stats.events for stats in file_stats), Counter[str]()):
         events = [(one, table.plan.event_names.get(fold(one), "other"), count) for one, count in seen.most_common(30)]
         yield f"{name}: event names", pd.DataFrame(events, columns=["in the file", "read as", "rows"])
     if table.set_aside:

@@ -18,8 +18,8 @@ from sojourn.ingest.audit import SET_ASIDE
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.store.files import locate, read_json, remove, write_bytes, write_json, writing
 from sojourn.store.folder import LOG, RunFolder
-from sojourn.store.mentions import ERASED, Mentions
 from sojourn.store.recovery import NIGHT
+from sojourn.store.redaction import ERASED, Redactor
 from sojourn.store.registry import INDEX, Registry
 
 
@@ -69,7 +69,7 @@ def erase(folder: str | os.PathLike[str], customers: str | os.PathLike[str] | It
         Counter({'journeys': 5, 'customers': 2})
     """
     done, path = Erasure(_ids(customers)), locate(folder)
-    mentions, registry = Mentions(done.asked), Registry(path)
+    mentions, registry = Redactor(done.asked), Registry(path)
     if path.parent.name == "runs" and Registry(path.parent.parent).exists():  # its caches are the registry's
         registry = Registry(path.parent.parent)
     if registry.exists():
@@ -79,7 +79,7 @@ def erase(folder: str | os.PathLike[str], customers: str | os.PathLike[str] | It
             for run in runs:
                 _erase_run(run, mentions, done)
             for check in (check for night in index.nights for check in night.checks):
-                done.texts += [INDEX] * (check.detail != (blotted := mentions.blotted(check.detail)))
+                done.texts += [INDEX] * (check.detail != (blotted := mentions.redact(check.detail)))
                 check.detail = blotted
             registry.save(index)
             for name in (LOG, f"{INDEX}.damaged"):
@@ -127,7 +127,7 @@ def _drop_partial_files(folder: UPath) -> None:
         remove(leftover)
 
 
-def _erase_run(run: UPath, mentions: Mentions, done: Erasure) -> None:
+def _erase_run(run: UPath, mentions: Redactor, done: Erasure) -> None:
     done.runs += 1
     _drop_partial_files(run)
     ids = pa.array(sorted(done.asked), pa.string())
@@ -150,17 +150,17 @@ def _erase_run(run: UPath, mentions: Mentions, done: Erasure) -> None:
     _blot_file(run / LOG, mentions, done)
 
 
-def _blot_warnings(run: UPath, mentions: Mentions, done: Erasure) -> None:
+def _blot_warnings(run: UPath, mentions: Redactor, done: Erasure) -> None:
     """The report first, since its warnings are found by those of the summary."""
     if not (path := run / "summary.json").exists():
         return
     summary = read_json(path)
-    blotted = [mentions.blotted(warning) for warning in summary["warnings"]]
+    blotted = [mentions.redact(warning) for warning in summary["warnings"]]
     if (report := run / "report.html").exists():
         page = before = report.read_text("utf-8")
         checks = read_json(run / NIGHT)["checks"] if (run / NIGHT).exists() else []
         for old in [*summary["warnings"], *(check["detail"] for check in checks)]:
-            page = page.replace(escape(old), escape(mentions.blotted(old)))
+            page = page.replace(escape(old), escape(mentions.redact(old)))
         if page != before:
             write_bytes(report, page.encode())
             done.texts.append(report.name)
@@ -169,19 +169,19 @@ def _blot_warnings(run: UPath, mentions: Mentions, done: Erasure) -> None:
         done.texts.append(path.name)
 
 
-def _blot_set_aside(path: UPath, mentions: Mentions, done: Erasure) -> None:
+def _blot_set_aside(path: UPath, mentions: Redactor, done: Erasure) -> None:
     """The detail of an unreadable row may quote the row."""
     if not path.exists():
         return
     rows = pd.read_csv(io.BytesIO(path.read_bytes()), dtype="str", keep_default_na=False)
-    if (named := rows["detail"].map(mentions.might_name).astype(bool)).any():
+    if (named := rows["detail"].map(mentions.might_contain_id).astype(bool)).any():
         rows.loc[named, "detail"] = ERASED
         write_bytes(path, rows.to_csv(index=False, lineterminator="\n").encode())
         done.texts.append(path.name)
 
 
-def _blot_file(path: UPath, mentions: Mentions, done: Erasure) -> None:
+def _blot_file(path: UPath, mentions: Redactor, done: Erasure) -> None:
     text = path.read_bytes().decode(errors="surrogateescape") if path.exists() else ""
-    if (blotted := mentions.blotted(text)) != text:
+    if (blotted := mentions.redact(text)) != text:
         write_bytes(path, blotted.encode(errors="surrogateescape"))
         done.texts.append(path.name)

@@ -10,7 +10,7 @@ from functools import reduce
 from pathlib import Path
 
 from sojourn.ingest.previews import preview
-from sojourn.ingest.sources import InputFile, find_files, spaced
+from sojourn.ingest.sources import InputFile, evenly_spaced, find_files
 from sojourn.models import get_model
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.drafts import Preview, blanks, line, squeezed
@@ -61,7 +61,7 @@ def _previews(path: str, folder: Path | None) -> list[Preview]:
     for files in list(kinds.values())[:_MAX_KINDS]:
         pattern = _written(_pattern(files), folder)
         if seen := next(filter(None, (preview(file, pattern) for file in files)), None):
-            later = (preview(file, pattern) for file in spaced(files, _MAX_FILES)[1:])
+            later = (preview(file, pattern) for file in evenly_spaced(files, _MAX_FILES)[1:])
             found.append(reduce(_merged, filter(None, later), seen))
     if not found:
         raise InputError(f"{without_credentials(path)} is empty. Give a file with a header and some rows.")

@@ -14,7 +14,7 @@ from sojourn.ingest.lookups import Lookups
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sources import find_files
 from sojourn.ingest.splitting import split
-from sojourn.ingest.tables import here, land_table
+from sojourn.ingest.tables import land_table, serial_map
 from sojourn.jobs.loading import Frame, Task
 from sojourn.modelling.shards import Partition
 from sojourn.schemas.errors import InputError
@@ -87,6 +87,6 @@ def _plain_rows(plan: Plan, frame: pd.DataFrame | None) -> pd.DataFrame:
         files = find_files(plan.name, plan.source) if frame is None else frame_files(plan.name, frame, work / "frame")
         if frame is not None:  # there is no summary to count a bad row in
             plan = replace(plan, source=plan.source.model_copy(update={"max_unreadable": 0}))
-        table = land_table(plan, files, work / "landed", here)
+        table = land_table(plan, files, work / "landed", serial_map)
         audit({plan.name: table}, work / SET_ASIDE)
-        return split(table, 1, work / "split", here).frame(0)
+        return split(table, 1, work / "split", serial_map).frame(0)

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import pandas as pd
 
-from sojourn.ingest.landing import Landed
+from sojourn.ingest.landing import LandedFile
 from sojourn.ingest.lookups import Lookups
 from sojourn.ingest.splitting import SplitTable
-from sojourn.ingest.tables import LandedTable, Spread, typed_batches
+from sojourn.ingest.tables import LandedTable, ParallelMap, typed_batches
 from sojourn.modelling.design import BadValueError
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import LOGIN, ROW_HASH
@@ -26,21 +26,21 @@ class LandedFiles:
 
     tables: Mapping[str, LandedTable]
     lookups: Mapping[str, SplitTable]
-    spread: Spread
+    spread: ParallelMap
 
     def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
         """The sum of the function over batches of a table."""
         landed = self.tables[table]
         work = partial(_on_file, function, landed.kinds, self.lookups if landed.plan.table.events else {})
-        results: list[R] = self.spread(work, [file for file in landed.files if file.receipt.rows])
+        results: list[R] = self.spread(work, [file for file in landed.files if file.stats.rows])
         return add_up(results)
 
     def headers(self, table: str) -> list[str]:
         """What the table's files call their columns."""
-        return list(dict.fromkeys(header for file in self.tables[table].files for header in file.receipt.headers))
+        return list(dict.fromkeys(header for file in self.tables[table].files for header in file.stats.headers))
 
 
-def frames(file: Landed, kinds: Mapping[str, Kind], lookups: Mapping[str, SplitTable]) -> Iterator[pd.DataFrame]:
+def frames(file: LandedFile, kinds: Mapping[str, Kind], lookups: Mapping[str, SplitTable]) -> Iterator[pd.DataFrame]:
     """A landed file in bounded batches, each row with its file and line."""
     joined = Lookups.load(lookups)
     for rows in typed_batches(file, kinds):
@@ -49,7 +49,10 @@ def frames(file: Landed, kinds: Mapping[str, Kind], lookups: Mapping[str, SplitT
 
 
 def _on_file(
-    function: Callable[[pd.DataFrame], R], kinds: Mapping[str, Kind], lookups: Mapping[str, SplitTable], file: Landed
+    function: Callable[[pd.DataFrame], R],
+    kinds: Mapping[str, Kind],
+    lookups: Mapping[str, SplitTable],
+    file: LandedFile,
 ) -> R:
     def on_batch(frame: pd.DataFrame) -> R:
         try:

@@ -20,7 +20,7 @@ from sojourn.ingest.bots import overactive_warning
 from sojourn.ingest.formats.chunks import BOT
 from sojourn.ingest.lookups import Lookups, with_shared_kinds
 from sojourn.ingest.partitions import EventPartitions, State
-from sojourn.ingest.receipts import DUPLICATE
+from sojourn.ingest.read_stats import DUPLICATE
 from sojourn.ingest.splitting import SplitTable, shards_for, split
 from sojourn.ingest.tables import LandedTable, land_table
 from sojourn.jobs.inputs import Inputs, exported

@@ -14,8 +14,8 @@ from upath import UPath
 from sojourn.ingest.formats.chunks import columns_of
 from sojourn.ingest.names import unescaped
 from sojourn.ingest.partitions import in_order
-from sojourn.ingest.tables import Spread
-from sojourn.ingest.values.hashes import mixed, row_hashes
+from sojourn.ingest.tables import ParallelMap
+from sojourn.ingest.values.hashes import mix64, row_hashes
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY, ROW_HASH, SESSION
 from sojourn.schemas.tables import FILE, LINE
 from sojourn.store.files import digest, open_dataset, read_json, write_json
@@ -25,7 +25,7 @@ _FIRST_NAMES = {"_session": SESSION, "_journey": JOURNEY, "_key": JOURNEY_KEY}
 _FIRST_NAMES |= {"_row": ROW_HASH, "_file": FILE, "_line": LINE}
 
 
-def note_earlier_checkpoint(work: UPath, keys: Mapping[str, object], plain_tables: int, spread: Spread) -> None:
+def note_earlier_checkpoint(work: UPath, keys: Mapping[str, object], plain_tables: int, spread: ParallelMap) -> None:
     """Call this before the shards in `work` are made again."""
     checkpoints = work / "checkpoints"
     if not checkpoints.exists() or (checkpoints / _NOTE).exists():
@@ -40,7 +40,7 @@ def note_earlier_checkpoint(work: UPath, keys: Mapping[str, object], plain_table
 
 
 def earlier_checkpoint(
-    work: UPath, keys: Mapping[str, object], events: UPath | None, plain: Sequence[UPath], spread: Spread
+    work: UPath, keys: Mapping[str, object], events: UPath | None, plain: Sequence[UPath], spread: ParallelMap
 ) -> tuple[UPath, bool] | None:
     """The folder of a checkpoint that was noted, and whether it belongs to these shards."""
     if not (path := work / "checkpoints" / _NOTE).exists():
@@ -73,4 +73,4 @@ def _content(shard: UPath) -> tuple[str, int]:
     rows = in_order(rows) if ROW_HASH in rows.column_names else rows
     columns = [pair for pair in columns_of(rows) if pair[0] not in (ROW_HASH, FILE, LINE)]
     hashes = row_hashes(len(rows), [("position", pa.array(np.arange(len(rows)))), *columns])
-    return shard.stem.rpartition("=")[2], int(mixed(hashes).sum())
+    return shard.stem.rpartition("=")[2], int(mix64(hashes).sum())

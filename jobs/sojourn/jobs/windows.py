@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from sojourn.ingest.decisions import rows_by_day
-from sojourn.ingest.strays import DAY, Period, date_of
 from sojourn.ingest.tables import LandedTable
+from sojourn.ingest.time_outliers import DAY, Period, date_of
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import JOURNEY, SESSION
@@ -42,7 +42,7 @@ class Window:
             )
         limits, warnings = dict.fromkeys(clocks, _NEVER), []
         for name, column in clocks.items():  # a log has lost its stray times already
-            if not tables[name].plan.table.events and (days := rows_by_day(tables[name].receipts, column)):
+            if not tables[name].plan.table.events and (days := rows_by_day(tables[name].file_stats, column)):
                 last = Period.of(days).last
                 limits[name] = (last + 1) * DAY
                 if late := sum(rows for day, rows in days.items() if day > last):

@@ -33,7 +33,7 @@ from sojourn.modelling.shards import Chains, Shards
 from sojourn.statistics.arrays import Draws
 from sojourn.statistics.mapreduce import add_up
 from sojourn.statistics.streams import generator
-from sojourn.store import holdings
+from sojourn.store import leases
 from sojourn.store.files import write_arrays
 
 GROUPS = 2  # of chains: the workers serve one while the coordinator updates the other
@@ -236,7 +236,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
             return False
         place = {"sweeps": self.sweeps, "thin": self.thin, "processors": np.array(list(self._pool.processors), str)}
         try:
-            holdings.require(self._checkpoints.folder.path)  # the workers know nothing of the lock
+            leases.require_valid(self._checkpoints.folder.path)  # the workers know nothing of the lock
             self._pool.run(partial(_save_latents, self._checkpoints.at(self.sweeps)))
             self._checkpoints.commit(self.sweeps, flatten(self.params) | self._trace.to_checkpoint() | place)
         except OSError as error:

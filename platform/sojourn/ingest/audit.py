@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from upath import UPath
 
 from sojourn.ingest.currencies import currency_warnings
-from sojourn.ingest.decisions import census_of, rows_by_day
+from sojourn.ingest.decisions import merged_id_counts, rows_by_day
 from sojourn.ingest.formats.chunks import ANONYMOUS, BOT, CONSENT_DENIED
-from sojourn.ingest.people import merging_warnings
+from sojourn.ingest.placeholders import shared_id_warnings
 from sojourn.ingest.plan import AUXILIARY, USER_AGENT
-from sojourn.ingest.strays import AFTER_UNTIL, STRAY_TIME, date_of
 from sojourn.ingest.tables import LandedTable
+from sojourn.ingest.time_outliers import AFTER_UNTIL, STRAY_TIME, date_of
 from sojourn.ingest.values.text import loose
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.events import LOGIN
@@ -34,7 +34,7 @@ class UnreadableError(InputError):
 
 def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]:
     """Warnings, or an `InputError`. Unreadable rows are first written to `listing`, so that either can point there."""
-    if listing is not None and any(one.first_faults for table in tables.values() for one in table.receipts):
+    if listing is not None and any(one.first_faults for table in tables.values() for one in table.file_stats):
         _list_faults(tables.values(), listing)
     elif listing is not None:
         remove(listing)
@@ -44,9 +44,7 @@ def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]
         added = {name for other in tables.values() if other.plan.joined_to == table.plan.name for name in other.kinds}
         warnings += _judge_columns(table, added)
         warnings += [*_judge_people(table), *_judge_times(table), *_judge_currencies(table)]
-        notes = [
-            (topic, f"{file.source}, {note}") for file in table.files for topic, note in file.receipt.notes.items()
-        ]
+        notes = [(topic, f"{file.source}, {note}") for file in table.files for topic, note in file.stats.notes.items()]
         warnings += dict(reversed(notes)).values()
     return warnings
 
@@ -71,8 +69,8 @@ def _judge_rows(table: LandedTable, listing: UPath | None) -> Iterator[str]:
 
 
 def _first_fault(table: LandedTable, reason: str) -> str:
-    file = next(file for file in table.files if reason in file.receipt.first_faults)
-    fault = file.receipt.first_faults[reason]
+    file = next(file for file in table.files if reason in file.stats.first_faults)
+    fault = file.stats.first_faults[reason]
     return f"{file.source}, line {fault.line}: {fault.detail}."
 
 
@@ -90,7 +88,7 @@ def _judge_people(table: LandedTable) -> Iterator[str]:
             "The results describe the other visitors only."
         )
     if not plan.fitted and not plan.joined_to:
-        yield from merging_warnings(plan, census_of(table.receipts), table.rows)
+        yield from shared_id_warnings(plan, merged_id_counts(table.file_stats), table.rows)
 
 
 def _judge_times(table: LandedTable) -> Iterator[str]:
@@ -98,14 +96,14 @@ def _judge_times(table: LandedTable) -> Iterator[str]:
         return
     key = f"input.{table.plan.name}.until"
     if count := table.set_aside[STRAY_TIME]:
-        days = rows_by_day(table.receipts)
+        days = rows_by_day(table.file_stats)
         yield (
             f"{count:,} {'row lies' if count == 1 else 'rows lie'} far outside the log's days, {date_of(min(days))} to "
             f"{date_of(max(days))}, and {'is' if count == 1 else 'are'} set aside. {_first_fault(table, STRAY_TIME)} "
             f"To keep such rows, set {key} to the log's last day."
         )
     if period.doubtful is not None:
-        late = {day: rows for day, rows in rows_by_day(table.receipts).items() if day > period.doubtful}
+        late = {day: rows for day, rows in rows_by_day(table.file_stats).items() if day > period.doubtful}
         yield (
             f"The log pauses from {date_of(period.doubtful)} to {date_of(min(late))}, and then has only "
             f"{sum(late.values()):,} of its rows. They move its end, so that all earlier visits and journeys count as "
@@ -115,18 +113,18 @@ def _judge_times(table: LandedTable) -> Iterator[str]:
 
 def _judge_currencies(table: LandedTable) -> Iterator[str]:
     counts: dict[str, Counter[str]] = {}
-    for receipt in table.receipts:
-        for name, rows in receipt.currencies.items():
+    for stats in table.file_stats:
+        for name, rows in stats.currencies.items():
             if table.kinds.get(name) == "number":
                 counts.setdefault(name, Counter()).update(rows)
     return currency_warnings(table.plan, counts, table.conventions.in_usd)
 
 
 def _judge_columns(table: LandedTable, added: set[str]) -> Iterator[str]:
-    plan, files = table.plan, [file for file in table.files if file.receipt.rows]
-    headers = list(dict.fromkeys(header for file in files for header in file.receipt.headers))
+    plan, files = table.plan, [file for file in table.files if file.stats.rows]
+    headers = list(dict.fromkeys(header for file in files for header in file.stats.headers))
     for name, column in plan.columns.items():
-        lacking = [file.source for file in files if name not in file.receipt.found]
+        lacking = [file.source for file in files if name not in file.stats.found]
         needed = not column.optional or (plan.source.columns.get(name) and not column.outcome)
         if needed and len(lacking) == len(files) and name not in added:
             raise plan.lacks(name, table.where, headers)

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.values.arrays import Mask, distinct, mask
+from sojourn.ingest.values.arrays import Mask, factorize, mask
 from sojourn.schemas.errors import InputError, quoted
 from sojourn.schemas.events import EventJob
 
@@ -25,7 +25,7 @@ _verdicts: dict[str, int] = {}
 
 def is_bot(agents: pa.Array, from_server: Mask) -> Mask:
     """A shop's own server reports events with the agent of an HTTP library, which in other rows is a bot's."""
-    names, codes = distinct(agents)
+    names, codes = factorize(agents)
     known = {name: _verdicts.get(name) for name in names.to_pylist()}
     if new := [name for name, verdict in known.items() if verdict is None]:
         text = pa.array(new, pa.string())

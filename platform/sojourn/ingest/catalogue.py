@@ -10,7 +10,7 @@ from pyspark.sql import functions as sql
 from upath import UPath
 
 from sojourn.ingest.names import escaped
-from sojourn.ingest.sessions import named
+from sojourn.ingest.sessions import user_column
 from sojourn.schemas.events import JOURNEY, JOURNEY_KEY
 from sojourn.store.files import open_dataset, writing
 
@@ -41,13 +41,15 @@ def list_unexplained(attributes: Sequence[str], folder: UPath, bucket: UPath) ->
 
 def catalogue(rows: DataFrame, wanted: DataFrame, attributes: Sequence[str]) -> DataFrame:
     """The attributes of each `wanted` product, from each time that they changed."""
-    telling = sql.greatest(sql.lit(False), *(named(name).isNotNull() for name in attributes))
-    sightings = rows.where(telling).select("product", "time", *map(named, attributes)).join(wanted, "product", "semi")
+    telling = sql.greatest(sql.lit(False), *(user_column(name).isNotNull() for name in attributes))
+    sightings = (
+        rows.where(telling).select("product", "time", *map(user_column, attributes)).join(wanted, "product", "semi")
+    )
 
-    in_order = Window.partitionBy("product").orderBy("time", *map(named, attributes))
+    in_order = Window.partitionBy("product").orderBy("time", *map(user_column, attributes))
     so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
     known = sql.struct(
-        *(sql.last(named(name), ignorenulls=True).over(so_far).alias(escaped(name)) for name in attributes)
+        *(sql.last(user_column(name), ignorenulls=True).over(so_far).alias(escaped(name)) for name in attributes)
     )
     states = sightings.withColumns({"_known": known, "_number": sql.row_number().over(in_order)})
     changed = ~sql.col("_known").eqNullSafe(sql.lag("_known").over(in_order))

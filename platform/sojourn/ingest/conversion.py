@@ -13,12 +13,12 @@ from sojourn.ingest.formats.chunks import (
     Chunk,
     excerpt,
 )
-from sojourn.ingest.people import ROLES, placeholders
+from sojourn.ingest.placeholders import ROLES, placeholder_ids
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.receipts import Receipt, Tally, as_number
-from sojourn.ingest.values.arrays import Mask, distinct, mask, try_cast, without
+from sojourn.ingest.read_stats import ReadStats, TypeCounts, number_column
+from sojourn.ingest.values.ambiguity import EvidenceRecorder, Example, FormatEvidence
+from sojourn.ingest.values.arrays import Mask, factorize, mask, null_where, try_cast
 from sojourn.ingest.values.numbers import finite, is_numeric, read_flags, read_numbers, stored_numbers
-from sojourn.ingest.values.questions import Example, Question, Witness
 from sojourn.ingest.values.text import (
     as_paths,
     as_text,
@@ -37,7 +37,7 @@ _SCREENS = ("screen", "screenview", "screenviewed")
 _MAX_EVENT_NAMES = 1000
 
 
-class Typed(NamedTuple):
+class TypedColumn(NamedTuple):
     given: pa.Array  # missing only where the file has no value
     values: pa.Array  # missing also where that value cannot be read
 
@@ -53,7 +53,7 @@ class Converter:
     plan: Plan
     file: str
     decisions: Decisions
-    receipt: Receipt
+    stats: ReadStats
     with_examples: bool
 
     def find(self, name: str, chunk: Chunk) -> list[int]:
@@ -62,48 +62,48 @@ class Converter:
             if len(same) > 1:
                 raise InputError(f'{self.file} has {len(same)} columns called "{header}". Rename all but one.')
         if found := chunk.find(self.plan.headers(name)):
-            self.receipt.found.setdefault(name, chunk.columns[found[0]][0])
+            self.stats.found.setdefault(name, chunk.columns[found[0]][0])
         return found
 
-    def typed(self, name: str, positions: list[int], chunk: Chunk) -> Typed:
+    def typed(self, name: str, positions: list[int], chunk: Chunk) -> TypedColumn:
         kind = self.plan.columns[name].kind
         if not positions:
-            return Typed(*[pa.nulls(len(chunk.lines), ARROW_TYPES.get(kind, pa.string()))] * 2)
+            return TypedColumn(*[pa.nulls(len(chunk.lines), ARROW_TYPES.get(kind, pa.string()))] * 2)
         raw = self._raw(name, kind, [chunk.columns[position][1] for position in positions])
-        if name == "url" and any(loose(event) in _SCREENS for event in self.receipt.events):
-            events, codes = distinct(chunk.text(self.plan.headers("event")))
+        if name == "url" and any(loose(event) in _SCREENS for event in self.stats.events):
+            events, codes = factorize(chunk.text(self.plan.headers("event")))
             is_screen = np.array([*(loose(event) in _SCREENS for event in events.to_pylist()), False])[codes]
             raw = pc.if_else(is_screen, as_paths(as_text(raw)), as_text(raw))
         typed = self._convert(name, kind, raw, chunk)
-        if self.with_examples and name not in self.receipt.first_values and typed.values.null_count < len(raw):
+        if self.with_examples and name not in self.stats.first_values and typed.values.null_count < len(raw):
             row = int(mask(typed.values.is_valid()).argmax()) if typed.values.null_count else 0
-            self.receipt.first_values[name] = Example(int(chunk.lines[row]), _spelling(raw, row))
+            self.stats.first_values[name] = Example(int(chunk.lines[row]), _spelling(raw, row))
         return typed
 
-    def order(self, chunk: Chunk) -> Typed:
+    def order(self, chunk: Chunk) -> TypedColumn:
         """A column that only happens to be called `order` may hold anything, so its other values are no fault."""
         if not (found := chunk.find(headers := self.plan.auxiliary_headers("order"))):
-            return Typed(*[pa.nulls(len(chunk.lines), pa.float64())] * 2)
-        self.receipt.found.setdefault(ORDER, chunk.columns[found[0]][0])
+            return TypedColumn(*[pa.nulls(len(chunk.lines), pa.float64())] * 2)
+        self.stats.found.setdefault(ORDER, chunk.columns[found[0]][0])
         text = without_gaps(chunk.text(headers))
         if (numbers := try_cast(text, pa.float64())) is None:
-            numbers = read_numbers(Witness(Question("decimal", "order"), text, chunk.lines))
-            times = read_times(Witness(Question("date_order", "order"), text, chunk.lines), "UTC", None)
+            numbers = read_numbers(EvidenceRecorder(FormatEvidence("decimal", "order"), text, chunk.lines))
+            times = read_times(EvidenceRecorder(FormatEvidence("date_order", "order"), text, chunk.lines), "UTC", None)
             numbers = pc.coalesce(numbers, times.view(pa.int64()).cast(pa.float64(), safe=False))
         numbers = finite(numbers)
-        return Typed(text if "order" in self.plan.source.columns else numbers, numbers)
+        return TypedColumn(text if "order" in self.plan.source.columns else numbers, numbers)
 
     def numbers_of_auto(self, name: str, positions: list[int], text: pa.Array, chunk: Chunk) -> pa.Array:
         if not positions:
             return pa.nulls(len(text), pa.float64())
         raw = chunk.columns[positions[0]][1] if len(positions) == 1 else text
         given, numbers = self._convert(name, "number", raw, chunk)
-        tally = self.receipt.tallies.setdefault(name, Tally())
+        tally = self.stats.tallies.setdefault(name, TypeCounts())
         tally.numbers += len(numbers) - numbers.null_count
         if not is_numeric(raw.type):
             tally.codes += pc.match_substring_regex(text, r"^0\d+$").true_count
         if words := numbers.null_count - given.null_count:
-            row = int(Typed(given, numbers).unread.argmax())
+            row = int(TypedColumn(given, numbers).unread.argmax())
             tally.words += words
             tally.first_word = tally.first_word or Example(int(chunk.lines[row]), _spelling(text, row))
         return numbers
@@ -119,26 +119,26 @@ class Converter:
             header, raw = chunk.columns[positions[name][0]]
             if not is_money(name, header):
                 continue
-            stored = as_number(name) if column.kind == "auto" else name
+            stored = number_column(name) if column.kind == "auto" else name
             names = currencies(self.plan, chunk, raw)
             in_usd = self.plan.auxiliary_headers("price_in_usd") if name == "price" else ()
-            self.receipt.convertible |= bool(chunk.find(in_usd))
+            self.stats.convertible |= bool(chunk.find(in_usd))
             if name == "price" and self.decisions.conventions.in_usd:
                 text = without_gaps(chunk.text(in_usd))
                 dollars = read_numbers(
-                    Witness(Question("decimal", header, self.plan.source.decimal), text, chunk.lines)
+                    EvidenceRecorder(FormatEvidence("decimal", header, self.plan.source.decimal), text, chunk.lines)
                 )
                 columns[stored] = pc.coalesce(dollars, columns[stored])
                 names = pc.if_else(dollars.is_valid(), USD, UNSTATED if names is None else names.fill_null(UNSTATED))
             if names is not None:
-                found[name] = without(names, columns[stored].is_null())
+                found[name] = null_where(names, columns[stored].is_null())
         return found
 
     def _raw(self, name: str, kind: Kind, found: list[pa.Array]) -> pa.Array:
         """Each row's first value among the columns found. A gap or a placeholder is no value."""
         if name in ROLES:
-            ids, nobody = map(as_text, found), placeholders(self.plan, name, self.decisions.conventions)
-            return pc.coalesce(*(without_missing_ids(without(one, pc.is_in(one, nobody))) for one in ids))
+            ids, nobody = map(as_text, found), placeholder_ids(self.plan, name, self.decisions.conventions)
+            return pc.coalesce(*(without_missing_ids(null_where(one, pc.is_in(one, nobody))) for one in ids))
         if len(found) == 1:
             return found[0]
         if len({one.type for one in found}) == 1 and not pa.types.is_string(found[0].type):
@@ -146,35 +146,35 @@ class Converter:
         texts = [as_text(one) for one in found]
         return pc.coalesce(*(texts if kind in ("text", "event") else map(without_gaps, texts)), *texts)
 
-    def _convert(self, name: str, kind: Kind, raw: pa.Array, chunk: Chunk) -> Typed:
+    def _convert(self, name: str, kind: Kind, raw: pa.Array, chunk: Chunk) -> TypedColumn:
         zone = self.plan.vocabulary.timezone or self.plan.timezone
         if kind == "number" and is_numeric(raw.type):
             numbers = stored_numbers(raw)
-            return Typed(numbers, finite(numbers))
+            return TypedColumn(numbers, finite(numbers))
         if kind == "time" and (pa.types.is_timestamp(raw.type) or pa.types.is_date(raw.type)):
-            return Typed(raw, stored_times(raw, zone))
+            return TypedColumn(raw, stored_times(raw, zone))
         text = as_text(raw)
         if kind == "event":
-            return Typed(text, self._events(text, chunk))
+            return TypedColumn(text, self._events(text, chunk))
         if kind in ("text", "auto"):
             is_id = name in ("customer", "product", LOGIN) or name in self.plan.table.keys
-            return Typed(text, without_rounded(text) if is_id else text)
+            return TypedColumn(text, without_rounded(text) if is_id else text)
         text = without_gaps(text)
         if kind == "flag":
-            return Typed(text, read_flags(text))
+            return TypedColumn(text, read_flags(text))
         if kind == "time":
-            witness = self._witness(name, "date_order", text, chunk)
-            return Typed(text, read_times(witness, zone, self.plan.source.time_unit))
-        return Typed(text, read_numbers(self._witness(name, "decimal", text, chunk)))
+            recorder = self._witness(name, "date_order", text, chunk)
+            return TypedColumn(text, read_times(recorder, zone, self.plan.source.time_unit))
+        return TypedColumn(text, read_numbers(self._witness(name, "decimal", text, chunk)))
 
-    def _witness(self, name: str, setting: str, text: pa.Array, chunk: Chunk) -> Witness:
-        stated, header = getattr(self.plan.source, setting), self.receipt.found[name]
-        question = Question(setting, header, stated, self.decisions.answers.get(name), chunk.decimal)
-        return Witness(self.receipt.questions.setdefault(name, question), text, chunk.lines)
+    def _witness(self, name: str, setting: str, text: pa.Array, chunk: Chunk) -> EvidenceRecorder:
+        stated, header = getattr(self.plan.source, setting), self.stats.found[name]
+        evidence = FormatEvidence(setting, header, stated, self.decisions.answers.get(name), chunk.decimal)
+        return EvidenceRecorder(self.stats.questions.setdefault(name, evidence), text, chunk.lines)
 
     def _events(self, text: pa.Array, chunk: Chunk) -> pa.Array:
-        spellings, codes = distinct(text)
-        names, seen = spellings.to_pylist(), self.receipt.events
+        spellings, codes = factorize(text)
+        names, seen = spellings.to_pylist(), self.stats.events
         for name, count in zip(names, np.bincount(codes).tolist(), strict=False):
             if name in seen or len(seen) < _MAX_EVENT_NAMES:
                 seen[name] += count

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from sojourn.ingest.census import Census
-from sojourn.ingest.people import found_placeholders
+from sojourn.ingest.id_counts import IdCounts
+from sojourn.ingest.placeholders import detect_placeholders
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.receipts import Receipt
-from sojourn.ingest.strays import Period
+from sojourn.ingest.read_stats import ReadStats
+from sojourn.ingest.time_outliers import Period
 from sojourn.schemas.run import Conventions
 
 
@@ -22,37 +22,39 @@ class Decisions:
     replaced: bool = False  # another file has the final copy of its rows
 
 
-def conventions_of(plan: Plan, receipts: Sequence[Receipt]) -> Conventions:
+def conventions_of(plan: Plan, file_stats: Sequence[ReadStats]) -> Conventions:
     known = plan.fitted.placeholders if plan.fitted else {}
-    found = found_placeholders(plan, census_of(receipts)) if not plan.table.unique or plan.table.split_by else {}
+    found = (
+        detect_placeholders(plan, merged_id_counts(file_stats)) if not plan.table.unique or plan.table.split_by else {}
+    )
     placeholders = {role: sorted({*known.get(role, ()), *found.get(role, ())}) for role in sorted({*known, *found})}
-    is_mixed = len({name for receipt in receipts for name in receipt.currencies.get("price", ())}) > 1
-    converts = is_mixed and any(receipt.convertible for receipt in receipts)
+    is_mixed = len({name for stats in file_stats for name in stats.currencies.get("price", ())}) > 1
+    converts = is_mixed and any(stats.convertible for stats in file_stats)
     return Conventions(placeholders=placeholders, in_usd=plan.fitted.in_usd if plan.fitted else converts)
 
 
-def bearing_on(conventions: Conventions, receipt: Receipt) -> Conventions:
+def relevant_conventions(conventions: Conventions, stats: ReadStats) -> Conventions:
     """Those that change how one file is read."""
     present = {
-        role: [one for one in ids if role in receipt.people and one in receipt.people[role].rows]
+        role: [one for one in ids if role in stats.people and one in stats.people[role].rows]
         for role, ids in conventions.placeholders.items()
     }
     return Conventions(placeholders={role: ids for role, ids in present.items() if ids}, in_usd=conventions.in_usd)
 
 
-def census_of(receipts: Sequence[Receipt]) -> dict[str, Census]:
-    roles = dict.fromkeys(role for receipt in receipts for role in receipt.people)
-    return {role: Census.merged(one.people[role] for one in receipts if role in one.people) for role in roles}
+def merged_id_counts(file_stats: Sequence[ReadStats]) -> dict[str, IdCounts]:
+    roles = dict.fromkeys(role for stats in file_stats for role in stats.people)
+    return {role: IdCounts.merged(one.people[role] for one in file_stats if role in one.people) for role in roles}
 
 
-def rows_by_day(receipts: Sequence[Receipt], column: str = "time") -> Counter[int]:
+def rows_by_day(file_stats: Sequence[ReadStats], column: str = "time") -> Counter[int]:
     total = Counter[int]()
-    for receipt in receipts:
-        total.update(receipt.days.get(column, {}))
+    for stats in file_stats:
+        total.update(stats.days.get(column, {}))
     return total
 
 
-def period_of(plan: Plan, receipts: Sequence[Receipt]) -> Period | None:
+def period_of(plan: Plan, file_stats: Sequence[ReadStats]) -> Period | None:
     """None if the job names the end, or if the rows are a sample or are to be predicted."""
-    judged = plan.table.events and not (plan.source.until or plan.fitted) and all(one.whole for one in receipts)
-    return Period.of(days) if judged and (days := rows_by_day(receipts)) else None
+    judged = plan.table.events and not (plan.source.until or plan.fitted) and all(one.whole for one in file_stats)
+    return Period.of(days) if judged and (days := rows_by_day(file_stats)) else None

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sojourn.ingest.bots import is_bot
-from sojourn.ingest.conversion import Typed
+from sojourn.ingest.conversion import TypedColumn
 from sojourn.ingest.decisions import Decisions
 from sojourn.ingest.formats.chunks import (
     ANONYMOUS,
@@ -21,10 +21,10 @@ from sojourn.ingest.formats.chunks import (
     excerpt,
 )
 from sojourn.ingest.formats.items import is_event
-from sojourn.ingest.people import placeholders
+from sojourn.ingest.placeholders import placeholder_ids
 from sojourn.ingest.plan import USER_AGENT, Plan
-from sojourn.ingest.receipts import DUPLICATE
-from sojourn.ingest.strays import AFTER_UNTIL, STRAY_TIME, date_of, days_of, end_of
+from sojourn.ingest.read_stats import DUPLICATE
+from sojourn.ingest.time_outliers import AFTER_UNTIL, STRAY_TIME, date_of, days_of, end_of
 from sojourn.ingest.values.arrays import Mask, mask
 from sojourn.ingest.values.text import (
     as_text,
@@ -39,7 +39,9 @@ _KINDS: dict[Kind, str] = {
 }
 
 
-def expected(plan: Plan, decisions: Decisions, chunk: Chunk, columns: dict[str, pa.Array]) -> list[tuple[str, Mask]]:
+def expected_exclusions(
+    plan: Plan, decisions: Decisions, chunk: Chunk, columns: dict[str, pa.Array]
+) -> list[tuple[str, Mask]]:
     """The rows to set aside for reasons that are no fault of the file. The first reason that holds counts."""
     count = len(chunk.lines)
     reasons = [(DUPLICATE, np.ones(count, bool))] if decisions.replaced else []
@@ -48,7 +50,7 @@ def expected(plan: Plan, decisions: Decisions, chunk: Chunk, columns: dict[str, 
         reasons.append((BOT, is_bot(chunk.text(headers), from_server) | chunk.marked(BOT)))
     reasons += [(reason, chunk.marks[reason]) for reason in (CONSENT_DENIED, EMPTY_LIST) if reason in chunk.marks]
     if "customer" in columns and columns["customer"].null_count and plan.is_filled("customer"):
-        nobody = placeholders(plan, "customer", decisions.conventions)
+        nobody = placeholder_ids(plan, "customer", decisions.conventions)
         stands_in = chunk.marked(ID_OPTIONAL) | ("" in (plan.source.placeholders or ()))
         for position in chunk.find(plan.headers("customer")):
             stands_in |= mask(pc.is_in(as_text(chunk.columns[position][1]), nobody))
@@ -59,7 +61,9 @@ def expected(plan: Plan, decisions: Decisions, chunk: Chunk, columns: dict[str, 
     return reasons
 
 
-def unusable(plan: Plan, found: Mapping[str, str], typed: dict[str, Typed], chunk: Chunk, usable: Mask) -> list[Fault]:
+def value_faults(
+    plan: Plan, found: Mapping[str, str], typed: dict[str, TypedColumn], chunk: Chunk, usable: Mask
+) -> list[Fault]:
     """A fault for each row that lacks or garbles a value; those rows leave `usable`."""
     faults = []
     for name, (given, values) in typed.items():
@@ -82,7 +86,9 @@ def unusable(plan: Plan, found: Mapping[str, str], typed: dict[str, Typed], chun
     return faults
 
 
-def strays(stray_days: Sequence[int], header: str, times: pa.Array, chunk: Chunk, usable: Mask) -> list[Fault]:
+def time_outlier_faults(
+    stray_days: Sequence[int], header: str, times: pa.Array, chunk: Chunk, usable: Mask
+) -> list[Fault]:
     """A fault for each row on a day that lies far from the others; those rows leave `usable`."""
     days = days_of(times)
     rows = np.flatnonzero(np.isin(days, stray_days) & usable)

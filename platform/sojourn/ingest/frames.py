@@ -14,8 +14,8 @@ from sojourn.ingest.decisions import Decisions
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.formats.detect import flatten
 from sojourn.ingest.plan import Plan
+from sojourn.ingest.read_stats import select_kinds
 from sojourn.ingest.reader import Reader
-from sojourn.ingest.receipts import in_kinds
 from sojourn.ingest.sources import InputFile
 from sojourn.ingest.tables import corrections, kinds_of
 from sojourn.ingest.values.arrays import mask, plain
@@ -41,17 +41,17 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     decisions = Decisions(conventions=plan.fitted or Conventions())
     reader = Reader(plan, name, decisions)
     rows, faults = reader.read(chunk)
-    receipts = [(name, reader.receipt)]
-    kinds = kinds_of(plan, receipts)
+    file_stats = [(name, reader.stats)]
+    kinds = kinds_of(plan, file_stats)
     for column, wanted in plan.table.columns.items():
         if not wanted.optional and column not in kinds:
-            raise plan.lacks(column, name, reader.receipt.headers)
-    if answers := corrections(plan, receipts, kinds):
+            raise plan.lacks(column, name, reader.stats.headers)
+    if answers := corrections(plan, file_stats, kinds):
         rows, faults = Reader(plan, name, replace(decisions, answers=answers[0])).read(chunk)
     if faults:
         raise InputError(f"{name}, row {faults[0].line}: {faults[0].detail}. Mend the row or leave it out.")
-    if not len(rows) and reader.receipt.set_aside:
-        reasons = " or ".join(reader.receipt.set_aside)
+    if not len(rows) and reader.stats.set_aside:
+        reasons = " or ".join(reader.stats.set_aside)
         raise InputError(f"All rows of {name} are set aside as {reasons}. Give them a customer's id.")
     if plan.table.events or plan.table.distinct:
         firsts = np.unique(rows[ROW_HASH].to_numpy(), return_index=True)[1]
@@ -60,7 +60,7 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     if len(logins) == 1 and len(rows["customer"].unique()) == 1:  # one visitor, who logged in on the way
         rows = rows.drop_columns("customer").append_column("customer", pa.repeat(logins[0], len(rows)))
     added = [one for one in (ORDER, IDENTITY) if plan.table.events and rows[one].null_count < len(rows)]
-    rows = in_kinds(rows, kinds, ROW_HASH, LINE, *added)
+    rows = select_kinds(rows, kinds, ROW_HASH, LINE, *added)
     typed: pd.DataFrame = (_first_copies(rows) if IDENTITY in added else rows).to_pandas(use_threads=False)
     return typed
 

@@ -7,8 +7,8 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import Mask, mask, without
-from sojourn.ingest.values.hashes import mixed, row_hashes
+from sojourn.ingest.values.arrays import Mask, mask, null_where
+from sojourn.ingest.values.hashes import mix64, row_hashes
 from sojourn.ingest.values.text import without_gaps, without_missing_ids, without_rounded
 
 _NO_ID = pa.array(["0", "-1", "false", "unknown", "00000000-0000-0000-0000-000000000000"])
@@ -28,7 +28,7 @@ def identities(plan: Plan, chunk: Chunk, columns: dict[str, pa.Array], is_purcha
     ):
         if chunk.find(headers := plan.auxiliary_headers(key)) and rows.any():
             ids = without_rounded(without_missing_ids(without_gaps(chunk.text(headers))))
-            has_id = rows & mask(without(ids, pc.is_in(ids, _NO_ID)).is_valid())
+            has_id = rows & mask(null_where(ids, pc.is_in(ids, _NO_ID)).is_valid())
             own = row_hashes(count, [(key, ids), *((name, columns[name]) for name in parts if name in columns)])
             hashes, known = np.where(has_id, own, hashes), known | has_id
     if not known.any():
@@ -36,7 +36,7 @@ def identities(plan: Plan, chunk: Chunk, columns: dict[str, pa.Array], is_purcha
     if chunk.item is not None and chunk.item.any():  # one event may list a product twice
         events = np.cumsum(chunk.item == 0)
         repeat = pd.DataFrame({"event": events, "hash": hashes}).groupby(["event", "hash"]).cumcount().to_numpy()
-        hashes = mixed(hashes + repeat.astype(np.uint64))
+        hashes = mix64(hashes + repeat.astype(np.uint64))
     else:
-        hashes = mixed(hashes)
+        hashes = mix64(hashes)
     return pa.array(hashes.view(np.int64), mask=~known)

@@ -10,17 +10,17 @@ import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 from upath import UPath
 
-from sojourn.ingest.census import Census
 from sojourn.ingest.decisions import Decisions
 from sojourn.ingest.formats.chunks import Fault
 from sojourn.ingest.formats.detect import chunks
+from sojourn.ingest.id_counts import IdCounts
 from sojourn.ingest.names import with_escaped_names, with_own_names
-from sojourn.ingest.people import ROLES
+from sojourn.ingest.placeholders import ROLES
 from sojourn.ingest.plan import Plan
+from sojourn.ingest.read_stats import ReadStats
 from sojourn.ingest.reader import Reader
-from sojourn.ingest.receipts import Receipt
 from sojourn.ingest.sources import InputFile
-from sojourn.ingest.strays import count_days
+from sojourn.ingest.time_outliers import count_days
 from sojourn.ingest.values.arrays import plain
 from sojourn.schemas.events import IDENTITY, ORDER, ROW_HASH
 from sojourn.schemas.run import READING_RULES
@@ -28,27 +28,27 @@ from sojourn.schemas.tables import LINE
 from sojourn.store.files import digest, write_bytes, writing
 
 BATCH_ROWS = 2**17
-_RECEIPT = TypeAdapter(Receipt)
+_STATS_JSON = TypeAdapter(ReadStats)
 
 
 @dataclass(frozen=True)
-class Landed:
+class LandedFile:
     """One input file, landed."""
 
     source: str
     path: UPath  # absent if no row could be used
-    receipt: Receipt
+    stats: ReadStats
 
     @property
     def faults_path(self) -> UPath:
         return self.path.with_suffix(".faults")
 
     def batches(self) -> Iterator[pa.Table]:
-        return read_batches(self.path) if self.receipt.rows else iter(())
+        return read_batches(self.path) if self.stats.rows else iter(())
 
     def faults(self) -> Iterator[pa.Table]:
         """The line, reason and detail of each unreadable row."""
-        return read_batches(self.faults_path) if self.receipt.first_faults else iter(())
+        return read_batches(self.faults_path) if self.stats.first_faults else iter(())
 
 
 @dataclass(frozen=True)
@@ -60,50 +60,50 @@ class Order:
     most_rows: int | None = None  # for a sample
 
 
-def land(plan: Plan, folder: UPath, order: Order) -> Landed:
+def land(plan: Plan, folder: UPath, order: Order) -> LandedFile:
     """Land one file, unless that has been done."""
     file, how = order.file, plan.source.model_dump(mode="json", exclude={"path", "table", "max_unreadable"})
     name = digest(READING_RULES, how, plan.table, plan.timezone, plan.bots, bool(plan.fitted), order)
-    landed, note = Landed(file.name, folder / f"{name}.parquet", Receipt()), folder / f"{name}.json"
+    landed, note = LandedFile(file.name, folder / f"{name}.parquet", ReadStats()), folder / f"{name}.json"
     if note.exists():
-        cached = replace(landed, receipt=_RECEIPT.validate_json(note.read_bytes()))
-        if not cached.receipt.rows or cached.path.exists():
+        cached = replace(landed, stats=_STATS_JSON.validate_json(note.read_bytes()))
+        if not cached.stats.rows or cached.path.exists():
             return cached
     reader = Reader(plan, file.name, order.decisions, with_examples=True)
-    receipt = reader.receipt
+    stats = reader.stats
     with ExitStack() as stack:
         keep, set_aside = (appender(stack, path) for path in (landed.path, landed.faults_path))
         for chunk in chunks(file, plan):
-            if order.most_rows and receipt.rows_read >= order.most_rows:
-                receipt.whole = False
+            if order.most_rows and stats.rows_read >= order.most_rows:
+                stats.whole = False
                 break
             rows, faults = reader.read(chunk)
-            _tally(plan, receipt, rows)
+            _tally(plan, stats, rows)
             keep(with_escaped_names(rows))
             if faults:
                 set_aside(pa.table(list(map(list, zip(*faults, strict=True))), Fault._fields))
         reader.require_columns()
-    write_bytes(note, _RECEIPT.dump_json(receipt))
-    return replace(landed, receipt=receipt)
+    write_bytes(note, _STATS_JSON.dump_json(stats))
+    return replace(landed, stats=stats)
 
 
-def _tally(plan: Plan, receipt: Receipt, rows: pa.Table) -> None:
+def _tally(plan: Plan, stats: ReadStats, rows: pa.Table) -> None:
     """Add the counts of days and ids, by which files are judged together."""
     for name, column in plan.columns.items():
         if column.kind == "time":
-            receipt.days.setdefault(name, Counter()).update(count_days(plain(rows[name])))
+            stats.days.setdefault(name, Counter()).update(count_days(plain(rows[name])))
     ids = {role: plain(rows[name]) for name, role in ROLES.items() if name in rows.column_names}
     ids = {role: values for role, values in ids.items() if pa.types.is_string(values.type)}
     busiest = 0
     for role, values in ids.items():
-        census = Census.of(values, ids.get("login" if role == "customer" else "customer"))
-        receipt.people[role] = Census.merged([receipt.people.get(role, Census()), census])
-        busiest = max([busiest, *census.rows.values()])
+        id_counts = IdCounts.of(values, ids.get("login" if role == "customer" else "customer"))
+        stats.people[role] = IdCounts.merged([stats.people.get(role, IdCounts()), id_counts])
+        busiest = max([busiest, *id_counts.rows.values()])
     if plan.table.events:
-        receipt.busiest += busiest
-        receipt.logins += len(rows) - ids["login"].null_count if "login" in ids else 0
-        receipt.ordered += len(rows) - rows[ORDER].null_count
-        receipt.identified += len(rows) - rows[IDENTITY].null_count
+        stats.busiest += busiest
+        stats.logins += len(rows) - ids["login"].null_count if "login" in ids else 0
+        stats.ordered += len(rows) - rows[ORDER].null_count
+        stats.identified += len(rows) - rows[IDENTITY].null_count
 
 
 def appender(stack: ExitStack, path: UPath) -> Callable[[pa.Table], None]:

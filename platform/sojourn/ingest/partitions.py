@@ -14,13 +14,13 @@ from upath import UPath
 from sojourn.ingest.bots import MAX_OVERACTIVE, all_bots
 from sojourn.ingest.catalogue import catalogue, list_unexplained
 from sojourn.ingest.names import escaped, unescaped, with_own_names
-from sojourn.ingest.receipts import stored_names
-from sojourn.ingest.sessions import BUCKET, named, sessionize, with_bucket
+from sojourn.ingest.read_stats import stored_names
+from sojourn.ingest.sessions import BUCKET, sessionize, user_column, with_bucket
 from sojourn.ingest.spark_paths import SparkPaths, spark_paths
 from sojourn.ingest.spark_settings import writer
 from sojourn.ingest.splitting import shard_count
-from sojourn.ingest.stitching import devices_of, reached_by, stitch
-from sojourn.ingest.tables import LandedTable, Spread
+from sojourn.ingest.stitching import affected_customers, devices_of, stitch
+from sojourn.ingest.tables import LandedTable, ParallelMap
 from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH, EventJob
 from sojourn.schemas.run import READING_RULES
 from sojourn.schemas.tables import ARROW_TYPES
@@ -57,12 +57,12 @@ class EventPartitions:
         path = self.folder / _STATE
         return State.model_validate_json(path.read_bytes()) if path.exists() else None
 
-    def write(self, spark: SparkSession, job: EventJob, log: LandedTable, spread: Spread) -> State:
+    def write(self, spark: SparkSession, job: EventJob, log: LandedTable, parallel_map: ParallelMap) -> State:
         """Customers whom no added or removed file touches are carried over from the folder before."""
         with spark_paths(spark, self.folder / "events") as paths:
-            return self._write(paths, job, log, spread)
+            return self._write(paths, job, log, parallel_map)
 
-    def _write(self, paths: SparkPaths, job: EventJob, log: LandedTable, spread: Spread) -> State:
+    def _write(self, paths: SparkPaths, job: EventJob, log: LandedTable, parallel_map: ParallelMap) -> State:
         rows = with_bots = _read(paths, log, log.stems)
         overactive = _overactive(rows, job, log)
         overactive_rows = 0
@@ -77,7 +77,9 @@ class EventPartitions:
         )
         if earlier := self._earlier(state, log):
             changed = _read(paths, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
-            affected = reached_by(changed, with_bots) if _stitches(log) else changed.select("customer").distinct()
+            affected = (
+                affected_customers(changed, with_bots) if _stitches(log) else changed.select("customer").distinct()
+            )
             with _cached(affected):
                 state.redone = affected.count()
                 kept = paths.read(earlier[0] / "events").drop(BUCKET).join(affected, "customer", "anti")
@@ -86,7 +88,7 @@ class EventPartitions:
             self._store(paths, self._sessionized(rows, job, None))
         if (attributes := [name for name in log.plan.table.catalogue if name in log.kinds]) and "event" in log.kinds:
             listed, buckets = self.folder / "unexplained", self._buckets()
-            if any(spread(partial(list_unexplained, attributes, listed), buckets)):
+            if any(parallel_map(partial(list_unexplained, attributes, listed), buckets)):
                 history = catalogue(rows, paths.read(listed), attributes)
                 with paths.to_write(self.folder / "catalogue") as target:
                     writer(history.coalesce(1)).option("maxRecordsPerFile", 0).parquet(target)
@@ -150,15 +152,15 @@ def _cached(frame: DataFrame) -> Iterator[None]:
 
 
 def _stitches(log: LandedTable) -> bool:
-    return any(file.receipt.logins for file in log.files)
+    return any(file.stats.logins for file in log.files)
 
 
 def _added(log: LandedTable) -> list[str]:
     """Those of the reader's own columns in which some row has a value."""
     filled = {
         LOGIN: _stitches(log),
-        ORDER: any(receipt.ordered for receipt in log.receipts),
-        IDENTITY: any(receipt.identified for receipt in log.receipts),
+        ORDER: any(stats.ordered for stats in log.file_stats),
+        IDENTITY: any(stats.identified for stats in log.file_stats),
     }
     return [name for name in filled if filled[name]]
 
@@ -170,13 +172,13 @@ def _rules(job: EventJob, log: LandedTable) -> str:
 def _read(paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
     landed = paths.read(*(log.files[0].path.with_name(f"{stem}.parquet") for stem in stems))
     names = stored_names(log.kinds, [unescaped(name) for name in landed.columns])
-    columns = [named(stored).alias(escaped(name)) for name, stored in names.items()]
+    columns = [user_column(stored).alias(escaped(name)) for name, stored in names.items()]
     return landed.select(*columns, ROW_HASH, *_added(log))
 
 
 def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, list[str]]:
     """Found by counting, before the shuffle that would put all of a crawler's rows in one task."""
-    if sum(file.receipt.busiest for file in log.files) <= job.bots.max_events:
+    if sum(file.stats.busiest for file in log.files) <= job.bots.max_events:
         return {}
     found = {}
     for name in {"customer", LOGIN} & set(rows.columns):

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.formats.detect import chunks, first_as_stored
-from sojourn.ingest.formats.lists import SEPARATORS, Lists
+from sojourn.ingest.formats.lists import SEPARATORS, ListExploder
 from sojourn.ingest.formats.snowplow import ENRICHED
 from sojourn.ingest.plan import AUXILIARY, Plan, unnamed
 from sojourn.ingest.sources import InputFile
+from sojourn.ingest.values.ambiguity import EvidenceRecorder, FormatEvidence
 from sojourn.ingest.values.arrays import Integers, elements, is_list
 from sojourn.ingest.values.numbers import read_numbers
-from sojourn.ingest.values.questions import Question, Witness
 from sojourn.ingest.values.text import as_text, fold, without_gaps
 from sojourn.ingest.values.times import read_times
 from sojourn.schemas.drafts import Preview, Profile, squeezed
@@ -43,7 +43,7 @@ def preview(file: InputFile, path: str) -> Preview | None:
             keys["header"] = [header for header, _ in stored.columns]
         if separator := _separator(columns):
             keys["list_separator"] = separator
-        lists = Lists(_plan(format), file.name, separator)
+        lists = ListExploder(_plan(format), file.name, separator)
         columns |= {header: found for header, one in columns.items() if (found := lists.as_lists(one)) is not None}
 
     profiles, settings = {}, dict[str, str]()
@@ -60,15 +60,15 @@ def preview(file: InputFile, path: str) -> Preview | None:
 def _profile(header: str, values: pa.Array, lines: Integers) -> tuple[Profile, dict[str, str]]:
     """Also the keys that the values leave open."""
     text = without_gaps(as_text(values))
-    times = Witness(Question("date_order", header), text, lines)
-    numbers = read_numbers(Witness(Question("decimal", header), text, lines))
+    times = EvidenceRecorder(FormatEvidence("date_order", header), text, lines)
+    numbers = read_numbers(EvidenceRecorder(FormatEvidence("decimal", header), text, lines))
     common = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MAX_VALUES].tolist()
     profile, enough = Profile("text", common, cells=text.to_pylist()), _MOSTLY * (len(text) - text.null_count)
     if len(text) - numbers.null_count > enough:
         return replace(profile, kind="number", least=pc.min(numbers).as_py()), {}
     if len(text) - read_times(times, "UTC", None).null_count <= enough:
         return profile, {}
-    guesses = [] if len(times.question.proofs) == 1 else list(times.question.guesses.values())
+    guesses = [] if len(times.evidence.proofs) == 1 else list(times.evidence.guesses.values())
     doubt = {"date_order": f'"dmy" or "mdy": which is {guesses[0].value}?'} if guesses else {}
     return replace(profile, kind="time"), doubt
 

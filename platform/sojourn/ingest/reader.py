@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.conversion import Converter, Typed
+from sojourn.ingest.conversion import Converter, TypedColumn
 from sojourn.ingest.currencies import count_currencies
 from sojourn.ingest.decisions import Decisions
-from sojourn.ingest.exclusions import expected, strays, unusable
+from sojourn.ingest.exclusions import expected_exclusions, time_outlier_faults, value_faults
 from sojourn.ingest.formats.chunks import (
     ID_OPTIONAL,
     Chunk,
@@ -17,7 +17,7 @@ from sojourn.ingest.formats.chunks import (
 )
 from sojourn.ingest.identity import identities
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.receipts import Receipt, as_number
+from sojourn.ingest.read_stats import ReadStats, number_column
 from sojourn.ingest.values.arrays import mask
 from sojourn.ingest.values.hashes import row_hashes
 from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH
@@ -28,26 +28,26 @@ class Reader:
     """Reads one file, chunk by chunk, and keeps its receipt."""
 
     def __init__(self, plan: Plan, file: str, decisions: Decisions, with_examples: bool = False) -> None:
-        self.plan, self.file, self.decisions, self.receipt = plan, file, decisions, Receipt()
-        self.converter = Converter(plan, file, decisions, self.receipt, with_examples)
+        self.plan, self.file, self.decisions, self.stats = plan, file, decisions, ReadStats()
+        self.converter = Converter(plan, file, decisions, self.stats, with_examples)
 
     def read(self, chunk: Chunk) -> tuple[pa.Table, list[Fault]]:
         """The usable rows, always with every column of the plan, and the faults of the others."""
-        plan, receipt, count = self.plan, self.receipt, len(chunk.lines)
-        receipt.form, receipt.notes = chunk.form, chunk.notes | receipt.notes
-        receipt.headers = list(dict.fromkeys([*receipt.headers, *(header for header, _ in chunk.columns)]))
+        plan, stats, count = self.plan, self.stats, len(chunk.lines)
+        stats.form, stats.notes = chunk.form, chunk.notes | stats.notes
+        stats.headers = list(dict.fromkeys([*stats.headers, *(header for header, _ in chunk.columns)]))
         positions = {name: self.converter.find(name, chunk) for name in plan.columns}
         if ID_OPTIONAL in chunk.marks and "customer" in positions:  # JSON leaves out what no row has
-            receipt.found.setdefault("customer", plan.headers("customer")[0])
+            stats.found.setdefault("customer", plan.headers("customer")[0])
         if chunk.all_columns:
             self.require_columns()
 
         typed = {name: self.converter.typed(name, found, chunk) for name, found in positions.items()}
         if LOGIN in typed:
-            typed["customer"] = Typed(*map(pc.coalesce, typed["customer"], typed[LOGIN]))
+            typed["customer"] = TypedColumn(*map(pc.coalesce, typed["customer"], typed[LOGIN]))
         columns = {name: column.values for name, column in typed.items()}
         for name in [name for name, column in plan.columns.items() if column.kind == "auto"]:
-            columns[as_number(name)] = self.converter.numbers_of_auto(name, positions[name], columns[name], chunk)
+            columns[number_column(name)] = self.converter.numbers_of_auto(name, positions[name], columns[name], chunk)
         if (hashes := chunk.hashes) is None:
             used = {position for found in positions.values() for position in found}
             others = [pair for position, pair in enumerate(chunk.columns) if position not in used]
@@ -62,36 +62,36 @@ class Reader:
             hashes = np.where(mask(own.is_valid()), own.fill_null(0).to_numpy().view(np.uint64), hashes)
 
         usable = np.ones(count, bool)
-        for reason, rows in expected(plan, self.decisions, chunk, columns):
-            receipt.set_aside += Counter({reason: int((rows & usable).sum())})
+        for reason, rows in expected_exclusions(plan, self.decisions, chunk, columns):
+            stats.set_aside += Counter({reason: int((rows & usable).sum())})
             usable &= ~rows
-        faults = [*chunk.faults, *unusable(plan, receipt.found, typed, chunk, usable)]
+        faults = [*chunk.faults, *value_faults(plan, stats.found, typed, chunk, usable)]
         if days := self.decisions.stray_days:
-            faults += strays(days, receipt.found.get("time", "time"), columns["time"], chunk, usable)
+            faults += time_outlier_faults(days, stats.found.get("time", "time"), columns["time"], chunk, usable)
         faults.sort()
-        receipt.rows_read += count + len(chunk.faults)
+        stats.rows_read += count + len(chunk.faults)
         for fault in faults:
-            receipt.set_aside[fault.reason] += 1
-            receipt.first_faults.setdefault(fault.reason, fault)
+            stats.set_aside[fault.reason] += 1
+            stats.first_faults.setdefault(fault.reason, fault)
         for name, names in money.items():
-            receipt.currencies.setdefault(name, Counter()).update(count_currencies(names.filter(usable)))
+            stats.currencies.setdefault(name, Counter()).update(count_currencies(names.filter(usable)))
         table = pa.table(columns | {ROW_HASH: hashes.view(np.int64), LINE: chunk.lines})
         return (table if usable.all() else table.filter(usable)), faults
 
     def require_columns(self) -> None:
         """Refuse a file that lacks a column without which no row can be used."""
         for name in self.plan.columns:
-            if self.plan.is_filled(name) and name not in self.receipt.found and self.receipt.headers:
-                raise self.plan.lacks(name, self.file, self.receipt.headers)
+            if self.plan.is_filled(name) and name not in self.stats.found and self.stats.headers:
+                raise self.plan.lacks(name, self.file, self.stats.headers)
 
-    def _understood(self, typed: dict[str, Typed], columns: dict[str, pa.Array]) -> list[tuple[str, pa.Array]]:
+    def _understood(self, typed: dict[str, TypedColumn], columns: dict[str, pa.Array]) -> list[tuple[str, pa.Array]]:
         """What makes two rows the same: their values as understood, and the site's own name for the event."""
         parts = []
         for name, (given, values) in typed.items():
             if self.plan.columns[name].kind == "event":
                 values = pc.utf8_lower(given)
-            elif (numbers := columns.get(as_number(name))) is not None:
-                parts.append((as_number(name), numbers))
+            elif (numbers := columns.get(number_column(name))) is not None:
+                parts.append((number_column(name), numbers))
                 is_code = pc.and_(pc.starts_with(values, "0"), pc.ascii_is_decimal(values))
                 values = pc.if_else(pc.or_(numbers.is_null(), is_code), values, None)
             parts.append((name, values))

@@ -15,7 +15,7 @@ BUCKET = "_bucket"
 _MICROS = "_micros"
 
 
-def named(name: str) -> Column:
+def user_column(name: str) -> Column:
     """One of the user's columns."""
     return sql.col(escaped(name))
 
@@ -66,7 +66,7 @@ def _with_journeys(events: DataFrame, job: EventJob) -> DataFrame:
     whose = ["customer"]
     if job.journeys.key:
         # A click or purchase often does not repeat the key: it takes that of the latest event with one.
-        has_key = sql.greatest(sql.lit(False), *(named(name).isNotNull() for name in job.journeys.key))
+        has_key = sql.greatest(sql.lit(False), *(user_column(name).isNotNull() for name in job.journeys.key))
         own = sql.when(inside & has_key, _hash(job.journeys.key))
         keyed_first = Window.partitionBy("customer").orderBy(*moment, own.isNull(), ROW_HASH)
         latest = sql.last(own, ignorenulls=True).over(keyed_first.rowsBetween(Window.unboundedPreceding, 0))
@@ -93,5 +93,7 @@ def _with_journeys(events: DataFrame, job: EventJob) -> DataFrame:
 
 def _hash(names: Sequence[str]) -> Column:
     # Spark's hash skips nulls, so each value follows its column's name.
-    parts = [part for name in names for part in (sql.when(named(name).isNotNull(), sql.lit(name)), named(name))]
+    parts = [
+        part for name in names for part in (sql.when(user_column(name).isNotNull(), sql.lit(name)), user_column(name))
+    ]
     return sql.xxhash64(*parts)

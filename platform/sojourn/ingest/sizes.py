@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sojourn.ingest.formats.detect import compression_of
-from sojourn.ingest.landing import Landed
+from sojourn.ingest.landing import LandedFile
 from sojourn.ingest.sources import InputFile
 from sojourn.ingest.tables import LandedTable
 from sojourn.schemas.tables import LINE
@@ -23,11 +23,11 @@ def expected_rows(sample: LandedTable, files: Sequence[InputFile]) -> float:
     return rows * sum(file.size for file in files) / sum(by_name[landed.source].size for landed in sample.files)
 
 
-def _rows(landed: Landed, file: InputFile) -> float:
-    if landed.receipt.whole or not landed.receipt.rows:
-        return landed.receipt.rows
+def _rows(landed: LandedFile, file: InputFile) -> float:
+    if landed.stats.whole or not landed.stats.rows:
+        return landed.stats.rows
     seen = max(pc.max(batch[LINE]).as_py() for batch in landed.batches())
-    return float(landed.receipt.rows * max(_lines(file) / seen, 1))
+    return float(landed.stats.rows * max(_lines(file) / seen, 1))
 
 
 def _lines(file: InputFile) -> float:

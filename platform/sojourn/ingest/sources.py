@@ -58,12 +58,12 @@ def find_files(table: str, source: Source) -> list[InputFile]:
     found: dict[str, InputFile] = {}
     for pattern in source.path:
         shown = without_credentials(pattern)
-        with failing_clearly(f"input.{table}.path: cannot reach {shown}", source):
+        with as_input_errors(f"input.{table}.path: cannot reach {shown}", source):
             fs, root = fsspec.url_to_fs(pattern, **source.storage_options)
             if not set(S3_PROTOCOLS).isdisjoint(fs.protocol):
-                from sojourn.store.s3 import patient
+                from sojourn.store.s3 import retrying_s3
 
-                fs = patient(fs.storage_options)
+                fs = retrying_s3(fs.storage_options)
             fs.invalidate_cache()  # a listing from earlier in this process lacks the files added since
             root, members = _within_archive(fs, root)
             files = [
@@ -77,14 +77,14 @@ def find_files(table: str, source: Source) -> list[InputFile]:
     return [found[name] for name in sorted(found)]
 
 
-def spaced(files: Sequence[InputFile], most: int) -> list[InputFile]:
+def evenly_spaced(files: Sequence[InputFile], most: int) -> list[InputFile]:
     """Some files at even steps, with the first and the last."""
     steps = max(min(most, len(files)) - 1, 1)
     return [files[position] for position in sorted({step * (len(files) - 1) // steps for step in range(steps + 1)})]
 
 
 @contextmanager
-def failing_clearly(subject: str, source: Source) -> Iterator[None]:
+def as_input_errors(subject: str, source: Source) -> Iterator[None]:
     """Storage and file libraries raise errors of many types, whose text may quote a URL or a key."""
     try:
         yield
@@ -168,7 +168,7 @@ def _unzipped(file: InputFile, pattern: str, source: Source) -> list[InputFile]:
     """The members of a zip archive, or any other file itself."""
     if not file.path.lower().endswith(".zip"):
         return [file]
-    with failing_clearly(f"Cannot read {file.name}", source), file.open() as stream:
+    with as_input_errors(f"Cannot read {file.name}", source), file.open() as stream:
         if stream.read(2) != b"PK":
             return [file]
         members = [member for member in zipfile.ZipFile(stream).infolist() if not member.is_dir()]

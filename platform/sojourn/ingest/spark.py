@@ -15,7 +15,7 @@ from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
 from sojourn.ingest.java import SMALL_ROWS, driver_megabytes, java_environment
-from sojourn.ingest.spark_failures import explaining, not_started
+from sojourn.ingest.spark_failures import explaining_failures, startup_error
 from sojourn.ingest.spark_settings import WRITING, is_remote
 from sojourn.schemas.errors import ClusterError
 
@@ -32,7 +32,7 @@ class _Shared:
 
     @contextmanager
     def session(self, master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSession]:
-        with self._lock, explaining(log):
+        with self._lock, explaining_failures(log):
             spark = _running() or self._ours.enter_context(_started(master, rows, log))
             self._users += 1
         try:
@@ -60,7 +60,7 @@ def borrowed(spark: SparkSession, log: IO[bytes]) -> Iterator[SparkSession]:
     """Work on a session, and leave it as it was. Its failures are explained while it can still be asked about them."""
     if not is_remote(spark) and spark.sparkContext._jsc is None:
         raise ClusterError("The Spark session has been stopped. Start another, and make its DataFrames again.")
-    with _variables({_CONNECT_MODE: "1"} if is_remote(spark) else {}), explaining(log):
+    with _variables({_CONNECT_MODE: "1"} if is_remote(spark) else {}), explaining_failures(log):
         yield spark
 
 
@@ -98,7 +98,7 @@ def _started(master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSes
             with _variables(environment), _output_to(log):
                 spark = builder.getOrCreate()
         except Exception as error:
-            raise not_started(master, error, log, printed_from) from None
+            raise startup_error(master, error, log, printed_from) from None
         stack.callback(_stop, spark)
         yield spark
 
@@ -170,7 +170,7 @@ def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool 
 
 def _stop(spark: SparkSession) -> None:
     try:
-        with explaining(None):
+        with explaining_failures(None):
             spark.stop()
     except ClusterError:  # the JVM is gone; PySpark must not offer its session to the next job
         SparkContext._active_spark_context = None

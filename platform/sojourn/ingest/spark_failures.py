@@ -60,7 +60,7 @@ _START_REMEDIES = {
 
 
 @contextmanager
-def explaining(log: IO[bytes] | None, computing: str | None = None) -> Iterator[None]:
+def explaining_failures(log: IO[bytes] | None, computing: str | None = None) -> Iterator[None]:
     """Explain what Spark raises in the block, which must lie within its life: its errors ask the JVM for their text.
 
     While `computing` one of the user's DataFrames, what is no known fault of the cluster is a fault of the input.
@@ -80,7 +80,7 @@ def explaining(log: IO[bytes] | None, computing: str | None = None) -> Iterator[
     except (InputError, ClusterError, MemoryError):
         raise
     except Exception as error:
-        if not is_sparks(error):
+        if not raised_by_spark(error):
             raise
         text = _full_text(error)
         _record(text, log)
@@ -106,13 +106,13 @@ def _query_loggers() -> list[logging.Logger]:
     return [PySparkLogger.getLogger(f"{kind}QueryContextLogger") for kind in ("SQL", "DataFrame")]
 
 
-def is_sparks(error: Exception) -> bool:
+def raised_by_spark(error: Exception) -> bool:
     """By where it was raised, since a dead JVM gives the same `ConnectionError` as a dead store."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
     return any(module.partition(".")[0] in ("pyspark", "py4j") for module in modules)
 
 
-def not_started(master: str | None, error: Exception, log: IO[bytes], printed_from: int) -> ClusterError:
+def startup_error(master: str | None, error: Exception, log: IO[bytes], printed_from: int) -> ClusterError:
     """A JVM that ends at once tells why only in what it printed, which is in `log` from the byte `printed_from`."""
     text, printed = _full_text(error), _read_from(log, printed_from)
     _record(text, log)

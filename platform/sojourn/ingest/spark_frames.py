@@ -13,7 +13,7 @@ from upath import UPath
 from sojourn.ingest.formats.parquet import read_parquet
 from sojourn.ingest.names import escaped, with_own_names
 from sojourn.ingest.sources import InputFile
-from sojourn.ingest.spark_failures import explaining
+from sojourn.ingest.spark_failures import explaining_failures
 from sojourn.ingest.spark_paths import spark_paths
 from sojourn.ingest.spark_settings import reader, writer
 from sojourn.schemas.errors import ClusterError, InputError
@@ -40,7 +40,7 @@ def spark_files(name: str, frame: DataFrame, folder: UPath, log: IO[bytes] | Non
     _require_distinct_names(name, columns)
     differ_by_case = len({column.lower() for column in columns}) < len(columns)  # most sessions refuse to write those
     with spark_paths(frame.sparkSession, folder, log) as paths, paths.to_write(folder) as target:
-        with explaining(log, computing=name):
+        with explaining_failures(log, computing=name):
             rows = frame.toDF(*map(escaped, columns)) if differ_by_case else frame
             writer(rows).option("maxRecordsPerFile", 2_000_000).parquet(target)
         contents = _sums_by_part(reader(frame.sparkSession).parquet(target))

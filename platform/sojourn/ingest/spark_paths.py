@@ -13,7 +13,7 @@ from typing import IO, Any
 from pyspark.sql import DataFrame, SparkSession
 from upath import UPath
 
-from sojourn.ingest.spark_failures import explaining
+from sojourn.ingest.spark_failures import explaining_failures
 from sojourn.ingest.spark_settings import is_remote, master_of, reader
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import ClusterError
@@ -133,7 +133,7 @@ def _first_that_works(ways: list[Callable[[], SparkPaths | None]], folder: UPath
     try:
         for way in ways:
             try:
-                with explaining(log):
+                with explaining_failures(log):
                     if paths := way():
                         reader(paths.spark).text(paths.to_read(token)).collect()
                         return paths

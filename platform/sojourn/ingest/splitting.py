@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from upath import UPath
 
-from sojourn.ingest.landing import Landed, appender
-from sojourn.ingest.tables import LandedTable, Spread, typed_batches
+from sojourn.ingest.landing import LandedFile, appender
+from sojourn.ingest.tables import LandedTable, ParallelMap, typed_batches
 from sojourn.ingest.values.arrays import Mask, mask, plain
 from sojourn.ingest.values.hashes import value_hashes
 from sojourn.ingest.values.text import as_text
@@ -57,20 +57,22 @@ class SplitTable:
         return frame.assign(**{FILE: pd.Categorical.from_codes(frame[FILE].to_numpy(), pd.Index(self.sources))})
 
 
-def split(table: LandedTable, shards: int, cache: UPath, spread: Spread) -> SplitTable:
+def split(table: LandedTable, shards: int, cache: UPath, parallel_map: ParallelMap) -> SplitTable:
     """Work that the cache holds is not done again."""
-    key, files = table.plan.table.split_by, [file for file in table.files if file.receipt.rows]
+    key, files = table.plan.table.split_by, [file for file in table.files if file.stats.rows]
     parts = shards if key else 1
     folder = cache / digest(table.stems, table.kinds, parts)
     if not (folder / "rows.json").exists():
-        dealt = [folder / "dealt" / f"{number}.parquet" for number in range(len(files))]
-        spread(partial(_deal, table.kinds, key, parts), list(zip(range(len(files)), files, dealt, strict=True)))
-        write_json(folder / "rows.json", sum(spread(partial(_gather, table, dealt, folder), range(parts))))
+        scattered = [folder / "dealt" / f"{number}.parquet" for number in range(len(files))]
+        parallel_map(
+            partial(_scatter, table.kinds, key, parts), list(zip(range(len(files)), files, scattered, strict=True))
+        )
+        write_json(folder / "rows.json", sum(parallel_map(partial(_gather, table, scattered, folder), range(parts))))
         remove(folder / "dealt")
     return SplitTable(folder, parts, read_json(folder / "rows.json"), [file.source for file in files])
 
 
-def _deal(kinds: Mapping[str, Kind], key: str | None, parts: int, work: tuple[int, Landed, UPath]) -> None:
+def _scatter(kinds: Mapping[str, Kind], key: str | None, parts: int, work: tuple[int, LandedFile, UPath]) -> None:
     """Write each shard's rows as row groups of their own, so that gathering them reads no others."""
     number, file, path = work
     with ExitStack() as stack:
@@ -84,15 +86,15 @@ def _deal(kinds: Mapping[str, Kind], key: str | None, parts: int, work: tuple[in
                 append(rows.filter(shard == one))
 
 
-def _gather(table: LandedTable, dealt: Sequence[UPath], folder: UPath, shard: int) -> int:
-    wanted, paths = table.plan.table, [path.path for path in dealt]
+def _gather(table: LandedTable, scattered: Sequence[UPath], folder: UPath, shard: int) -> int:
+    wanted, paths = table.plan.table, [path.path for path in scattered]
     rows = pq.read_table(paths, filesystem=folder.fs, partitioning=None, filters=[(_SHARD, "=", shard)])
     order = list(dict.fromkeys([*wanted.keys, *table.kinds, ROW_HASH, FILE, LINE]))
     rows = rows.sort_by([(pc.field(name), "ascending") for name in order])  # as text, a dot would mean nesting
     if wanted.distinct:
         rows = rows.filter(~_repeats(rows, [*wanted.keys, ROW_HASH]))
     if wanted.unique and (repeats := _repeats(rows, wanted.unique)).any():
-        sources = [file.source for file in table.files if file.receipt.rows]
+        sources = [file.source for file in table.files if file.stats.rows]
         pair = rows.slice(int(repeats.argmax()) - 1, 2).sort_by([(FILE, "ascending"), (LINE, "ascending")])
         first, second = (f"{sources[row[FILE]]}, line {row[LINE]}" for row in pair.to_pylist())
         key = " with ".join(f'{name} "{as_text(pair[name])[0]}"' for name in wanted.unique)

@@ -36,7 +36,7 @@ def stitch(rows: DataFrame, timeout_micros: int) -> DataFrame:
     return rows.withColumn("customer", sql.coalesce(*choices)).drop(LOGIN, "_pause", "_visit", "_latest", "_first")
 
 
-def reached_by(changed: DataFrame, rows: DataFrame) -> DataFrame:
+def affected_customers(changed: DataFrame, rows: DataFrame) -> DataFrame:
     """Every `customer` whose stitched events could differ when the rows in `changed` come or go."""
     devices = changed.select("customer")
     seen = rows.join(devices, "customer", "semi").select(LOGIN).union(changed.select(LOGIN))

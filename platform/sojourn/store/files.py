@@ -18,7 +18,7 @@ from upath import UPath
 
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError
-from sojourn.store import holdings
+from sojourn.store import leases
 
 S3_PROTOCOLS = ("s3", "s3a")
 
@@ -30,9 +30,9 @@ def locate(place: str | os.PathLike[str] | UPath) -> UPath:
         return UPath(Path(path.path).expanduser().resolve())
     try:
         if path.protocol in S3_PROTOCOLS:
-            from sojourn.store.s3 import PatientPath, patient
+            from sojourn.store.s3 import RetryingS3Path, retrying_s3
 
-            return PatientPath(str(path), **patient(dict(path.storage_options)).storage_options)
+            return RetryingS3Path(str(path), **retrying_s3(dict(path.storage_options)).storage_options)
         path = UPath(path, use_listings_cache=False)  # other processes write there too
         _ = path.fs
     except (ImportError, ValueError) as error:
@@ -49,7 +49,7 @@ def writing(path: UPath) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` when the block ends without an error."""
     if is_local(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-    holdings.require(path.path)
+    leases.require_valid(path.path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
@@ -57,7 +57,7 @@ def writing(path: UPath) -> Iterator[IO[bytes]]:
             if is_local(path):
                 file.flush()
                 os.fsync(file.fileno())
-        holdings.require(path.path)
+        leases.require_valid(path.path)
         path.fs.mv(partial.path, path.path)
     except BaseException as error:
         with suppress(Exception):  # the first error is the one to tell
@@ -113,14 +113,14 @@ def open_dataset(path: UPath) -> pq.ParquetDataset:
 
 def remove(path: UPath) -> None:
     """Delete a file or a folder, if it is there."""
-    holdings.require(path.path)
+    leases.require_valid(path.path)
     if path.exists():
         path.fs.rm(path.path, recursive=True)
 
 
 def move(source: UPath, target: UPath) -> None:
     """A file or a folder, to a place that is free."""
-    holdings.require(target.path)
+    leases.require_valid(target.path)
     if is_local(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         source.fs.mv(source.path, target.path, recursive=True)

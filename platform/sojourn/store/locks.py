@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from upath import UPath
 
 from sojourn.schemas.errors import UnavailableError
-from sojourn.store import holdings
+from sojourn.store import leases
 from sojourn.store.files import is_local, read_at_once
 
 LEASE_SECONDS = 120.0  # on object storage, a lock that was not renewed for this long belongs to nobody
@@ -131,14 +131,14 @@ def _leased(lease: Lease, when_taken: str) -> Iterator[None]:
         raise UnavailableError(f"{when_taken} After a crash, the lock lapses in {LEASE_SECONDS:.0f} s.")
     released = threading.Event()
     renewer = threading.Thread(target=_keep_renewing, args=(lease, released), daemon=True)
-    holdings.held.add(lease)
+    leases.held.add(lease)
     renewer.start()
     try:
         yield
     finally:
         released.set()
         renewer.join()
-        holdings.held.discard(lease)
+        leases.held.discard(lease)
         with suppress(Exception):  # it then lapses by itself
             lease.release()
 

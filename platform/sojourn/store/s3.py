@@ -15,7 +15,7 @@ from upath.registry import register_implementation
 
 from sojourn.schemas.errors import InputError, StorageError
 from sojourn.schemas.job import parse_duration
-from sojourn.store import holdings
+from sojourn.store import leases
 from sojourn.store.files import S3_PROTOCOLS
 
 PATIENCE = "5m"  # unless the variable below says otherwise
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _renewals = ThreadPoolExecutor(1)  # apart from asyncio's own threads, which a renewal needs to look up the host
 
 
-class PatientS3(S3FileSystem):  # type: ignore[misc]
+class RetryingS3(S3FileSystem):  # type: ignore[misc]
     """Repeats a request until the store has been down for `patience` seconds, and keeps no listing of a folder."""
 
     def __init__(self, patience: float, **options: Any) -> None:
@@ -70,28 +70,28 @@ class PatientS3(S3FileSystem):  # type: ignore[misc]
         return float(min(0.1 * 2 ** min(attempts, 10), _LONGEST_PAUSE))
 
 
-class PatientPath(S3Path):
+class RetryingS3Path(S3Path):
     """A path on a `PatientS3`, also once it has been sent to a worker."""
 
     __slots__ = ()
 
     @property
     def fs(self) -> Any:
-        return PatientS3(**self.storage_options) if "patience" in self.storage_options else super().fs
+        return RetryingS3(**self.storage_options) if "patience" in self.storage_options else super().fs
 
 
 # UPath allows one class to a protocol. The paths of other programs have no `patience`, and so work as before.
 for _protocol in S3_PROTOCOLS:
-    register_implementation(_protocol, PatientPath, clobber=True)
+    register_implementation(_protocol, RetryingS3Path, clobber=True)
 
 
-def patient(options: dict[str, Any]) -> PatientS3:
+def retrying_s3(options: dict[str, Any]) -> RetryingS3:
     """The file system for a path that the user has named."""
     try:
         seconds = parse_duration(os.environ.get(VARIABLE, PATIENCE)).total_seconds()
     except ValueError as error:
         raise InputError(f"{VARIABLE}: {error}.") from None
-    fs = PatientS3(**{"patience": seconds} | options)
+    fs = RetryingS3(**{"patience": seconds} | options)
     fs.is_untried = True
     return fs
 
@@ -104,5 +104,5 @@ def _note_path(params: dict[str, Any], context: dict[str, Any], **_: Any) -> Non
 async def _require_lock(request: Any, **_: Any) -> None:
     """A write that has waited out an outage may have outlived its lock."""
     path = request.context.get("sojourn_path", "")
-    if request.method not in ("GET", "HEAD") and holdings.doubtful(path):
-        await asyncio.get_running_loop().run_in_executor(_renewals, holdings.require, path)
+    if request.method not in ("GET", "HEAD") and leases.unconfirmed(path):
+        await asyncio.get_running_loop().run_in_executor(_renewals, leases.require_valid, path)

@@ -29,14 +29,12 @@ def rows_set_aside(
     faults, read, aside = [], 0, 0
     for name, table in tables.items():
         known = {file.name for file in inputs[name] if earlier.get(name, {}).get(file.name) == file.fingerprint}
-        old = [file.receipt for file in table.files if file.source in known]
-        usual_bots = (
-            sum(receipt.set_aside[BOT] for receipt in old) / max(sum(r.rows_read for r in old), 1) if old else 1
-        )
+        old = [file.stats for file in table.files if file.source in known]
+        usual_bots = sum(stats.set_aside[BOT] for stats in old) / max(sum(r.rows_read for r in old), 1) if old else 1
         for file in (file for file in table.files if file.source not in known):
-            rows, bots, lost = file.receipt.rows_read, file.receipt.set_aside[BOT], file.receipt.set_aside.total()
+            rows, bots, lost = file.stats.rows_read, file.stats.set_aside[BOT], file.stats.set_aside.total()
             read, aside = read + rows, aside + lost
-            unreadable = file.receipt.unreadable.total()
+            unreadable = file.stats.unreadable.total()
             if earlier and unreadable > max(1, table.plan.source.max_unreadable * rows):
                 faults.append(f"{file.source}: {unreadable:,} of {rows:,} rows cannot be used.")
             if bots > (usual_bots + most_bots) * rows:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sojourn.ingest.strays import DAY
+from sojourn.ingest.time_outliers import DAY
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.registry import Check
 from sojourn.schemas.tables import NEW

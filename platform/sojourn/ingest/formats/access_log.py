@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sojourn.ingest.formats.addresses import forwarded_for, is_private, read_front
 from sojourn.ingest.formats.chunks import BOT, Chunk
 from sojourn.ingest.formats.lines import Block
-from sojourn.ingest.values.arrays import Mask, distinct, mask, without
+from sojourn.ingest.values.arrays import Mask, factorize, mask, null_where
 from sojourn.ingest.values.hashes import value_hashes
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
@@ -39,7 +39,7 @@ _FEW_PROXIES = 8
 def read_access_log(blocks: Iterator[Block]) -> Iterator[Chunk]:
     for block in blocks:
         parts = pc.extract_regex(block.lines, LINE_PATTERN)
-        spellings, codes = distinct(pc.struct_field(parts, "front"))
+        spellings, codes = factorize(pc.struct_field(parts, "front"))
         fronts = [*map(read_front, spellings.to_pylist()), None]
         parsed = np.array([front is not None for front in fronts])[codes]
         if block.unfinished and not block.text.endswith(b'"\n') and b'" "' in block.line(0):
@@ -64,17 +64,17 @@ def read_access_log(blocks: Iterator[Block]) -> Iterator[Chunk]:
 
 def _visitors(clients: pa.Array, extra: pa.Array) -> pa.Array:
     """Anybody may send X-Forwarded-For. It counts if the client is a proxy: it is private, or most lines have one."""
-    spellings, codes = distinct(extra)
+    spellings, codes = factorize(extra)
     forwarded = pa.array([*map(forwarded_for, spellings.to_pylist()), None], pa.string()).take(codes)
     if forwarded.null_count == len(forwarded):
         return clients
     if forwarded.null_count > len(forwarded) / 2:
-        forwarded = without(forwarded, pa.array(~_are_private(clients)))
+        forwarded = null_where(forwarded, pa.array(~_are_private(clients)))
     return pc.coalesce(forwarded, clients)
 
 
 def _are_private(addresses: pa.Array) -> Mask:
-    spellings, codes = distinct(addresses)
+    spellings, codes = factorize(addresses)
     flags: Mask = np.array([*map(is_private, spellings.to_pylist()), False])[codes]
     return flags
 
@@ -93,7 +93,7 @@ def _proxy_note(addresses: pa.Array, is_view: Mask, agents: pa.Array) -> dict[st
 def _columns(fields: dict[str, pa.Array]) -> tuple[dict[str, pa.Array], Mask]:
     """Our columns beside the line's fields, and which requests are health checks."""
     method, path = pc.extract_regex(fields["request"], _REQUEST).flatten()
-    paths, codes = distinct(path)
+    paths, codes = factorize(path)
     no_page, probe, maybe_probe = (
         np.append(mask(pc.match_substring_regex(paths, pattern)), False)[codes]
         for pattern in (_NO_PAGE, _PROBE, _PROBE_UNLESS_BROWSER)
@@ -101,7 +101,7 @@ def _columns(fields: dict[str, pa.Array]) -> tuple[dict[str, pa.Array], Mask]:
     probe |= maybe_probe & ~mask(pc.starts_with(fields["user_agent"], "Mozilla"))
     is_page = mask(pc.is_in(fields["status"], _WHOLE_PAGE)) & mask(pc.equal(method, "GET")) & ~no_page & ~probe
     # With no cookie in the log, a visitor is one browser at one address.
-    agents, codes = distinct(fields["user_agent"].fill_null(""))
+    agents, codes = factorize(fields["user_agent"].fill_null(""))
     browser = pa.array([f"{code >> 32:08x}" for code in value_hashes(agents).tolist()], pa.string()).take(codes)
     return fields | {
         "customer": pc.binary_join_element_wise(fields["ip"], browser, " "),
@@ -112,7 +112,7 @@ def _columns(fields: dict[str, pa.Array]) -> tuple[dict[str, pa.Array], Mask]:
 
 
 def _given(values: pa.Array) -> pa.Array:
-    return without(values, pc.is_in(values, pa.array(["-", ""])))
+    return null_where(values, pc.is_in(values, pa.array(["-", ""])))
 
 
 def _unescaped(values: pa.Array) -> pa.Array:

@@ -16,12 +16,12 @@ from sojourn.ingest.formats.documents import START, read_documents
 from sojourn.ingest.formats.ga4 import flatten_ga4
 from sojourn.ingest.formats.jsonlines import read_json_lines
 from sojourn.ingest.formats.lines import blocks
-from sojourn.ingest.formats.lists import Lists
+from sojourn.ingest.formats.lists import ListExploder
 from sojourn.ingest.formats.parquet import read_parquet
 from sojourn.ingest.formats.snowplow import enriched_dialect, flatten_snowplow
 from sojourn.ingest.formats.workbook import read_workbook
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.sources import InputFile, failing_clearly
+from sojourn.ingest.sources import InputFile, as_input_errors
 from sojourn.schemas.errors import InputError
 
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9](1AY|\x17rE)": "bz2", rb"\x28\xb5\x2f\xfd|[P-_]\x2a\x4d\x18": "zstd"}
@@ -36,20 +36,20 @@ _REFUSED = {
 
 def chunks(file: InputFile, plan: Plan) -> Generator[Chunk, None, None]:
     """The file's rows in flat columns, a bounded number at a time."""
-    lists = Lists(plan, file.name, plan.source.list_separator)
+    lists = ListExploder(plan, file.name, plan.source.list_separator)
     folders = {key: value for key, value in file.partition.items() if plan.wants(key)}
-    with failing_clearly(f"Cannot read {file.name}", plan.source), file.open() as stream:
+    with as_input_errors(f"Cannot read {file.name}", plan.source), file.open() as stream:
         for chunk in _stored(stream, file, plan):
             yield flatten(_with_constants(chunk, folders), file.name, plan, lists)
 
 
 def first_as_stored(file: InputFile, plan: Plan) -> Chunk | None:
     """The file's first rows, with nested values as they are. None for an empty file."""
-    with failing_clearly(f"Cannot read {file.name}", plan.source), file.open() as stream:
+    with as_input_errors(f"Cannot read {file.name}", plan.source), file.open() as stream:
         return next(_stored(stream, file, plan), None)
 
 
-def flatten(chunk: Chunk, name: str, plan: Plan, lists: Lists | None = None) -> Chunk:
+def flatten(chunk: Chunk, name: str, plan: Plan, lists: ListExploder | None = None) -> Chunk:
     if constants := plan.source.constants:
         chunk = _with_constants(chunk, {plan.headers(ours)[0]: value for ours, value in constants.items()})
     if plan.source.format == "ga4":
@@ -58,7 +58,7 @@ def flatten(chunk: Chunk, name: str, plan: Plan, lists: Lists | None = None) -> 
         return flatten_snowplow(chunk, name, plan)
     chunk = replace(chunk, columns=list(flattened(chunk.columns)))
     check_width(len(chunk.columns), name)
-    return (lists or Lists(plan, name, plan.source.list_separator)).unpacked(chunk)
+    return (lists or ListExploder(plan, name, plan.source.list_separator)).explode(chunk)
 
 
 def _with_constants(chunk: Chunk, values: Mapping[str, str | None]) -> Chunk:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import CONSENT_DENIED, ID_OPTIONAL, Chunk, check_width, flattened
-from sojourn.ingest.formats.items import with_items
+from sojourn.ingest.formats.items import explode_items
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, is_text, mask, without
-from sojourn.ingest.values.hashes import mixed, row_hashes
+from sojourn.ingest.values.arrays import Integers, elements, factorize, is_list, is_text, mask, null_where
+from sojourn.ingest.values.hashes import mix64, row_hashes
 from sojourn.ingest.values.numbers import read_flags
 from sojourn.ingest.values.text import as_paths, as_text
 from sojourn.ingest.vocabularies import GA4_BATCH, GA4_SCREEN
@@ -43,13 +43,13 @@ def flatten_ga4(chunk: Chunk, name: str, plan: Plan) -> Chunk:
     marks = {CONSENT_DENIED: mask(pc.invert(consent)), ID_OPTIONAL: ~mask(consent)}
     added = [("batch_order", _batch_order(flat))] if flat.find(GA4_BATCH) else []
     added += [("screen_path", as_paths(flat.text(GA4_SCREEN)))] if flat.find(GA4_SCREEN) else []
-    flat = replace(flat, columns=flat.columns + added, hashes=sent + rest, identities=mixed(sent), marks=marks)
+    flat = replace(flat, columns=flat.columns + added, hashes=sent + rest, identities=mix64(sent), marks=marks)
 
     fields, counts = _records(raw.get("items"), rows)
     parameters = _records(fields.pop("item_params", None), int(counts.sum()))
     items = {key: values for prefix in ("", "items.") for key, values in _pivoted(*parameters, prefix, name, plan)}
     items |= {f"items.{field}": values for field, values in fields.items()}
-    return with_items(flat, plan, [(key, _set(key, values, plan)) for key, values in items.items()], counts)
+    return explode_items(flat, plan, [(key, _set(key, values, plan)) for key, values in items.items()], counts)
 
 
 def replaced_files(names: Sequence[str]) -> set[str]:
@@ -89,7 +89,7 @@ def _pivoted(
 ) -> Iterator[tuple[str, pa.Array]]:
     if "key" not in fields:
         return
-    keys, codes = distinct(fields["key"].cast(pa.string()))
+    keys, codes = factorize(fields["key"].cast(pa.string()))
     check_width(len(keys), file)
     row = np.repeat(np.arange(len(counts)), counts)
     for code, key in enumerate(keys.to_pylist()):
@@ -104,5 +104,5 @@ def _pivoted(
 
 def _set(name: str, values: pa.Array, plan: Plan) -> pa.Array:
     if plan.wants(name) and is_text(values.type):
-        return without(values, pc.equal(values, "(not set)"))
+        return null_where(values, pc.equal(values, "(not set)"))
     return values

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.plan import Plan
-from sojourn.ingest.values.arrays import Integers, Mask, distinct, positions_within
-from sojourn.ingest.values.hashes import mixed
+from sojourn.ingest.values.arrays import Integers, Mask, factorize, positions_within
+from sojourn.ingest.values.hashes import mix64
 from sojourn.ingest.values.text import as_text, fold
 
 _ABOUT_PRODUCTS = ("impression", "click", "purchase")
@@ -18,12 +18,12 @@ _ABOUT_PRODUCTS = ("impression", "click", "purchase")
 
 def is_event(chunk: Chunk, plan: Plan, events: Collection[str]) -> Mask:
     """Whether each row is one of these events of ours."""
-    names, codes = distinct(chunk.text(plan.headers("event")))
+    names, codes = factorize(chunk.text(plan.headers("event")))
     flags: Mask = np.array([*(plan.event_names.get(fold(name)) in events for name in names.to_pylist()), False])[codes]
     return flags
 
 
-def with_items(chunk: Chunk, plan: Plan, items: Sequence[tuple[str, pa.Array]], counts: Integers) -> Chunk:
+def explode_items(chunk: Chunk, plan: Plan, items: Sequence[tuple[str, pa.Array]], counts: Integers) -> Chunk:
     """`counts` says how many of `items` each event has. A model that reads no product gets one row for each event.
 
     Where the event has a column of the same name, the item's value comes first.
@@ -35,7 +35,7 @@ def with_items(chunk: Chunk, plan: Plan, items: Sequence[tuple[str, pa.Array]], 
     copies = np.where(listed & ("product" in plan.columns), counts, 1)
     event, number = np.repeat(np.arange(len(counts)), copies), positions_within(copies)
     item = pa.array((np.cumsum(counts) - counts)[event] + number, mask=~listed[event])
-    hashes = mixed(chunk.hashes[event] + number.astype(np.uint64))
+    hashes = mix64(chunk.hashes[event] + number.astype(np.uint64))
     chunk = chunk if len(event) == len(counts) else chunk.take(event)
     own = {name: values.take(item) for name, values in items}
     columns = [

@@ -10,22 +10,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import EMPTY_LIST, Chunk, Fault, check_width, flattened
-from sojourn.ingest.formats.items import is_event, with_items
+from sojourn.ingest.formats.items import explode_items, is_event
 from sojourn.ingest.formats.jsonlines import column_of, json_or_none
 from sojourn.ingest.formats.segment import with_named_calls
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.values.arrays import (
     Integers,
     Mask,
-    distinct,
     elements,
+    factorize,
     is_list,
     is_text,
     mask,
+    null_where,
     positions_within,
-    without,
 )
-from sojourn.ingest.values.hashes import mixed, row_hashes
+from sojourn.ingest.values.hashes import mix64, row_hashes
 from sojourn.ingest.values.text import as_text, holds_any, loose
 from sojourn.schemas.events import LOGIN
 
@@ -35,14 +35,14 @@ _OF_THE_EVENT = ("customer", "time", "event", LOGIN)
 
 
 @dataclass
-class Lists:
+class ListExploder:
     """Gives each listed event and product of one file a row. It remembers the separator from chunk to chunk."""
 
     plan: Plan
     file: str
     separator: str | None
 
-    def unpacked(self, chunk: Chunk) -> Chunk:
+    def explode(self, chunk: Chunk) -> Chunk:
         chunk = self._with_opened(chunk)
         if (times := self._times(chunk)) is not None:
             chunk = self._with_opened(self._with_events(chunk, times))
@@ -125,7 +125,7 @@ class Lists:
         chunk = replace(chunk, columns=columns)
         if chosen is not None and "event" in plan.columns:
             return _with_choices(chunk, plan, items, counts, header, chosen)
-        return with_items(chunk, plan, list(items.items()), counts)
+        return explode_items(chunk, plan, list(items.items()), counts)
 
     def _first(self, header: str, values: pa.Array) -> pa.Array:
         """For a model that reads no product, a field of a list of records is that of the first."""
@@ -210,7 +210,7 @@ class Lists:
             return values if is_list(values.type) else None
         text = as_text(values)
         if pc.starts_with(text, "[").true_count:
-            spellings, codes = distinct(text)
+            spellings, codes = factorize(text)
             cells = [_literal(one) if one != "[]" else [] for one in spellings.to_pylist()]
             if any(cell is not None for cell in cells):
                 cells = [
@@ -233,17 +233,19 @@ def _with_choices(
     chunk = chunk.take(row)
     assert chunk.hashes is not None
     columns = [
-        (name, without(values, pa.array(is_choice)) if name in items else values) for name, values in chunk.columns
+        (name, null_where(values, pa.array(is_choice)) if name in items else values) for name, values in chunk.columns
     ]
     columns = [
         (name, pc.if_else(is_choice, chosen.take(row), as_text(values)) if name == header else values)
         for name, values in columns
     ]
     marks = {"click": is_choice & browses[row], "impression": ~is_choice & has_choice[row]}
-    hashes = np.where(is_choice, mixed(chunk.hashes), chunk.hashes)
+    hashes = np.where(is_choice, mix64(chunk.hashes), chunk.hashes)
     chunk = replace(chunk, columns=columns, hashes=hashes, marks={**chunk.marks, **marks})
     kept = np.repeat(shows, counts)
-    return with_items(chunk, plan, [(name, one.filter(kept)) for name, one in items.items()], counts[row] * ~is_choice)
+    return explode_items(
+        chunk, plan, [(name, one.filter(kept)) for name, one in items.items()], counts[row] * ~is_choice
+    )
 
 
 def _unlisted(lone: pa.Array, cells: pa.Array, counts: Integers) -> pa.Array:

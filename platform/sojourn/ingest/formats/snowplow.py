@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sojourn.ingest.formats.chunks import FROM_SERVER, ID_OPTIONAL, Chunk, flattened
 from sojourn.ingest.formats.delimited import Dialect
 from sojourn.ingest.formats.headers import SEARCHED_ROWS
-from sojourn.ingest.formats.items import with_items
+from sojourn.ingest.formats.items import explode_items
 from sojourn.ingest.formats.jsonlines import encodable, fields_of, json_or_none
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.values.arrays import Integers, Mask, mask
@@ -91,7 +91,7 @@ def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
         columns += [("action", pa.array(actions, pa.string())), ("list_name", pa.array(lists))]
     marks = {FROM_SERVER: mask(pc.equal(chunk.text(["platform"]), "srv")), ID_OPTIONAL: np.ones(rows, bool)}
     flat = replace(chunk, columns=columns, all_columns=False, hashes=row_hashes(rows, (), chunk.columns), marks=marks)
-    return with_items(flat, plan, list(flattened(fields_of(products, name), "product.")), counts)
+    return explode_items(flat, plan, list(flattened(fields_of(products, name), "product.")), counts)
 
 
 def _entities(raw: dict[str, pa.Array], field: str, schemas: Sequence[str], rows: Integers) -> Entities:

@@ -20,7 +20,7 @@ def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
-def without(values: pa.Array, dropped: pa.Array) -> pa.Array:
+def null_where(values: pa.Array, dropped: pa.Array) -> pa.Array:
     """The values, missing where `dropped` is true."""
     return pc.if_else(dropped, pa.scalar(None, values.type), values) if dropped.true_count else values
 
@@ -32,7 +32,7 @@ def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
 
 
-def distinct(values: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
+def factorize(values: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
     """The distinct values, and each value's position among them; a missing one is just past their end."""
     encoded = pc.dictionary_encode(values)
     codes = encoded.indices.fill_null(len(encoded.dictionary)) if values.null_count else encoded.indices

@@ -33,7 +33,7 @@ _AFTER_CLOCK = re.compile(
 )
 
 
-class Setting(NamedTuple):
+class DateAndZone(NamedTuple):
     """Days count from 1970-01-01, for each order in which the date could be meant."""
 
     dmy: int = NO_DAY
@@ -43,16 +43,16 @@ class Setting(NamedTuple):
     half: int = -1  # hours that AM or PM adds
 
 
-def read_setting(before: str, after: str) -> Setting:
+def read_date_and_zone(before: str, after: str) -> DateAndZone:
     rest = _AFTER_CLOCK.fullmatch(" ".join(after.lower().split()))
     if not rest or (rest["zone"] and rest["zone"] not in _ZONE_HOURS):
-        return Setting()
+        return DateAndZone()
     offset = 60 * _ZONE_HOURS[rest["zone"]] if rest["zone"] else NO_OFFSET
     if rest["sign"]:
         offset = int(rest["sign"] + "1") * (60 * int(rest["hours"]) + int(rest["minutes"] or 0))
     written = " ".join([*before.lower().split(), rest["year"] or rest["only_year"] or ""]).strip()
     days = _days(_WEEKDAY.sub("", written).removesuffix(" at").rstrip(","))
-    return Setting(*days, offset, {"a": 0, "p": 12, None: -1}[rest["half"]])
+    return DateAndZone(*days, offset, {"a": 0, "p": 12, None: -1}[rest["half"]])
 
 
 def _days(text: str) -> tuple[int, int, int]:

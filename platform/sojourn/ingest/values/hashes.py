@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sojourn.ingest.values.arrays import Integers, distinct, elements, is_list, is_text, mask, plain, positions_within
+from sojourn.ingest.values.arrays import Integers, elements, factorize, is_list, is_text, mask, plain, positions_within
 from sojourn.ingest.values.text import as_text, fold
 
 Hashes = NDArray[np.uint64]
@@ -23,7 +23,7 @@ def row_hashes(rows: int, typed: Iterable[tuple[str, pa.Array]], raw: Iterable[t
     for hashed, columns in ((value_hashes, typed), (_raw_hashes, raw)):
         for name, values in columns:
             if values.null_count < rows:
-                total += mixed(hashed(values) * _salt(name))
+                total += mix64(hashed(values) * _salt(name))
     return total
 
 
@@ -32,17 +32,17 @@ def value_hashes(values: pa.Array) -> Hashes:
     if pa.types.is_string(values.type):
         if len(values) <= _FEW:
             return text_hashes(values)
-        spellings, codes = distinct(values)
+        spellings, codes = factorize(values)
         return _by_code(spellings, codes)
     if pa.types.is_timestamp(values.type):
         bits = values.view(pa.int64()).fill_null(0).to_numpy()
     else:
         bits = values.cast(pa.float64()).to_numpy(zero_copy_only=False) + 0.0  # -0.0 is 0.0
-    hashes = mixed(bits.view(np.uint64) + _salt("value"))
+    hashes = mix64(bits.view(np.uint64) + _salt("value"))
     return hashes * mask(values.is_valid()) if values.null_count else hashes
 
 
-def mixed(bits: Hashes) -> Hashes:
+def mix64(bits: Hashes) -> Hashes:
     """The finaliser of SplitMix64. It leaves 0 as it is."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -58,12 +58,12 @@ def _raw_hashes(values: pa.Array) -> Hashes:
         inner, counts = elements(values)
         is_mapping = pa.types.is_struct(inner.type) and set(inner.type.names) == {"key", "value"}
         places = np.zeros(len(inner), np.int64) if is_mapping else positions_within(counts)  # keys come in any order
-        each = mixed(_raw_hashes(inner) * (2 * places + 1).astype(np.uint64))
+        each = mix64(_raw_hashes(inner) * (2 * places + 1).astype(np.uint64))
         sums, ends = np.append(np.uint64(0), np.cumsum(each)), np.cumsum(counts)
         return np.asarray(sums[ends] - sums[ends - counts])
     if len(values) <= _FEW:
         return text_hashes(as_text(values))
-    spellings, codes = distinct(_hashable(values))
+    spellings, codes = factorize(_hashable(values))
     return _by_code(as_text(spellings), codes)
 
 

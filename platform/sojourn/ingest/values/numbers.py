@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.values.arrays import distinct, mask, try_cast, without
-from sojourn.ingest.values.questions import Witness
+from sojourn.ingest.values.ambiguity import EvidenceRecorder
+from sojourn.ingest.values.arrays import factorize, mask, null_where, try_cast
 
 _WORDS = {"true": True, "yes": True, "false": False, "no": False}
 _FLAGS = _WORDS | dict.fromkeys(["1", "1.0", "1,0", "1.00", "1,00", "t", "y", "on", "wahr", "vrai", "ja", "oui"], True)
@@ -46,42 +46,42 @@ def stored_numbers(values: pa.Array) -> pa.Array:
     # By way of text, a float32 or decimal 0.1 is the same number as in a CSV file.
     exact = values.type == pa.float32() or pa.types.is_decimal(values.type)
     numbers = (values.cast(pa.string()) if exact else values).cast(pa.float64(), safe=False)
-    return without(numbers, pc.is_nan(numbers))
+    return null_where(numbers, pc.is_nan(numbers))
 
 
 def finite(numbers: pa.Array) -> pa.Array:
-    return without(numbers, pc.invert(pc.is_finite(numbers)))
+    return null_where(numbers, pc.invert(pc.is_finite(numbers)))
 
 
-def read_numbers(witness: Witness) -> pa.Array:
-    text, question = witness.values, witness.question
-    leaning = question.stated or question.settled or next(iter(question.proofs), ".")
+def read_numbers(recorder: EvidenceRecorder) -> pa.Array:
+    text, evidence = recorder.values, recorder.evidence
+    leaning = evidence.stated or evidence.settled or next(iter(evidence.proofs), ".")
     if leaning == "." and (numbers := try_cast(text, pa.float64())) is not None:
-        if not question.stated and not (question.proofs and question.guesses):
+        if not evidence.stated and not (evidence.proofs and evidence.guesses):
             pointed = mask(pc.match_substring(text, "."))
             if pointed.any():
                 doubtful = mask(pc.match_substring_regex(text, _POINT_OR_THOUSANDS))
-                witness.proves(".", pointed & ~doubtful)
-                witness.guess(doubtful, ".", needs_proof=question.customary is None)
+                recorder.proves(".", pointed & ~doubtful)
+                recorder.guess(doubtful, ".", needs_proof=evidence.customary is None)
         return finite(numbers)
 
-    spellings, codes = distinct(text)
+    spellings, codes = factorize(text)
     readings = np.array([*map(_readings, spellings.to_pylist()), (math.nan, math.nan)])[codes]
     by_mark = dict(zip(".,", readings.T, strict=True))
-    if question.stated:
-        return finite(pa.array(by_mark[question.stated], from_pandas=True))
+    if evidence.stated:
+        return finite(pa.array(by_mark[evidence.stated], from_pandas=True))
     no_point, no_comma = np.isnan(readings.T)
-    witness.proves(".", no_comma & ~no_point)
-    witness.proves(",", no_point & ~no_comma)
+    recorder.proves(".", no_comma & ~no_point)
+    recorder.proves(",", no_point & ~no_comma)
     doubtful = ~no_point & ~no_comma & (by_mark["."] != by_mark[","])
     has_comma = (doubtful & mask(pc.match_substring(text, ","))).any()
-    mark = witness.guess(doubtful, ".", needs_proof=bool(has_comma) or question.customary is None)
+    mark = recorder.guess(doubtful, ".", needs_proof=bool(has_comma) or evidence.customary is None)
     return finite(pa.array(np.where(doubtful, by_mark[mark], np.fmax(*readings.T)), from_pandas=True))
 
 
 def currencies_of(text: pa.Array) -> pa.Array:
     """The currency that is written beside each number, or missing."""
-    spellings, codes = distinct(text)
+    spellings, codes = factorize(text)
     signs = [found and found[0] for found in (re.search(_CURRENCY, one[:_LONGEST]) for one in spellings.to_pylist())]
     return pa.array([*(sign and _SIGNS.get(sign, sign) for sign in signs), None], pa.string()).take(codes)
 

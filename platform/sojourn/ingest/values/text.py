@@ -8,7 +8,7 @@ import unicodedata
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.values.arrays import plain, try_cast, without
+from sojourn.ingest.values.arrays import null_where, plain, try_cast
 
 _NO_TEXT = pc.SetLookupOptions(pa.array(["", "NULL", "null", "\\N"]))
 _GAPS = ("null", "NA", "N/A", "#N/A", "NaN", "NaT", "None", "<NA>", "-", "(not set)")
@@ -49,24 +49,24 @@ def as_text(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     text = pc.utf8_trim_whitespace(_spelt(plain(values)))
     if pc.string_is_ascii(text).false_count:
         text = pa.array([value and unicodedata.normalize("NFC", value) for value in text.to_pylist()], pa.string())
-    return without(text, pc.is_in(text, options=_NO_TEXT))
+    return null_where(text, pc.is_in(text, options=_NO_TEXT))
 
 
 def without_gaps(text: pa.Array) -> pa.Array:
     """For numbers, flags and times, where `NA` cannot be a value."""
-    return without(text, pc.is_in(text, options=_NO_VALUE))
+    return null_where(text, pc.is_in(text, options=_NO_VALUE))
 
 
 def without_missing_ids(ids: pa.Array) -> pa.Array:
     """For ids, where a program's word for a missing value would make one of all that have none."""
-    return without(ids, pc.is_in(ids, options=_NO_PERSON))
+    return null_where(ids, pc.is_in(ids, options=_NO_PERSON))
 
 
 def without_rounded(ids: pa.Array) -> pa.Array:
     """Ids such as 1.23457E+15 have lost the digits that told them apart."""
     if not holds_any(ids, b"+"):
         return ids
-    return without(ids, pc.match_substring_regex(ids, r"^\d[.,]\d+[eE]\+\d+$").fill_null(False))
+    return null_where(ids, pc.match_substring_regex(ids, r"^\d[.,]\d+[eE]\+\d+$").fill_null(False))
 
 
 def _spelt(values: pa.Array) -> pa.Array:
@@ -75,7 +75,7 @@ def _spelt(values: pa.Array) -> pa.Array:
         return values
     if pa.types.is_floating(kind):
         # pandas stores whole numbers with gaps as floats, and 17.0 is then the id 17.
-        values = without(values, pc.is_nan(values).fill_null(False))
+        values = null_where(values, pc.is_nan(values).fill_null(False))
         wide = values.cast(pa.float64())
         whole = pc.and_(pc.equal(pc.floor(wide), wide), pc.less(pc.abs(wide), _EXACT_FLOATS))
         return pc.if_else(whole, wide.cast(pa.int64(), safe=False).cast(pa.string()), values.cast(pa.string()))

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.values.arrays import Integers, distinct, mask, try_cast, without
-from sojourn.ingest.values.dates import NO_DAY, NO_OFFSET, ORDERS, Setting, read_setting
-from sojourn.ingest.values.questions import Witness
+from sojourn.ingest.values.ambiguity import EvidenceRecorder
+from sojourn.ingest.values.arrays import Integers, factorize, mask, null_where, try_cast
+from sojourn.ingest.values.dates import NO_DAY, NO_OFFSET, ORDERS, DateAndZone, read_date_and_zone
 from sojourn.schemas.tables import ARROW_TYPES
 
 UTC = ARROW_TYPES["time"]
@@ -41,16 +41,16 @@ def stored_times(values: pa.Array, zone: str) -> pa.Array:
     return _in_zone(_plausible(values.cast(_LOCAL, safe=False)), zone)
 
 
-def read_times(witness: Witness, zone: str, unit: str | None) -> pa.Array:
-    text = witness.values
+def read_times(recorder: EvidenceRecorder, zone: str, unit: str | None) -> pa.Array:
+    text = recorder.values
     for kind in (UTC, _LOCAL):
         if (times := try_cast(text, kind)) is not None:
             return stored_times(times, zone)
     times = _counted(text, zone, unit)
     if times.null_count == text.null_count:
         return times
-    rest = without(text, pc.or_(times.is_valid(), pc.greater(pc.binary_length(text), _LONGEST)))
-    return pc.coalesce(times, _written(rest, witness, zone))
+    rest = null_where(text, pc.or_(times.is_valid(), pc.greater(pc.binary_length(text), _LONGEST)))
+    return pc.coalesce(times, _written(rest, recorder, zone))
 
 
 def _counted(text: pa.Array, zone: str, unit: str | None) -> pa.Array:
@@ -74,17 +74,19 @@ def _counted(text: pa.Array, zone: str, unit: str | None) -> pa.Array:
     return pa.array(micros, UTC, mask=~known)
 
 
-def _written(text: pa.Array, witness: Witness, zone: str) -> pa.Array:
+def _written(text: pa.Array, recorder: EvidenceRecorder, zone: str) -> pa.Array:
     """Arrow takes the clocks apart. Python reads what stands around them, of which there are few distinct."""
     if pc.match_substring_regex(text, r"^\d{8}").true_count:
         spaced = pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3 \4:\5:\6\7")
         text = pc.replace_substring_regex(spaced, r" ::$|:$", "")
     parts = pc.extract_regex(text, _PARTS)
-    around, codes = distinct(
+    around, codes = factorize(
         pc.binary_join_element_wise(pc.struct_field(parts, "before"), pc.struct_field(parts, "after"), "\n")
     )
-    settings = np.array([*(read_setting(*pair.split("\n", 1)) for pair in around.to_pylist()), Setting()])[codes]
-    day = _choose_days(dict(zip(ORDERS, settings.T, strict=False)), witness)
+    settings = np.array([*(read_date_and_zone(*pair.split("\n", 1)) for pair in around.to_pylist()), DateAndZone()])[
+        codes
+    ]
+    day = _choose_days(dict(zip(ORDERS, settings.T, strict=False)), recorder)
     offset, half = settings.T[len(ORDERS) :]
 
     hour, minute, second = (_figures(parts, name, 0) for name in ("hour", "minute", "second"))
@@ -98,18 +100,18 @@ def _written(text: pa.Array, witness: Witness, zone: str) -> pa.Array:
     )
 
 
-def _choose_days(days: dict[str, Integers], witness: Witness) -> Integers:
-    if witness.question.stated:
-        return days[witness.question.stated]
+def _choose_days(days: dict[str, Integers], recorder: EvidenceRecorder) -> Integers:
+    if recorder.evidence.stated:
+        return days[recorder.evidence.stated]
     if (days["ymd"] != days["dmy"]).any():  # only dashes put a short year first, as in 26-03-04
-        dashed = mask(pc.match_substring_regex(witness.values, r"^\d\d-\d\d-\d\d\b"))
+        dashed = mask(pc.match_substring_regex(recorder.values, r"^\d\d-\d\d-\d\d\b"))
         days = days | {"ymd": np.where(dashed, days["ymd"], NO_DAY)}
     readings = np.array(list(days.values()))
     possible, latest = readings != NO_DAY, readings.max(axis=0)
     for order, fits in zip(days, possible, strict=True):
-        witness.proves(order, fits & (possible.sum(axis=0) == 1))
+        recorder.proves(order, fits & (possible.sum(axis=0) == 1))
     doubtful = (possible & (readings != latest)).any(axis=0)
-    return np.where(doubtful, days[witness.guess(doubtful, "dmy")], latest)
+    return np.where(doubtful, days[recorder.guess(doubtful, "dmy")], latest)
 
 
 def _figures(parts: pa.Array, name: str, default: int, places: int = 0) -> Integers:
@@ -117,14 +119,14 @@ def _figures(parts: pa.Array, name: str, default: int, places: int = 0) -> Integ
     digits = pc.struct_field(parts, name)
     if places:
         digits = pc.utf8_slice_codeunits(pc.ascii_rpad(digits, places, "0"), 0, places)
-    return np.asarray(without(digits, pc.equal(digits, "")).cast(pa.int64()).fill_null(default).to_numpy())
+    return np.asarray(null_where(digits, pc.equal(digits, "")).cast(pa.int64()).fill_null(default).to_numpy())
 
 
 def _plausible(times: pa.Array) -> pa.Array:
     micros = times.view(pa.int64())
     micros = (micros.fill_null(0) if micros.null_count else micros).to_numpy()
     outside = (micros < _EARLIEST * _SECOND) | (micros >= _LATEST * _SECOND)
-    return without(times, pa.array(outside)) if outside.any() else times
+    return null_where(times, pa.array(outside)) if outside.any() else times
 
 
 def _in_zone(local: pa.Array, zone: str) -> pa.Array:

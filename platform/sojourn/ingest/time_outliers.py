@@ -52,7 +52,7 @@ class Period:
         doubtful = days[:-1][is_apart & (gap > 7) & is_thin & (later <= _SOME + 1e-9) & (days[1:] <= last)]
         return Period(int(first), int(last), int(doubtful[0]) if len(doubtful) else None)
 
-    def strays(self, rows_by_day: Mapping[int, int]) -> tuple[int, ...]:
+    def outlier_days(self, rows_by_day: Mapping[int, int]) -> tuple[int, ...]:
         return tuple(sorted(day for day in rows_by_day if not self.first <= day <= self.last))
 
 

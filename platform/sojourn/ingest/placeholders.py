@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 
-from sojourn.ingest.census import MAX_PARTNERS, SUSPECTS, Census
+from sojourn.ingest.id_counts import MAX_PARTNERS, POSSIBLE_PLACEHOLDERS, IdCounts
 from sojourn.ingest.plan import Plan
 from sojourn.schemas.events import LOGIN
 from sojourn.schemas.run import Conventions
@@ -20,14 +20,14 @@ _FEW_ROWS = 10
 _FEW_PARTNERS = 3
 
 
-def placeholders(plan: Plan, name: str, conventions: Conventions) -> pa.Array:
+def placeholder_ids(plan: Plan, name: str, conventions: Conventions) -> pa.Array:
     """The ids that stand for nobody in one of the columns of people's ids."""
     usual = [*_USUAL, *(("NA", "na") if name == LOGIN else ()), *conventions.placeholders.get(ROLES[name], ())]
     real = set(plan.source.real_ids or ())
     return pa.array([*(one for one in usual if one not in real), *(plan.source.placeholders or ())], pa.string())
 
 
-def found_placeholders(plan: Plan, counts: Mapping[str, Census]) -> dict[str, list[str]]:
+def detect_placeholders(plan: Plan, counts: Mapping[str, IdCounts]) -> dict[str, list[str]]:
     """The suspects that do not behave like one person's id."""
     found = {
         role: [one for one in _suspects(plan, counts[role]) if judge(one, counts)]
@@ -37,19 +37,19 @@ def found_placeholders(plan: Plan, counts: Mapping[str, Census]) -> dict[str, li
     return {role: ids for role, ids in found.items() if ids}
 
 
-def merging_warnings(plan: Plan, counts: Mapping[str, Census], rows: int) -> Iterator[str]:
+def shared_id_warnings(plan: Plan, counts: Mapping[str, IdCounts], rows: int) -> Iterator[str]:
     """For ids that were taken for a person's, though they have far more rows or partners than the others."""
     key = f"input.{plan.name}"
     remedy = f"If it stands for many people, add it to {key}.placeholders; if for one, to {key}.real_ids."
-    for role, census in counts.items():
-        doubtful = [one for one in census.rows if one not in (plan.source.real_ids or ())]
+    for role, id_counts in counts.items():
+        doubtful = [one for one in id_counts.rows if one not in (plan.source.real_ids or ())]
         if not doubtful:
             continue
-        busiest, widest = max(doubtful, key=census.rows.__getitem__), max(doubtful, key=census.partners_of)
-        most, usual = census.rows[busiest], census.usual(busiest)[0]
-        limit = 1 if widest in SUSPECTS else 4  # times the usual number of partners
-        if census.partners_of(widest) > limit * max(census.usual(widest)[1], 1 if limit == 1 else 0.5):
-            count = census.partners_of(widest)
+        busiest, widest = max(doubtful, key=id_counts.rows.__getitem__), max(doubtful, key=id_counts.partners_of)
+        most, usual = id_counts.rows[busiest], id_counts.sample_quantile(busiest)[0]
+        limit = 1 if widest in POSSIBLE_PLACEHOLDERS else 4  # times the usual number of partners
+        if id_counts.partners_of(widest) > limit * max(id_counts.sample_quantile(widest)[1], 1 if limit == 1 else 0.5):
+            count = id_counts.partners_of(widest)
             partners = f"{count}{' or more' * (count == MAX_PARTNERS)} {'devices' if role == 'login' else 'logins'}"
             yield f'The {role} "{widest}" has {partners}, far more than others have. {remedy}'
         elif role == "customer" and most == rows >= _FEW_ROWS and plan.table.events:
@@ -59,19 +59,22 @@ def merging_warnings(plan: Plan, counts: Mapping[str, Census], rows: int) -> Ite
             yield f'The {role} "{busiest}" has {share}, far more than others have. {remedy}'
 
 
-def _suspects(plan: Plan, census: Census) -> list[str]:
-    return [one for one in SUSPECTS if one in census.rows and one not in (plan.source.real_ids or ())]
+def _suspects(plan: Plan, id_counts: IdCounts) -> list[str]:
+    return [one for one in POSSIBLE_PLACEHOLDERS if one in id_counts.rows and one not in (plan.source.real_ids or ())]
 
 
-def _is_no_customer(name: str, counts: Mapping[str, Census]) -> bool:
-    census = counts["customer"]
-    rows, logins = census.usual(name)
-    too_many_rows = rows > 0 and census.rows[name] > (rows if name.isalpha() else 2 * rows)
-    return too_many_rows or census.partners_of(name) >= max(_FEW_PARTNERS, logins + 1)
+def _is_no_customer(name: str, counts: Mapping[str, IdCounts]) -> bool:
+    id_counts = counts["customer"]
+    rows, logins = id_counts.sample_quantile(name)
+    too_many_rows = rows > 0 and id_counts.rows[name] > (rows if name.isalpha() else 2 * rows)
+    return too_many_rows or id_counts.partners_of(name) >= max(_FEW_PARTNERS, logins + 1)
 
 
-def _is_no_login(name: str, counts: Mapping[str, Census]) -> bool:
+def _is_no_login(name: str, counts: Mapping[str, IdCounts]) -> bool:
     """It is on too many devices, or on those of people who then log in."""
     devices, known = counts["login"].partners.get(name, []), counts["customer"]
     shared = sum(known.partners_of(device) > 1 for device in devices)
-    return len(devices) >= max(_FEW_PARTNERS, counts["login"].usual(name, 0.95)[1] + 1) or shared > len(devices) / 2
+    return (
+        len(devices) >= max(_FEW_PARTNERS, counts["login"].sample_quantile(name, 0.95)[1] + 1)
+        or shared > len(devices) / 2
+    )

@@ -18,7 +18,7 @@ _CHOICES = {
 }
 
 
-class UnsettledError(InputError):
+class AmbiguousValueError(InputError):
     """A value can be read in two ways, and the rows seen do not decide."""
 
 
@@ -29,7 +29,7 @@ class Example:
 
 
 @dataclass
-class Question:
+class FormatEvidence:
     """What one column of one file shows about one setting."""
 
     setting: str
@@ -43,24 +43,24 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Witness:
+class EvidenceRecorder:
     """Notes on a question what a batch of values shows."""
 
-    question: Question
+    evidence: FormatEvidence
     values: pa.Array
     lines: Integers
 
     def proves(self, answer: str, rows: Mask) -> None:
-        if answer not in self.question.proofs and rows.any():
-            self.question.proofs[answer] = self._first(rows)
+        if answer not in self.evidence.proofs and rows.any():
+            self.evidence.proofs[answer] = self._first(rows)
 
     def guess(self, rows: Mask, default: str, needs_proof: bool = True) -> str:
         """The answer to use for these rows, which could be read either way."""
-        question = self.question
-        answer = question.settled or next(iter(question.proofs), default)
+        evidence = self.evidence
+        answer = evidence.settled or next(iter(evidence.proofs), default)
         if rows.any():
-            question.guesses.setdefault(answer, self._first(rows))
-            question.needs_proof |= needs_proof
+            evidence.guesses.setdefault(answer, self._first(rows))
+            evidence.needs_proof |= needs_proof
         return answer
 
     def _first(self, rows: Mask) -> Example:
@@ -68,29 +68,33 @@ class Witness:
         return Example(int(self.lines[row]), self.values[row].as_py())
 
 
-def settle(
-    table: str, file: str, column: str, own: Mapping[str, Question], others: Sequence[Mapping[str, Question]]
+def resolve_ambiguity(
+    table: str,
+    file: str,
+    column: str,
+    own: Mapping[str, FormatEvidence],
+    others: Sequence[Mapping[str, FormatEvidence]],
 ) -> str:
     """The answer for one column of a file. Its own values speak first, then other files', then other columns'."""
-    question = own[column]
-    same_column = [[question], [asked[column] for asked in others if column in asked]]
-    proofs = _nearest_proofs(question.setting, same_column)
+    evidence = own[column]
+    same_column = [[evidence], [asked[column] for asked in others if column in asked]]
+    proofs = _nearest_proofs(evidence.setting, same_column)
     if not proofs:
-        proofs = _nearest_proofs(question.setting, [own.values(), (one for asked in others for one in asked.values())])
-        if not question.needs_proof:  # custom holds unless another column speaks against it
-            proofs = question.guesses | proofs
+        proofs = _nearest_proofs(evidence.setting, [own.values(), (one for asked in others for one in asked.values())])
+        if not evidence.needs_proof:  # custom holds unless another column speaks against it
+            proofs = evidence.guesses | proofs
     if len(proofs) == 1:
         return next(iter(proofs))
-    doubt = next(iter(question.guesses.values()))
+    doubt = next(iter(evidence.guesses.values()))
     shown = " and ".join(f'"{proof.value}"' for proof in proofs.values())
     why = f"the input has both {shown}" if proofs else "nothing in the input settles it"
-    raise UnsettledError(
-        f'{file}, line {doubt.line}: "{doubt.value}" in column "{question.header}" can be read in two ways, and {why}. '
-        f"Set input.{table}.{question.setting} to {_CHOICES[question.setting]}."
+    raise AmbiguousValueError(
+        f'{file}, line {doubt.line}: "{doubt.value}" in column "{evidence.header}" can be read in two ways, and {why}. '
+        f"Set input.{table}.{evidence.setting} to {_CHOICES[evidence.setting]}."
     )
 
 
-def _nearest_proofs(setting: str, circles: Iterable[Iterable[Question]]) -> dict[str, Example]:
+def _nearest_proofs(setting: str, circles: Iterable[Iterable[FormatEvidence]]) -> dict[str, Example]:
     for circle in circles:
         if proofs := {key: proof for one in circle if one.setting == setting for key, proof in one.proofs.items()}:
             return proofs

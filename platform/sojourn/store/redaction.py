@@ -11,7 +11,7 @@ _DISTINCTIVE = 6  # characters; a shorter id may be any count or word, so it is 
 
 
 @dataclass(frozen=True)
-class Mentions:
+class Redactor:
     ids: Set[str]
 
     @cached_property
@@ -19,14 +19,14 @@ class Mentions:
         """The ids that are not one word, as those made from an access log."""
         return sorted((one for one in self.ids if not _WORD.fullmatch(one)), key=len, reverse=True)
 
-    def might_name(self, text: str) -> bool:
+    def might_contain_id(self, text: str) -> bool:
         return not self.ids.isdisjoint(_WORD.findall(text)) or any(one in text for one in self._phrases)
 
-    def blotted(self, text: str) -> str:
+    def redact(self, text: str) -> str:
         for one in self._phrases:
             text = text.replace(one, ERASED) if len(one) >= _DISTINCTIVE else text.replace(f'"{one}"', f'"{ERASED}"')
-        return _WORD.sub(self._blotted_word, text)
+        return _WORD.sub(self._redact_word, text)
 
-    def _blotted_word(self, word: re.Match[str]) -> str:
+    def _redact_word(self, word: re.Match[str]) -> str:
         is_quoted = word.string[word.start() - 1 : word.start()] == word.string[word.end() : word.end() + 1] == '"'
         return ERASED if word[0] in self.ids and (is_quoted or len(word[0]) >= _DISTINCTIVE) else word[0]

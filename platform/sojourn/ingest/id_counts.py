@@ -15,23 +15,23 @@ from numpy.typing import NDArray
 from sojourn.ingest.values.arrays import mask
 from sojourn.ingest.values.hashes import text_hashes
 
-SUSPECTS = ("0", "-1", "NA", "na", "0.0", "-1.0")  # each may be somebody's id
+POSSIBLE_PLACEHOLDERS = ("0", "-1", "NA", "na", "0.0", "-1.0")  # each may be somebody's id
 MAX_PARTNERS = 100
 _SAMPLED, _BUSIEST = 128, 5
 
 
 @dataclass
-class Census:
+class IdCounts:
     """Of the customers or the logins. An id's partners are the logins of a device, or the devices of a login."""
 
     rows: dict[str, int] = field(default_factory=dict)
     partners: dict[str, list[str]] = field(default_factory=dict)  # up to `MAX_PARTNERS` of each
 
     @staticmethod
-    def of(ids: pa.Array, others: pa.Array | None) -> "Census":
+    def of(ids: pa.Array, others: pa.Array | None) -> "IdCounts":
         """`others` has each row's partner."""
         names, counts = pc.value_counts(ids.drop_null()).flatten()
-        kept = mask(pc.is_in(names, pa.array(SUSPECTS))).copy()
+        kept = mask(pc.is_in(names, pa.array(POSSIBLE_PLACEHOLDERS))).copy()
         kept[_least(text_hashes(names), _SAMPLED)] = True
         kept[_least(-counts.to_numpy(), _BUSIEST)] = True
         partners = {}
@@ -44,20 +44,22 @@ class Census:
             partners = {
                 row["id"]: row["other_list"][:MAX_PARTNERS] for row in lists.aggregate([("other", "list")]).to_pylist()
             }
-        return Census(dict(zip(names.filter(kept).to_pylist(), counts.filter(kept).to_pylist(), strict=True)), partners)
+        return IdCounts(
+            dict(zip(names.filter(kept).to_pylist(), counts.filter(kept).to_pylist(), strict=True)), partners
+        )
 
     @staticmethod
-    def merged(parts: Iterable["Census"]) -> "Census":
-        total = Census()
+    def merged(parts: Iterable["IdCounts"]) -> "IdCounts":
+        total = IdCounts()
         for part in parts:
             for name, count in part.rows.items():
                 total.rows[name] = total.rows.get(name, 0) + count
             for name, others in part.partners.items():
                 total.partners[name] = sorted({*total.partners.get(name, ()), *others})[:MAX_PARTNERS]
-        kept = {*total.sample(), *SUSPECTS}
+        kept = {*total.sample(), *POSSIBLE_PLACEHOLDERS}
         kept |= set(sorted(total.rows, key=lambda name: -total.rows[name])[: 2 * _BUSIEST])
         kept |= set(sorted(total.partners, key=lambda name: -total.partners_of(name))[: 2 * _BUSIEST])
-        return Census(
+        return IdCounts(
             {name: count for name, count in total.rows.items() if name in kept},
             {name: others for name, others in total.partners.items() if name in kept},
         )
@@ -69,9 +71,9 @@ class Census:
     def partners_of(self, name: str) -> int:
         return len(self.partners.get(name, ()))
 
-    def usual(self, name: str, share: float = 1.0) -> tuple[int, int]:
+    def sample_quantile(self, name: str, share: float = 1.0) -> tuple[int, int]:
         """The most rows and the most partners that this share of the sample's other ids have."""
-        others = [other for other in self.sample() if other != name and other not in SUSPECTS]
+        others = [other for other in self.sample() if other != name and other not in POSSIBLE_PLACEHOLDERS]
         counts = [(self.rows[other], self.partners_of(other)) for other in others] or [(0, 0)]
         rows, partners = np.quantile(counts, share, axis=0, method="lower").tolist()
         return rows, partners

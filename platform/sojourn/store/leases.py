@@ -3,7 +3,7 @@
 from typing import Protocol
 
 
-class Holding(Protocol):
+class HeldLease(Protocol):
     """The right to write to one folder."""
 
     @property
@@ -15,14 +15,14 @@ class Holding(Protocol):
         """Make it valid, or raise."""
 
 
-held: set[Holding] = set()
+held: set[HeldLease] = set()
 
 
-def doubtful(path: str) -> list[Holding]:
-    return [holding for holding in tuple(held) if not holding.is_valid and holding.covers(path)]
+def unconfirmed(path: str) -> list[HeldLease]:
+    return [lease for lease in tuple(held) if not lease.is_valid and lease.covers(path)]
 
 
-def require(path: str) -> None:
+def require_valid(path: str) -> None:
     """Raise if the path is under a lock that has been lost."""
-    for holding in doubtful(path):
-        holding.confirm()
+    for lease in unconfirmed(path):
+        lease.confirm()
