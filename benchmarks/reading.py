@@ -30,6 +30,7 @@ TABLE = Table({name: Column(kind) for name, kind in KINDS.items()}, events=True)
 
 
 def events(rows: int, part: int = 0) -> pd.DataFrame:
+    """A simulated log with this many rows. Each `part` has other customers and times."""
     rng = np.random.default_rng(part)
     product = rng.integers(2000, size=rows)
     return pd.DataFrame(
@@ -56,30 +57,35 @@ FORMS = {
 
 
 def write(path: Path, form: str, parts: int) -> None:
-    """The same rows over again cost as much to read as new ones, since nothing is remembered between blocks."""
+    """Write `parts` copies of one log. They cost as much to read as new rows, since no block remembers another."""
     frame = events(ROWS)
     if FORMS[form] is None:
         pq.write_table(pa.concat_tables([pa.table(frame)] * parts), path)
         return
     text = FORMS[form](frame, True)
+    without_header = text if form == "JSON Lines" else text.partition("\n")[2]
     with path.open("w") as file:
-        file.writelines([text, *[text if form == "JSON Lines" else text.partition("\n")[2]] * (parts - 1)])
+        file.write(text)
+        file.writelines(without_header for _ in range(parts - 1))
 
 
 def land(path: Path) -> int:
+    """Read a file with Sojourn's reader, into an empty cache, and return its number of rows."""
     source = Source(path=[str(path)])
+    plan = Plan("events", source, TABLE, "UTC")
     with tempfile.TemporaryDirectory() as cache:
-        return land_table(
-            Plan("events", source, TABLE, "UTC"), find_files("events", source), UPath(cache), serial_map
-        ).rows
+        return land_table(plan, find_files("events", source), UPath(cache), serial_map).rows
 
 
 def with_pandas(path: Path) -> int:
+    """Read a CSV file with pandas, and return its number of rows."""
     return len(pd.read_csv(path, dtype={"customer": "str"}, parse_dates=["time"]))
 
 
 def _measured(read, path: Path) -> tuple[int, float, float]:
-    process, sizes, done = psutil.Process(), [], threading.Event()
+    process = psutil.Process()
+    sizes = []
+    done = threading.Event()
 
     def watch() -> None:
         while not done.wait(0.02):
@@ -100,20 +106,25 @@ def measure(read, path: Path) -> tuple[int, float, float]:
 
 
 def main() -> None:
+    """Print the time and the memory that each form of file takes at both sizes."""
     print(f"Reading {ROWS:,} rows and ten times as many (target: at most 11 times the time, and the same memory)")
     with tempfile.TemporaryDirectory() as scratch:
         paths = {parts: Path(scratch) / f"log{parts}" for parts in (1, 10)}
         for form in FORMS:
             for parts, path in paths.items():
                 write(path, form, parts)
-            for name, read in {form: land, **({"CSV by pandas": with_pandas} if form == "CSV" else {})}.items():
+            readers = {form: land}
+            if form == "CSV":
+                readers["CSV by pandas"] = with_pandas
+            for name, read in readers.items():
                 (_, short, small), (rows, long, large) = (measure(read, path) for path in paths.values())
                 assert rows == 10 * ROWS
                 print(
                     f"  {name:<14} time x{long / short:4.1f} ({rows / long / 1e6:.2f} million rows a second)"
                     f"   peak memory x{large / small:.2f} ({small:.0f} to {large:.0f} MiB)"
                 )
-    plan, journey = Plan("events", Source(), TABLE, "UTC"), events(100)
+    plan = Plan("events", Source(), TABLE, "UTC")
+    journey = events(100)
     began = time.process_time()
     for _ in range(200):
         typed_frame(plan, journey)

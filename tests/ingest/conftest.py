@@ -1,3 +1,5 @@
+"""Fixtures that read files as a job would, with the reader alone or through Spark and Dask."""
+
 import itertools
 from types import SimpleNamespace
 

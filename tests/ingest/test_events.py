@@ -17,6 +17,7 @@ DAY = 86_400
 
 
 def written(folder, files, **keys):
+    """Write files by name, and return the job's `input` that reads them."""
     (folder / "in").mkdir()
     for name, content in files.items():
         (folder / "in" / name).write_text(content)
@@ -78,9 +79,12 @@ def test_any_log_may_name_its_event_id_and_order_and_a_live_visit_is_cut_alike(p
         assert live[name].tolist() == events[name].tolist()
 
 
-def month(*strays):
+def month(*extra_times):
+    """A log of 30 days with ten views each, and one more view at each extra time."""
     times = [START + day * DAY + second for day in range(30) for second in range(10)]
-    return csv("customer,time,event,url", [(f"c{n}", time, "view", "/") for n, time in enumerate([*times, *strays])])
+    return csv(
+        "customer,time,event,url", [(f"c{n}", time, "view", "/") for n, time in enumerate([*times, *extra_times])]
+    )
 
 
 @pytest.mark.parametrize("days", [[3650], [45], [400, 900], [-9000]])
@@ -100,7 +104,7 @@ def test_a_last_day_that_has_just_begun_and_a_log_that_resumes_are_no_strays(rea
 def test_the_view_that_closes_a_simulated_log_is_no_stray():
     times = pd.to_datetime(pd.concat(rows for _, rows in simulate(4000, 0).parts)["time"], utc=True)
     days = (times - pd.Timestamp(0, tz="UTC")).dt.days.value_counts().to_dict()
-    assert Period.of(days).strays(days) == ()
+    assert Period.of(days).outlier_days(days) == ()
 
 
 def test_the_job_may_name_the_last_day(read):
@@ -109,6 +113,7 @@ def test_the_job_may_name_the_last_day(read):
 
 
 def priced(prices):
+    """A GA4 log with a click for each (price, price in dollars, currency)."""
     items = [{"item_id": "A", "price": price, "price_in_usd": dollars} for price, dollars, _ in prices]
     events = [
         ga4("select_item", items=[item], event_params=parameters(currency=currency))

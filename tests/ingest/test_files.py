@@ -1,3 +1,5 @@
+"""Every form of file gives the same rows, and a broken one names its fault."""
+
 import bz2
 import csv
 import gzip
@@ -34,18 +36,21 @@ ROW = "a,2026-03-14,view,p,1\n"
 
 
 def delimited(delimiter, **options):
+    """The clean table as text with another delimiter."""
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, **options).writerows(csv.reader(io.StringIO(CLEAN)))
     return text.getvalue()
 
 
 def parquet(frame, **options):
+    """The bytes of a Parquet file with these rows."""
     sink = io.BytesIO()
     pq.write_table(pa.Table.from_pandas(frame) if isinstance(frame, pd.DataFrame) else frame, sink, **options)
     return sink.getvalue()
 
 
 def workbook(*titles):
+    """The bytes of a workbook that has the table, below a title, on each of these sheets."""
     book, sink = openpyxl.Workbook(), io.BytesIO()
     book.active.append(["Read me first"])
     for sheet in map(book.create_sheet, titles):
@@ -197,6 +202,7 @@ def test_globs_and_urls(read, tmp_path):
 
 
 def deep():
+    """The bytes of a Parquet file whose values are nested too deep."""
     values = pa.array([1])
     for _ in range(40):
         values = pa.StructArray.from_arrays([values], ["a"])

@@ -38,12 +38,14 @@ SOURCE = {"columns": COLUMNS, "events": {"impression": "shown", "click": "produc
 
 
 def job(attributes="log(price)", **source):
+    """The keys of a journey job, with these keys added to its source."""
     keys = {"model": "journey", "timezone": "Europe/Paris", "spec": {"attributes": attributes}}
     return keys | {"input": {"events": SOURCE | source}}
 
 
 @pytest.fixture
 def log(tmp_path):
+    """The path of a small CSV log."""
     LOG.to_csv(tmp_path / "log.csv", index=False)
     return str(tmp_path / "log.csv")
 

@@ -1,3 +1,5 @@
+"""The published log formats: GA4, Snowplow and access logs."""
+
 import json
 import random
 
@@ -54,6 +56,7 @@ def test_ga4_parameters_items_and_event_names(read):
 
 
 def snowplow_events():
+    """Snowplow events, among them an e-commerce action that lists two products."""
     action = {"type": "list_view", "name": "sale"}
     products = [{"id": "A", "price": 9.5, "position": 1}, {"id": 20, "price": 3, "position": 2}]
     contexts = [described("snowplow/web_page", {"id": "x"})]

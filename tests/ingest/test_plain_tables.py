@@ -1,3 +1,5 @@
+"""Plain tables are split into shards by Arrow alone."""
+
 import random
 
 import pandas as pd
@@ -21,6 +23,7 @@ TABLES = {
 
 
 def write(folder, seed, files):
+    """Write small tables, each in this many files."""
     rows = {
         "customers": ("customer,age", [f"{n:03},{20 + n}" for n in range(60)]),
         "sends": (

@@ -57,6 +57,7 @@ def reference(log):
 
 
 def stitched(log):
+    """A plain pandas version of identity stitching, to compare Spark's with."""
     people = {}
     for _, events in log.groupby("customer"):
         events = events.sort_values(["time", "user"])
@@ -67,6 +68,7 @@ def stitched(log):
 
 
 def outcome(events):
+    """Each event's customer, session and journey, by its number."""
     starts = ([None if pd.isna(micros) else micros // 10**6 for micros in events[name]] for name in (SESSION, JOURNEY))
     assert events["n"].is_unique
     return dict(zip(events["n"], zip(events["customer"], *starts, strict=True), strict=True))
@@ -87,6 +89,7 @@ def write(folder, log, files=1, seed=0):
 
 
 def assert_same(one, other):
+    """Assert that two preparations gave the same summary and the same shards."""
     assert one.summary == other.summary
     for left, right in zip(one.shards, other.shards, strict=True):
         pd.testing.assert_frame_equal(left["events"], right["events"])

@@ -39,6 +39,7 @@ def drafted(read, tmp_path):
 
 
 def segment():
+    """Segment's messages for the lists in `SHOWN`, each followed by a click."""
     for user, time, products, prices in SHOWN:
         listed = [{"product_id": one, "price": price} for one, price in zip(products, prices, strict=True)]
         base = {"anonymousId": user, "timestamp": time, "type": "track"}
@@ -47,11 +48,13 @@ def segment():
 
 
 def in_cells(write):
+    """The lists in `SHOWN` with a row for each list and its click. `write` turns a list into a cell."""
     rows = [(user, time, "clickout", shown[1], write(shown), write(prices)) for user, time, shown, prices in SHOWN]
     return pd.DataFrame(rows, columns=["user_id", "timestamp", "action_type", "reference", "impressions", "price"])
 
 
 def ga4_by_event():
+    """The lists in `SHOWN` as GA4 files, in a folder for each event name."""
     files = {}
     for name, taken in (("view_item_list", slice(3)), ("select_item", slice(1, 2))):
         events = []
@@ -64,6 +67,7 @@ def ga4_by_event():
 
 
 def barred(values):
+    """A list as `a|b|c`."""
     return "|".join(map(str, values))
 
 
@@ -128,6 +132,7 @@ def test_a_file_with_no_header_and_no_event_loses_no_row(drafted):
 
 
 def day(header, number):
+    """One day's CSV file of three page views."""
     return csv(
         header, [(f"v{n % 2}", START + 86_400 * number + n, page) for n, page in enumerate(["/", "/a", "/success"])]
     )

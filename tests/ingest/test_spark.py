@@ -61,11 +61,13 @@ UNUSUAL = {
 
 
 def free_port():
+    """A port on loopback that nothing listens on."""
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]
 
 
 def session(spark, settings):
+    """A new session on the same Spark, with these settings."""
     other = spark.newSession()
     for name, value in settings.items():
         other.conf.set(name, value)
@@ -102,6 +104,7 @@ def etl(spark, client, log, work, table=False):
 
 @pytest.fixture(scope="module")
 def assert_usual(spark, client, service_log, tmp_path_factory):
+    """A check that a result of `etl` is the one that our own session gives."""
     usual, fingerprints = etl(spark, client, service_log, UPath(tmp_path_factory.mktemp("usual")))
     assert len(usual["events"]) == 12 and len(usual["catalogue"])
 

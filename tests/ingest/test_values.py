@@ -1,3 +1,5 @@
+"""Numbers, times, flags and ids are read as people write them."""
+
 import random
 import time
 from datetime import UTC, datetime, timedelta, timezone
@@ -15,12 +17,14 @@ MOMENT = pd.Timestamp("2026-03-14 15:09:26", tz="UTC")
 
 
 def column(*values, delimiter=","):
+    """A CSV file whose column `x` has these values."""
     return f"x{delimiter}other\n" + "".join(f'"{value}"{delimiter}{n}\n' for n, value in enumerate(values))
 
 
 def parse_times(texts, zone="UTC", order=None):
-    question = FormatEvidence("date_order", "time", order)
-    return read_times(EvidenceRecorder(question, pa.array(texts, pa.string()), np.arange(len(texts))), zone, None)
+    """The texts read as times, with the order of dates stated or left open."""
+    evidence = FormatEvidence("date_order", "time", order)
+    return read_times(EvidenceRecorder(evidence, pa.array(texts, pa.string()), np.arange(len(texts))), zone, None)
 
 
 @pytest.mark.parametrize(
@@ -143,6 +147,7 @@ FORMATS = ["%Y-%m-%dT%H:%M:%S%z", "%d/%b/%Y:%H:%M:%S %z", "%d.%m.%Y %I:%M:%S %p 
 
 
 def random_times(rng, count):
+    """Random moments, each with its text in a random format."""
     for _ in range(count):
         zone = timezone(timedelta(minutes=15 * rng.randint(-48, 56)))
         moment = datetime.fromtimestamp(rng.randrange(4 * 10**9), zone)

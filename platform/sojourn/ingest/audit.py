@@ -1,4 +1,4 @@
-"""Judge what reading found: which faults stop the run, and which are warnings."""
+"""Turn the statistics of reading into errors that stop the run, and warnings that do not."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -33,35 +33,53 @@ class UnreadableError(InputError):
 
 
 def audit(tables: Mapping[str, LandedTable], listing: UPath | None) -> list[str]:
-    """Warnings, or an `InputError`. Unreadable rows are first written to `listing`, so that either can point there."""
-    if listing is not None and any(one.first_faults for table in tables.values() for one in table.file_stats):
-        _list_faults(tables.values(), listing)
-    elif listing is not None:
-        remove(listing)
+    """Return the warnings about landed tables, or raise an `InputError` if they cannot be used.
+
+    Unreadable rows are first written to the CSV file `listing`, so that a warning or an error can point there.
+    """
+    if listing is not None:
+        if any(stats.first_faults for table in tables.values() for stats in table.file_stats):
+            _list_faults(tables.values(), listing)
+        else:
+            remove(listing)
     warnings: list[str] = []
     for table in tables.values():
-        warnings += _judge_rows(table, listing)
-        added = {name for other in tables.values() if other.plan.joined_to == table.plan.name for name in other.kinds}
-        warnings += _judge_columns(table, added)
-        warnings += [*_judge_people(table), *_judge_times(table), *_judge_currencies(table)]
-        notes = [(topic, f"{file.source}, {note}") for file in table.files for topic, note in file.stats.notes.items()]
-        warnings += dict(reversed(notes)).values()
+        lookups = [other for other in tables.values() if other.plan.joined_to == table.plan.name]
+        joined_columns = {name for lookup in lookups for name in lookup.kinds}
+        warnings += _check_rows(table, listing)
+        warnings += _check_columns(table, joined_columns)
+        warnings += _check_ids(table)
+        warnings += _check_times(table)
+        warnings += _check_currencies(table)
+        warnings += _format_notes(table)
     return warnings
 
 
-def _judge_rows(table: LandedTable, listing: UPath | None) -> Iterator[str]:
-    name, limit = table.plan.name, table.plan.source.max_unreadable
+def _format_notes(table: LandedTable) -> list[str]:
+    """The parsers' warnings: for each topic, that of the first file which has one."""
+    notes = [(topic, f"{file.source}, {note}") for file in table.files for topic, note in file.stats.notes.items()]
+    return list(dict(reversed(notes)).values())
+
+
+def _check_rows(table: LandedTable, listing: UPath | None) -> Iterator[str]:
+    """Warn of unreadable rows. Raise if they are too many, or if no row is left."""
+    name = table.plan.name
     if unreadable := table.unreadable:
-        reason, share = unreadable.most_common(1)[0][0], unreadable.total() / table.rows_read
+        reason = unreadable.most_common(1)[0][0]
+        share = unreadable.total() / table.rows_read
+        limit = table.plan.source.max_unreadable
         example = _first_fault(table, reason)
         count = f"{unreadable.total():,} of {table.rows_read:,} rows of {name} ({share:.2%})"
         if share > limit:
+            listed = f"; {listing} lists them" if listing else ""
+            hint = _EMPTY_IDS.format(name) if reason == "no_customer" else ""
             raise UnreadableError(
-                f"{example} In all, {count} cannot be used{f'; {listing} lists them' if listing else ''}. "
+                f"{example} In all, {count} cannot be used{listed}. "
                 f"That is above input.{name}.max_unreadable = {limit:g}, so the run stops. Mend them, or raise it."
-                + (_EMPTY_IDS.format(name) if reason == "no_customer" else "")
+                + hint
             )
-        yield f"{count} cannot be used and are set aside{f' in {SET_ASIDE}' if listing else ''}. {example}"
+        where = f" in {SET_ASIDE}" if listing else ""
+        yield f"{count} cannot be used and are set aside{where}. {example}"
     if not table.rows:
         commonest = max(table.set_aside, key=table.set_aside.__getitem__, default="")
         why, remedy = _WHY_EMPTY.get(commonest, ("no usable row is", "Check input.{}.path"))
@@ -74,15 +92,17 @@ def _first_fault(table: LandedTable, reason: str) -> str:
     return f"{file.source}, line {fault.line}: {fault.detail}."
 
 
-def _judge_people(table: LandedTable) -> Iterator[str]:
-    plan, aside = table.plan, table.set_aside
-    for role, ids in table.conventions.placeholders.items():
-        if not plan.fitted:
+def _check_ids(table: LandedTable) -> Iterator[str]:
+    """Warn of ids that were taken for placeholders, of many anonymous rows, and of ids that many people may share."""
+    plan = table.plan
+    if not plan.fitted:
+        for role, ids in table.conventions.placeholders.items():
             yield (
                 f"The {role} {quoted(ids)} is taken for a placeholder, since it does not behave like one person's. "
                 f"If it is somebody's id, add it to input.{plan.name}.real_ids."
             )
-    if (lost := aside[ANONYMOUS] + aside[CONSENT_DENIED]) > table.rows_read / 10:
+    lost = table.set_aside[ANONYMOUS] + table.set_aside[CONSENT_DENIED]
+    if lost > table.rows_read / 10:
         yield (
             f"{lost:,} of {table.rows_read:,} rows of {plan.name} are anonymous or lack consent, and are set aside. "
             "The results describe the other visitors only."
@@ -91,7 +111,8 @@ def _judge_people(table: LandedTable) -> Iterator[str]:
         yield from shared_id_warnings(plan, merged_id_counts(table.file_stats), table.rows)
 
 
-def _judge_times(table: LandedTable) -> Iterator[str]:
+def _check_times(table: LandedTable) -> Iterator[str]:
+    """Warn of rows set aside for their outlying times, and of a few late rows that were kept."""
     if (period := table.period) is None:
         return
     key = f"input.{table.plan.name}.until"
@@ -111,7 +132,7 @@ def _judge_times(table: LandedTable) -> Iterator[str]:
         )
 
 
-def _judge_currencies(table: LandedTable) -> Iterator[str]:
+def _check_currencies(table: LandedTable) -> Iterator[str]:
     counts: dict[str, Counter[str]] = {}
     for stats in table.file_stats:
         for name, rows in stats.currencies.items():
@@ -120,21 +141,25 @@ def _judge_currencies(table: LandedTable) -> Iterator[str]:
     return currency_warnings(table.plan, counts, table.conventions.in_usd)
 
 
-def _judge_columns(table: LandedTable, added: set[str]) -> Iterator[str]:
-    plan, files = table.plan, [file for file in table.files if file.stats.rows]
+def _check_columns(table: LandedTable, joined_columns: set[str]) -> Iterator[str]:
+    """Raise for a needed column that no file has, and warn of one that only some files have."""
+    plan = table.plan
+    files = [file for file in table.files if file.stats.rows]
     headers = list(dict.fromkeys(header for file in files for header in file.stats.headers))
     for name, column in plan.columns.items():
+        is_needed = not column.optional or (plan.source.columns.get(name) and not column.outcome)
+        if not is_needed:
+            continue
         lacking = [file.source for file in files if name not in file.stats.found]
-        needed = not column.optional or (plan.source.columns.get(name) and not column.outcome)
-        if needed and len(lacking) == len(files) and name not in added:
-            raise plan.lacks(name, table.where, headers)
-        if needed and 0 < len(lacking) < len(files) and name != LOGIN:
+        if len(lacking) == len(files) and name not in joined_columns:
+            raise plan.missing_column_error(name, table.where, headers)
+        if 0 < len(lacking) < len(files) and name != LOGIN:
             more = f" and {len(lacking) - 1:,} more files" if len(lacking) > 1 else ""
             yield f'Column "{plan.headers(name)[0]}" is not in {lacking[0]}{more}, and counts as empty there.'
-    for name in plan.source.columns.keys() & set(AUXILIARY) - {USER_AGENT}:
+    for name in plan.source.columns.keys() & (set(AUXILIARY) - {USER_AGENT}):
         stated = {loose(header) for header in plan.auxiliary_headers(name)}
         if stated and stated.isdisjoint(map(loose, headers)) and not plan.fitted:
-            raise plan.lacks(name, table.where, headers)
+            raise plan.missing_column_error(name, table.where, headers)
     if plan.joined_to and len(table.kinds) == 1:
         yield f"input.{plan.name} has no column that the job uses, so joining it changes nothing."
 

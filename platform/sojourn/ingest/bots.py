@@ -1,4 +1,4 @@
-"""Crawlers, monitors and programs, by their user agent or their number of rows."""
+"""Recognise crawlers, monitors and other programs, by their user agent or their number of rows."""
 
 import functools
 
@@ -24,27 +24,39 @@ _verdicts: dict[str, int] = {}
 
 
 def is_bot(agents: pa.Array, from_server: Mask) -> Mask:
-    """A shop's own server reports events with the agent of an HTTP library, which in other rows is a bot's."""
+    """Whether each row's user agent is a bot's.
+
+    The agent of an HTTP library is a bot's, except in the rows `from_server`, which a shop's own server reports.
+    """
     names, codes = factorize(agents)
     known = {name: _verdicts.get(name) for name in names.to_pylist()}
     if new := [name for name, verdict in known.items() if verdict is None]:
-        text = pa.array(new, pa.string())
-        found = [
-            np.any([mask(pc.match_substring_regex(text, pattern)) for pattern in _patterns(libraries)], axis=0)
-            for libraries in (False, True)
-        ]
-        judged = dict(zip(new, np.select(found, [_CRAWLER, _LIBRARY], _PERSON).tolist(), strict=True))
+        classified = _classify(new)
         if len(_verdicts) > _MAX_REMEMBERED:
             _verdicts.clear()
-        _verdicts.update(judged)
-        known |= judged
-    verdicts = np.array([*known.values(), _PERSON])[codes]
+        _verdicts.update(classified)
+        known |= classified
+    verdicts = np.array([*known.values(), _PERSON])[codes]  # the last is for a missing agent
     bots: Mask = (verdicts == _CRAWLER) | ((verdicts == _LIBRARY) & ~from_server)
     return bots
 
 
+def _classify(agents: list[str]) -> dict[str, int]:
+    """Each user agent's class: `_CRAWLER`, `_LIBRARY` or `_PERSON`."""
+    text = pa.array(agents, pa.string())
+
+    def matches_any(patterns: list[str]) -> Mask:
+        return np.asarray(np.any([mask(pc.match_substring_regex(text, pattern)) for pattern in patterns], axis=0))
+
+    is_crawler = matches_any(_patterns(libraries=False))
+    is_library = matches_any(_patterns(libraries=True))
+    classes = np.select([is_crawler, is_library], [_CRAWLER, _LIBRARY], _PERSON)
+    return dict(zip(agents, classes.tolist(), strict=True))
+
+
 @functools.cache
 def _patterns(libraries: bool) -> list[str]:
+    """Regular expressions for the agents of HTTP libraries, or else for those of all other bots."""
     from crawleruseragents import CRAWLER_USER_AGENTS_DATA
 
     entries = [entry for entry in CRAWLER_USER_AGENTS_DATA if ("http-library" in entry["tags"]) == libraries]
@@ -54,6 +66,7 @@ def _patterns(libraries: bool) -> list[str]:
 
 
 def all_bots(job: EventJob) -> InputError:
+    """The error for a log in which all customers, or implausibly many, exceed `bots.max_events`."""
     return InputError(
         f"All customers, or more than {MAX_OVERACTIVE:,}, have over {job.bots.max_events:,} rows and would count "
         "as bots. Check that input.events.columns.customer names the right column, or raise bots.max_events."
@@ -61,4 +74,5 @@ def all_bots(job: EventJob) -> InputError:
 
 
 def overactive_warning(rows: int, ids: list[str]) -> str:
+    """The warning that the rows of these ids were set aside for exceeding `bots.max_events`."""
     return f"{rows:,} rows are set aside as bots: {quoted(ids, 5)} had more than bots.max_events."

@@ -1,4 +1,4 @@
-"""Amounts of money in several currencies, which a model would take for differences in price."""
+"""Detect amounts of money in several currencies, which a model would take for differences in price."""
 
 import re
 from collections import Counter
@@ -33,15 +33,17 @@ def currencies(plan: Plan, chunk: Chunk, amounts: pa.Array) -> pa.Array | None:
         return None
     text = amounts if pa.types.is_string(amounts.type) else as_text(amounts)
     data = text.buffers()[2]
-    return currencies_of(text) if data and data.to_pybytes().translate(None, _PLAIN) else None
+    has_only_digits = not data or not data.to_pybytes().translate(None, _PLAIN)
+    return None if has_only_digits else currencies_of(text)
 
 
 def count_currencies(names: pa.Array) -> Counter[str]:
+    """How many rows each currency has."""
     return Counter({one["values"]: one["counts"] for one in pc.value_counts(names.drop_null()).to_pylist()})
 
 
 def currency_warnings(plan: Plan, counts: Mapping[str, Counter[str]], in_usd: bool) -> Iterator[str]:
-    """`counts` has the rows of each currency, by column."""
+    """Warnings about columns that mix currencies. `counts` has the rows of each currency, by column."""
     for column, rows in counts.items():
         if len(rows) > 1:
             named = ", ".join(f"{name} ({count:,} rows)" for name, count in rows.most_common(_MAX_NAMED))

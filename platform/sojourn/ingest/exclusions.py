@@ -1,4 +1,4 @@
-"""The rows of a chunk that are set aside, and why."""
+"""Find the rows of a chunk that are set aside, and the reason for each."""
 
 from collections.abc import Mapping, Sequence
 
@@ -42,7 +42,10 @@ _KINDS: dict[Kind, str] = {
 def expected_exclusions(
     plan: Plan, decisions: Decisions, chunk: Chunk, columns: dict[str, pa.Array]
 ) -> list[tuple[str, Mask]]:
-    """The rows to set aside for reasons that are no fault of the file. The first reason that holds counts."""
+    """The reasons to set rows aside that are no fault of the file, each with its rows.
+
+    A row counts under the first reason that holds for it.
+    """
     count = len(chunk.lines)
     reasons = [(DUPLICATE, np.ones(count, bool))] if decisions.replaced else []
     if plan.bots and chunk.find(headers := plan.auxiliary_headers(USER_AGENT)):
@@ -50,25 +53,36 @@ def expected_exclusions(
         reasons.append((BOT, is_bot(chunk.text(headers), from_server) | chunk.marked(BOT)))
     reasons += [(reason, chunk.marks[reason]) for reason in (CONSENT_DENIED, EMPTY_LIST) if reason in chunk.marks]
     if "customer" in columns and columns["customer"].null_count and plan.is_filled("customer"):
-        nobody = placeholder_ids(plan, "customer", decisions.conventions)
-        stands_in = chunk.marked(ID_OPTIONAL) | ("" in (plan.source.placeholders or ()))
-        for position in chunk.find(plan.headers("customer")):
-            stands_in |= mask(pc.is_in(as_text(chunk.columns[position][1]), nobody))
-        reasons.append((ANONYMOUS, stands_in & mask(columns["customer"].is_null())))
+        is_anonymous = _may_lack_id(plan, decisions, chunk) & mask(columns["customer"].is_null())
+        reasons.append((ANONYMOUS, is_anonymous))
     if plan.source.until and not plan.fitted:
         end = end_of(plan.source.until, plan.timezone)
         reasons.append((AFTER_UNTIL, mask(pc.greater_equal(columns["time"].view(pa.int64()), end))))
     return reasons
 
 
+def _may_lack_id(plan: Plan, decisions: Decisions, chunk: Chunk) -> Mask:
+    """Whether a row without a customer is an anonymous visit, and so no fault."""
+    placeholders = placeholder_ids(plan, "customer", decisions.conventions)
+    empty_is_placeholder = "" in (plan.source.placeholders or ())
+    allowed = chunk.marked(ID_OPTIONAL) | empty_is_placeholder
+    for position in chunk.find(plan.headers("customer")):
+        allowed |= mask(pc.is_in(as_text(chunk.columns[position][1]), placeholders))
+    return allowed
+
+
 def value_faults(
     plan: Plan, found: Mapping[str, str], typed: dict[str, TypedColumn], chunk: Chunk, usable: Mask
 ) -> list[Fault]:
-    """A fault for each row that lacks or garbles a value; those rows leave `usable`."""
+    """A fault for each usable row with an unreadable value, or without a needed one. Such rows leave `usable`.
+
+    `found` has the file's header for each of our columns.
+    """
     faults = []
     for name, (given, values) in typed.items():
         column = plan.columns.get(name, Column("number"))
-        header, label = found.get(name, name), name.removeprefix(RESERVED).removeprefix("_")
+        header = found.get(name, name)
+        label = name.removeprefix(RESERVED).removeprefix("_")
         is_filled = name in plan.columns and plan.is_filled(name)
         if values.null_count > given.null_count:
             rows = np.flatnonzero(typed[name].unread & usable)
@@ -89,7 +103,7 @@ def value_faults(
 def time_outlier_faults(
     stray_days: Sequence[int], header: str, times: pa.Array, chunk: Chunk, usable: Mask
 ) -> list[Fault]:
-    """A fault for each row on a day that lies far from the others; those rows leave `usable`."""
+    """A fault for each usable row on one of the outlying days. Such rows leave `usable`."""
     days = days_of(times)
     rows = np.flatnonzero(np.isin(days, stray_days) & usable)
     usable[rows] = False

@@ -1,7 +1,6 @@
-"""pandas DataFrames as input. This imports neither Spark nor Dask."""
+"""Read pandas DataFrames by the rules of files. This module imports neither Spark nor Dask."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ from sojourn.ingest.values.hashes import row_hashes
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import IDENTITY, LOGIN, ORDER, ROW_HASH
 from sojourn.schemas.run import Conventions
-from sojourn.schemas.tables import LINE, RESERVED
+from sojourn.schemas.tables import LINE, RESERVED, Kind
 from sojourn.store.files import digest, writing
 
 ROWS_PER_PART = 500_000
@@ -37,7 +36,26 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     """
     name = _name(plan.name)
     plan = replace(plan, bots=False) if plan.bots else plan
-    chunk = flatten(Chunk(_columns(frame), np.arange(1, len(frame) + 1), "a DataFrame"), name, plan)
+    rows, kinds = _read(plan, name, frame)
+    if plan.table.events or plan.table.distinct:
+        firsts = np.unique(rows[ROW_HASH].to_numpy(), return_index=True)[1]
+        if len(firsts) < len(rows):
+            rows = rows.take(np.sort(firsts))
+    logins = rows[LOGIN].drop_null().unique() if LOGIN in rows.column_names else []
+    if len(logins) == 1 and len(rows["customer"].unique()) == 1:  # one visitor, who logged in on the way
+        rows = rows.drop_columns("customer").append_column("customer", pa.repeat(logins[0], len(rows)))
+    added = [one for one in (ORDER, IDENTITY) if plan.table.events and rows[one].null_count < len(rows)]
+    rows = select_kinds(rows, kinds, ROW_HASH, LINE, *added)
+    if IDENTITY in added:
+        rows = _first_copies(rows)
+    typed: pd.DataFrame = rows.to_pandas(use_threads=False)
+    return typed
+
+
+def _read(plan: Plan, name: str, frame: pd.DataFrame) -> tuple[pa.Table, dict[str, Kind]]:
+    """The frame's typed rows, and the kind of each column. As with a file, a wrong guess means a second reading."""
+    lines = np.arange(1, len(frame) + 1)
+    chunk = flatten(Chunk(_columns(frame), lines, "a DataFrame"), name, plan)
     decisions = Decisions(conventions=plan.fitted or Conventions())
     reader = Reader(plan, name, decisions)
     rows, faults = reader.read(chunk)
@@ -45,7 +63,7 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     kinds = kinds_of(plan, file_stats)
     for column, wanted in plan.table.columns.items():
         if not wanted.optional and column not in kinds:
-            raise plan.lacks(column, name, reader.stats.headers)
+            raise plan.missing_column_error(column, name, reader.stats.headers)
     if answers := corrections(plan, file_stats, kinds):
         rows, faults = Reader(plan, name, replace(decisions, answers=answers[0])).read(chunk)
     if faults:
@@ -53,20 +71,11 @@ def typed_frame(plan: Plan, frame: pd.DataFrame) -> pd.DataFrame:
     if not len(rows) and reader.stats.set_aside:
         reasons = " or ".join(reader.stats.set_aside)
         raise InputError(f"All rows of {name} are set aside as {reasons}. Give them a customer's id.")
-    if plan.table.events or plan.table.distinct:
-        firsts = np.unique(rows[ROW_HASH].to_numpy(), return_index=True)[1]
-        rows = rows.take(np.sort(firsts)) if len(firsts) < len(rows) else rows
-    logins = rows[LOGIN].drop_null().unique() if LOGIN in rows.column_names else []
-    if len(logins) == 1 and len(rows["customer"].unique()) == 1:  # one visitor, who logged in on the way
-        rows = rows.drop_columns("customer").append_column("customer", pa.repeat(logins[0], len(rows)))
-    added = [one for one in (ORDER, IDENTITY) if plan.table.events and rows[one].null_count < len(rows)]
-    rows = select_kinds(rows, kinds, ROW_HASH, LINE, *added)
-    typed: pd.DataFrame = (_first_copies(rows) if IDENTITY in added else rows).to_pandas(use_threads=False)
-    return typed
+    return rows, kinds
 
 
 def _first_copies(rows: pa.Table) -> pa.Table:
-    """By the rule of `ingest.sessions`."""
+    """Keep one of a customer's rows with the same identity, by the rule of `sessions._first_copies`."""
     gaps = np.sum([mask(plain(values).is_null()) for values in rows.columns], axis=0)
     keys = [(name, "ascending") for name in ("time", ORDER) if name in rows.column_names]
     order = pc.sort_indices(rows.append_column(_GAPS, [gaps]), [*keys, (_GAPS, "ascending"), (ROW_HASH, "ascending")])
@@ -82,7 +91,8 @@ def frame_files(table: str, frame: pd.DataFrame, folder: UPath) -> list[InputFil
         columns = _columns(frame.iloc[start : start + ROWS_PER_PART])
         rows = pa.table([values for _, values in columns], [name for name, _ in columns])
         hashes = row_hashes(len(rows), (), columns)
-        content = digest(start, str(rows.schema), int(np.dot(hashes, 2 * np.arange(len(rows), dtype=np.uint64) + 1)))
+        weights = 2 * np.arange(len(rows), dtype=np.uint64) + 1  # so that the order of the rows counts
+        content = digest(start, str(rows.schema), int(np.dot(hashes, weights)))
         path = folder / f"{content}.parquet"
         with writing(path) as file:
             pq.write_table(rows, file)
@@ -101,13 +111,14 @@ def _columns(frame: pd.DataFrame) -> list[tuple[str, pa.Array]]:
     return [(str(name), _array(values)) for name, values in frame.items()]
 
 
-def _array(values: "pd.Series[Any]") -> pa.Array:
+def _array(values: pd.Series) -> pa.Array:
     if isinstance(stored := values.array, pd.arrays.ArrowExtensionArray):
         return plain(pa.array(stored))
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return pa.array(values.to_numpy())
     try:
-        if not (values.dtype == object and pd.api.types.infer_dtype(values) == "datetime"):  # zones may be mixed
+        may_mix_zones = values.dtype == object and pd.api.types.infer_dtype(values) == "datetime"
+        if not may_mix_zones:
             return plain(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError):
         pass  # values of several types

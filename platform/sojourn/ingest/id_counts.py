@@ -22,34 +22,37 @@ _SAMPLED, _BUSIEST = 128, 5
 
 @dataclass
 class IdCounts:
-    """Of the customers or the logins. An id's partners are the logins of a device, or the devices of a login."""
+    """Rows and partners of some of the customer ids, or of some of the logins.
+
+    An id's partners are the logins seen on a device, or the devices on which a login was seen.
+    """
 
     rows: dict[str, int] = field(default_factory=dict)
     partners: dict[str, list[str]] = field(default_factory=dict)  # up to `MAX_PARTNERS` of each
 
     @staticmethod
     def of(ids: pa.Array, others: pa.Array | None) -> "IdCounts":
-        """`others` has each row's partner."""
+        """Count one batch of rows. `others` has each row's partner, if the log has both customers and logins."""
         names, counts = pc.value_counts(ids.drop_null()).flatten()
         kept = mask(pc.is_in(names, pa.array(POSSIBLE_PLACEHOLDERS))).copy()
-        kept[_least(text_hashes(names), _SAMPLED)] = True
-        kept[_least(-counts.to_numpy(), _BUSIEST)] = True
+        kept[_smallest(text_hashes(names), _SAMPLED)] = True
+        kept[_smallest(-counts.to_numpy(), _BUSIEST)] = True
         partners = {}
         if others is not None:
             pairs = pa.table({"id": ids, "other": others}).filter(pc.not_equal(ids, others))
             pairs = pairs.group_by(["id", "other"], use_threads=False).aggregate([])
-            paired, numbers = pc.value_counts(pairs["id"]).flatten()
-            kept |= mask(pc.is_in(names, paired.take(_least(-numbers.to_numpy(), _BUSIEST))))
-            lists = pairs.filter(pc.is_in(pairs["id"], names.filter(kept))).group_by("id", use_threads=False)
-            partners = {
-                row["id"]: row["other_list"][:MAX_PARTNERS] for row in lists.aggregate([("other", "list")]).to_pylist()
-            }
-        return IdCounts(
-            dict(zip(names.filter(kept).to_pylist(), counts.filter(kept).to_pylist(), strict=True)), partners
-        )
+            paired, partner_counts = pc.value_counts(pairs["id"]).flatten()
+            most_partnered = paired.take(_smallest(-partner_counts.to_numpy(), _BUSIEST))
+            kept |= mask(pc.is_in(names, most_partnered))
+            kept_pairs = pairs.filter(pc.is_in(pairs["id"], names.filter(kept)))
+            lists = kept_pairs.group_by("id", use_threads=False).aggregate([("other", "list")])
+            partners = {row["id"]: row["other_list"][:MAX_PARTNERS] for row in lists.to_pylist()}
+        rows = dict(zip(names.filter(kept).to_pylist(), counts.filter(kept).to_pylist(), strict=True))
+        return IdCounts(rows, partners)
 
     @staticmethod
     def merged(parts: Iterable["IdCounts"]) -> "IdCounts":
+        """The sum of several counts, cut down again to the ids that are worth keeping."""
         total = IdCounts()
         for part in parts:
             for name, count in part.rows.items():
@@ -65,19 +68,22 @@ class IdCounts:
         )
 
     def sample(self) -> list[str]:
+        """The ids of the random sample, which are those with the smallest hashes."""
         names = list(self.rows)
-        return [names[position] for position in _least(text_hashes(pa.array(names, pa.string())), _SAMPLED)]
+        return [names[position] for position in _smallest(text_hashes(pa.array(names, pa.string())), _SAMPLED)]
 
     def partners_of(self, name: str) -> int:
+        """How many partners an id has, up to `MAX_PARTNERS`."""
         return len(self.partners.get(name, ()))
 
     def sample_quantile(self, name: str, share: float = 1.0) -> tuple[int, int]:
-        """The most rows and the most partners that this share of the sample's other ids have."""
+        """The quantile `share` of rows, and of partners, among the sampled ids other than `name`."""
         others = [other for other in self.sample() if other != name and other not in POSSIBLE_PLACEHOLDERS]
         counts = [(self.rows[other], self.partners_of(other)) for other in others] or [(0, 0)]
         rows, partners = np.quantile(counts, share, axis=0, method="lower").tolist()
         return rows, partners
 
 
-def _least(values: NDArray[np.integer], count: int) -> NDArray[np.intp]:
+def _smallest(values: NDArray[np.integer], count: int) -> NDArray[np.intp]:
+    """The positions of the `count` smallest values, in no order."""
     return np.argpartition(values, count)[:count] if len(values) > count else np.arange(len(values))

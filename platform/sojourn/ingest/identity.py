@@ -1,4 +1,4 @@
-"""What makes two rows copies of one event, though they differ: an event id, or an order that was sent again."""
+"""Keys that mark rows as copies of one event though they differ: an event id, or a resent purchase's transaction id."""
 
 import numpy as np
 import pandas as pd
@@ -22,21 +22,23 @@ def identities(plan: Plan, chunk: Chunk, columns: dict[str, pa.Array], is_purcha
     count = len(chunk.lines)
     hashes = np.zeros(count, np.uint64) if chunk.identities is None else chunk.identities
     known = np.full(count, chunk.identities is not None)
-    for key, rows, parts in (
+    id_columns = [  # each with the rows that it identifies, and the columns that are hashed with it
         ("event_id", np.ones(count, bool), ("event", "product", "rank")),
         ("transaction_id", is_purchase, ("product",)),
-    ):
-        if chunk.find(headers := plan.auxiliary_headers(key)) and rows.any():
-            ids = without_rounded(without_missing_ids(without_gaps(chunk.text(headers))))
-            has_id = rows & mask(null_where(ids, pc.is_in(ids, _NO_ID)).is_valid())
-            own = row_hashes(count, [(key, ids), *((name, columns[name]) for name in parts if name in columns)])
-            hashes, known = np.where(has_id, own, hashes), known | has_id
+    ]
+    for key, rows, others in id_columns:
+        headers = plan.auxiliary_headers(key)
+        if not (chunk.find(headers) and rows.any()):
+            continue
+        ids = without_rounded(without_missing_ids(without_gaps(chunk.text(headers))))
+        has_id = rows & mask(null_where(ids, pc.is_in(ids, _NO_ID)).is_valid())
+        hashed = [(key, ids), *((name, columns[name]) for name in others if name in columns)]
+        hashes = np.where(has_id, row_hashes(count, hashed), hashes)
+        known |= has_id
     if not known.any():
         return pa.nulls(count, pa.int64())
     if chunk.item is not None and chunk.item.any():  # one event may list a product twice
         events = np.cumsum(chunk.item == 0)
         repeat = pd.DataFrame({"event": events, "hash": hashes}).groupby(["event", "hash"]).cumcount().to_numpy()
-        hashes = mix64(hashes + repeat.astype(np.uint64))
-    else:
-        hashes = mix64(hashes)
-    return pa.array(hashes.view(np.int64), mask=~known)
+        hashes = hashes + repeat.astype(np.uint64)
+    return pa.array(mix64(hashes).view(np.int64), mask=~known)

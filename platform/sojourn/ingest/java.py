@@ -45,15 +45,18 @@ SMALL_ROWS = 3_000_000  # below this, the JVM's optimising compiler costs more t
 
 
 def driver_megabytes(rows: int) -> int:
-    """What an embedded Spark may take."""
-    return max(1024, min(2048 if rows < SMALL_ROWS else 16384, int(psutil.virtual_memory().total) // 2**20 // 3))
+    """The memory to give an embedded Spark for a log of this many rows: about a third of the machine's at most."""
+    wanted = 2048 if rows < SMALL_ROWS else 16384
+    available = int(psutil.virtual_memory().total) // 2**20 // 3
+    return max(1024, min(wanted, available))
 
 
 def java_environment(scratch: Path) -> dict[str, str]:
     """The variables that lead Spark to a usable Java. `scratch` must last as long as Spark does."""
     import pyspark
 
-    suitable, unsuitable = suitable_javas(pyspark.__version__), {}
+    suitable = suitable_javas(pyspark.__version__)
+    unsuitable = {}
     for home in _homes():
         java = shutil.which("java", path=str(home / "bin") if home else None)
         if java and (version := _version(java)):
@@ -77,12 +80,13 @@ def java_environment(scratch: Path) -> dict[str, str]:
 
 
 def suitable_javas(spark_version: str) -> range:
+    """The major versions of Java that this version of Spark runs on."""
     release = tuple(int(part) for part in re.findall(r"\d+", spark_version)[:2])
     return next((javas for first, javas in _JAVAS.items() if release >= first), _JAVAS[3, 5])
 
 
 def _homes() -> Iterator[Path | None]:
-    """In order of preference. None stands for the `java` on PATH."""
+    """Folders that may hold a Java, in order of preference. None stands for the `java` on PATH."""
     if home := os.environ.get("JAVA_HOME"):
         yield Path(home)
     yield None
@@ -93,6 +97,7 @@ def _homes() -> Iterator[Path | None]:
 
 
 def _shimmed(java: str, scratch: Path) -> dict[str, str]:
+    """A JAVA_HOME in `scratch` whose launcher calls this `java` without the vector module."""
     shim = scratch / "java" / "bin" / "java"
     shim.parent.mkdir(parents=True, exist_ok=True)
     shim.write_text(_SHIM.format(java=shlex.quote(java)))
@@ -101,6 +106,7 @@ def _shimmed(java: str, scratch: Path) -> dict[str, str]:
 
 
 def _version(java: str) -> int:
+    """The major version of this `java`, or 0 if it does not run."""
     try:
         reply = subprocess.run([java, "-version"], capture_output=True, text=True, timeout=60, check=True)
     except (OSError, subprocess.SubprocessError):  # macOS has a `java` that only offers to install one

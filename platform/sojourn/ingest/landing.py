@@ -1,4 +1,4 @@
-"""Land each input file as typed Parquet, and keep it as a cache."""
+"""Land an input file: read it into typed Parquet, which is kept as a cache beside the file's statistics."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -33,7 +33,7 @@ _STATS_JSON = TypeAdapter(ReadStats)
 
 @dataclass(frozen=True)
 class LandedFile:
-    """One input file, landed."""
+    """One input file after reading: its name, the Parquet file of its usable rows, and its statistics."""
 
     source: str
     path: UPath  # absent if no row could be used
@@ -41,9 +41,11 @@ class LandedFile:
 
     @property
     def faults_path(self) -> UPath:
+        """The Parquet file that lists the unreadable rows."""
         return self.path.with_suffix(".faults")
 
     def batches(self) -> Iterator[pa.Table]:
+        """The usable rows, a bounded number at a time."""
         return read_batches(self.path) if self.stats.rows else iter(())
 
     def faults(self) -> Iterator[pa.Table]:
@@ -52,42 +54,51 @@ class LandedFile:
 
 
 @dataclass(frozen=True)
-class Order:
-    """A file to land."""
+class LandingTask:
+    """One file to land, and how."""
 
     file: InputFile
     decisions: Decisions
     most_rows: int | None = None  # for a sample
 
+    def cache_key(self, plan: Plan) -> str:
+        """The stem of the file's cache entries. It changes with anything that could change the rows."""
+        source = plan.source.model_dump(mode="json", exclude={"path", "table", "max_unreadable"})
+        # Stored caches and checkpoints are named after this very text.
+        task = f"Order(file={self.file!r}, decisions={self.decisions!r}, most_rows={self.most_rows!r})"
+        return digest(READING_RULES, source, plan.table, plan.timezone, plan.bots, bool(plan.fitted), task)
 
-def land(plan: Plan, folder: UPath, order: Order) -> LandedFile:
-    """Land one file, unless that has been done."""
-    file, how = order.file, plan.source.model_dump(mode="json", exclude={"path", "table", "max_unreadable"})
-    name = digest(READING_RULES, how, plan.table, plan.timezone, plan.bots, bool(plan.fitted), order)
-    landed, note = LandedFile(file.name, folder / f"{name}.parquet", ReadStats()), folder / f"{name}.json"
-    if note.exists():
-        cached = replace(landed, stats=_STATS_JSON.validate_json(note.read_bytes()))
+
+def land(plan: Plan, folder: UPath, task: LandingTask) -> LandedFile:
+    """Land one file in the cache `folder`, unless it is there already."""
+    stem = task.cache_key(plan)
+    landed = LandedFile(task.file.name, folder / f"{stem}.parquet", ReadStats())
+    stats_path = folder / f"{stem}.json"
+    if stats_path.exists():
+        cached = replace(landed, stats=_STATS_JSON.validate_json(stats_path.read_bytes()))
         if not cached.stats.rows or cached.path.exists():
             return cached
-    reader = Reader(plan, file.name, order.decisions, with_examples=True)
+    reader = Reader(plan, task.file.name, task.decisions, with_examples=True)
     stats = reader.stats
     with ExitStack() as stack:
-        keep, set_aside = (appender(stack, path) for path in (landed.path, landed.faults_path))
-        for chunk in chunks(file, plan):
-            if order.most_rows and stats.rows_read >= order.most_rows:
+        append_rows = appender(stack, landed.path)
+        append_faults = appender(stack, landed.faults_path)
+        for chunk in chunks(task.file, plan):
+            if task.most_rows and stats.rows_read >= task.most_rows:
                 stats.whole = False
                 break
             rows, faults = reader.read(chunk)
-            _tally(plan, stats, rows)
-            keep(with_escaped_names(rows))
+            _count_days_and_ids(plan, stats, rows)
+            append_rows(with_escaped_names(rows))
             if faults:
-                set_aside(pa.table(list(map(list, zip(*faults, strict=True))), Fault._fields))
+                columns = [list(column) for column in zip(*faults, strict=True)]
+                append_faults(pa.table(columns, Fault._fields))
         reader.require_columns()
-    write_bytes(note, _STATS_JSON.dump_json(stats))
+    write_bytes(stats_path, _STATS_JSON.dump_json(stats))
     return replace(landed, stats=stats)
 
 
-def _tally(plan: Plan, stats: ReadStats, rows: pa.Table) -> None:
+def _count_days_and_ids(plan: Plan, stats: ReadStats, rows: pa.Table) -> None:
     """Add the counts of days and ids, by which files are judged together."""
     for name, column in plan.columns.items():
         if column.kind == "time":
@@ -96,32 +107,36 @@ def _tally(plan: Plan, stats: ReadStats, rows: pa.Table) -> None:
     ids = {role: values for role, values in ids.items() if pa.types.is_string(values.type)}
     busiest = 0
     for role, values in ids.items():
-        id_counts = IdCounts.of(values, ids.get("login" if role == "customer" else "customer"))
+        partners = ids.get("login" if role == "customer" else "customer")
+        id_counts = IdCounts.of(values, partners)
         stats.people[role] = IdCounts.merged([stats.people.get(role, IdCounts()), id_counts])
         busiest = max([busiest, *id_counts.rows.values()])
     if plan.table.events:
         stats.busiest += busiest
-        stats.logins += len(rows) - ids["login"].null_count if "login" in ids else 0
+        if "login" in ids:
+            stats.logins += len(rows) - ids["login"].null_count
         stats.ordered += len(rows) - rows[ORDER].null_count
         stats.identified += len(rows) - rows[IDENTITY].null_count
 
 
 def appender(stack: ExitStack, path: UPath) -> Callable[[pa.Table], None]:
-    """Adds rows to a Parquet file, which appears when the stack closes, and only if there were any."""
+    """A function that adds rows to a Parquet file. The file appears when `stack` closes, if it has any rows."""
     writers: list[pq.ParquetWriter] = []
 
     def append(rows: pa.Table) -> None:
-        if len(rows) and not writers:
+        if not len(rows):
+            return
+        if not writers:
             repetitive = [name for name in rows.column_names if name not in ("time", ROW_HASH, IDENTITY, LINE)]
             writer = pq.ParquetWriter(stack.enter_context(writing(path)), rows.schema, use_dictionary=repetitive)
             writers.append(stack.enter_context(writer))
-        if len(rows):
-            writers[0].write_table(rows)
+        writers[0].write_table(rows)
 
     return append
 
 
 def read_batches(path: UPath) -> Iterator[pa.Table]:
+    """The rows of a landed Parquet file under their own column names, `BATCH_ROWS` at a time."""
     with path.open("rb") as file:
         for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(BATCH_ROWS, use_threads=False):
             yield with_own_names(pa.Table.from_batches([batch]))

@@ -1,4 +1,7 @@
-"""Product and customer tables, joined to events as these are loaded. A change in one sessionizes nothing again."""
+"""Product and customer tables, which are joined to events as a shard is loaded.
+
+The join comes after sessionizing, so a change to such a table does not make Spark run again.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +29,7 @@ def lookup_table(name: str, events: Table, journey_key: Sequence[str]) -> Table:
 
 
 def with_shared_kinds(tables: Mapping[str, LandedTable]) -> dict[str, LandedTable]:
-    """An `auto` column that is text in a log or in a table joined to it is text in all of them."""
+    """The tables, with an `auto` column made text in a log and all its lookups if it is text in one."""
     joined = [table for table in tables.values() if table.plan.joined_to or table.plan.table.events]
     text = {name for table in joined for name, kind in table.kinds.items() if kind == "text"}
     return dict(tables) | {
@@ -37,16 +40,17 @@ def with_shared_kinds(tables: Mapping[str, LandedTable]) -> dict[str, LandedTabl
 
 @dataclass(frozen=True)
 class Lookups:
-    """The joined tables, by the column that joins each."""
+    """The lookup tables in memory, by the column of events that joins each."""
 
     rows: dict[str, pa.Table]
 
     @staticmethod
     def load(tables: Mapping[str, SplitTable]) -> "Lookups":
+        """Read lookup tables from storage, given by their names in the job."""
         return Lookups({LOOKUPS[name]: table.arrow().drop_columns([FILE, LINE]) for name, table in tables.items()})
 
     def join(self, events: pa.Table) -> pa.Table:
-        """A value on the event's own row is kept."""
+        """The events with the lookups' columns added. A value on the event's own row takes precedence."""
         for key, table in self.rows.items():
             ids = events[key]
             if key == "customer" and LOGIN in events.column_names:
@@ -54,7 +58,8 @@ class Lookups:
             matched = table.drop_columns(key).take(pc.index_in(ids, table[key]))
             for name, values in zip(matched.column_names, matched.columns, strict=True):
                 if name in events.column_names:
-                    events, values = events.drop_columns(name), pc.coalesce(events[name], values)
+                    values = pc.coalesce(events[name], values)
+                    events = events.drop_columns(name)
                 events = events.append_column(name, values)
         return events
 

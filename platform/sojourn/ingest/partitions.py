@@ -31,7 +31,7 @@ _STATE = "state.json"
 
 
 class State(BaseModel):
-    """What a finished folder was made from."""
+    """The file that marks a folder of sessionized events as finished, and says what it was made from."""
 
     rules: str  # a digest of all that decides a customer's result, but the rows
     stems: list[str]  # of the landed files
@@ -49,26 +49,27 @@ class EventPartitions:
 
     @staticmethod
     def plan(folder: UPath, job: EventJob, log: LandedTable) -> "EventPartitions":
+        """Choose the number of buckets, and the subfolder, which is named after the rules and the rows."""
         buckets = shard_count(log.rows / log.plan.table.rows_per_shard, job.fit.max_shards)
         return EventPartitions(folder / digest(_rules(job, log), buckets, log.stems), buckets)
 
     def state(self) -> State | None:
-        """None until the folder is finished."""
+        """What the folder was made from, or None if it is not finished."""
         path = self.folder / _STATE
         return State.model_validate_json(path.read_bytes()) if path.exists() else None
 
     def write(self, spark: SparkSession, job: EventJob, log: LandedTable, parallel_map: ParallelMap) -> State:
-        """Customers whom no added or removed file touches are carried over from the folder before."""
+        """Sessionize the log into this folder, and delete earlier folders.
+
+        Customers whom no added or removed file touches are carried over from an earlier folder.
+        """
         with spark_paths(spark, self.folder / "events") as paths:
             return self._write(paths, job, log, parallel_map)
 
     def _write(self, paths: SparkPaths, job: EventJob, log: LandedTable, parallel_map: ParallelMap) -> State:
-        rows = with_bots = _read(paths, log, log.stems)
-        overactive = _overactive(rows, job, log)
-        overactive_rows = 0
-        if overactive:
-            is_bot = reduce(sql.greatest, (sql.col(name).isin(ids) for name, ids in overactive.items()), sql.lit(False))
-            overactive_rows, rows = rows.where(is_bot).count(), rows.where(~is_bot)
+        all_rows = _read(paths, log, log.stems)
+        overactive = _overactive(all_rows, job, log)
+        rows, overactive_rows = _without_ids(all_rows, overactive)
         if overactive_rows == log.rows:
             raise all_bots(job)
 
@@ -76,25 +77,33 @@ class EventPartitions:
             rules=_rules(job, log), stems=log.stems, overactive=overactive, overactive_rows=overactive_rows, redone=None
         )
         if earlier := self._earlier(state, log):
-            changed = _read(paths, log, sorted(set(state.stems) ^ set(earlier[1].stems)))
-            affected = (
-                affected_customers(changed, with_bots) if _stitches(log) else changed.select("customer").distinct()
-            )
+            earlier_folder, earlier_state = earlier
+            changed = _read(paths, log, sorted(set(state.stems) ^ set(earlier_state.stems)))
+            if _has_logins(log):
+                affected = affected_customers(changed, all_rows)
+            else:
+                affected = changed.select("customer").distinct()
             with _cached(affected):
                 state.redone = affected.count()
-                kept = paths.read(earlier[0] / "events").drop(BUCKET).join(affected, "customer", "anti")
+                kept = paths.read(earlier_folder / "events").drop(BUCKET).join(affected, "customer", "anti")
                 self._store(paths, self._sessionized(rows, job, affected).unionByName(kept))
         else:
             self._store(paths, self._sessionized(rows, job, None))
-        if (attributes := [name for name in log.plan.table.catalogue if name in log.kinds]) and "event" in log.kinds:
-            listed, buckets = self.folder / "unexplained", self._buckets()
-            if any(parallel_map(partial(list_unexplained, attributes, listed), buckets)):
-                history = catalogue(rows, paths.read(listed), attributes)
-                with paths.to_write(self.folder / "catalogue") as target:
-                    writer(history.coalesce(1)).option("maxRecordsPerFile", 0).parquet(target)
+        self._write_catalogue(paths, rows, log, parallel_map)
         write_bytes(self.folder / _STATE, state.model_dump_json().encode())
         keep_only(self.folder.parent, {self.folder.name})
         return state
+
+    def _write_catalogue(self, paths: SparkPaths, rows: DataFrame, log: LandedTable, parallel_map: ParallelMap) -> None:
+        """Write the history of the products that have unexplained clicks, if there are any."""
+        attributes = [name for name in log.plan.table.catalogue if name in log.kinds]
+        if not attributes or "event" not in log.kinds:
+            return
+        unexplained = self.folder / "unexplained"
+        if any(parallel_map(partial(list_unexplained, attributes, unexplained), self._buckets())):
+            history = catalogue(rows, paths.read(unexplained), attributes)
+            with paths.to_write(self.folder / "catalogue") as target:
+                writer(history.coalesce(1)).option("maxRecordsPerFile", 0).parquet(target)
 
     def load(self, bucket: int) -> dict[str, pa.Table]:
         """One bucket's `events` in order of customer and time, and the whole `catalogue` if there is one."""
@@ -110,6 +119,7 @@ class EventPartitions:
         return sorted((one for one in (self.folder / "events").iterdir() if one.name.startswith(f"{BUCKET}=")), key=str)
 
     def _sessionized(self, rows: DataFrame, job: EventJob, only: DataFrame | None) -> DataFrame:
+        """Stitch and sessionize the rows of the customers in `only`, or of all if that is None."""
         if LOGIN in rows.columns:
             needed = rows if only is None else rows.join(devices_of(only, rows), "customer", "semi")
             rows = stitch(needed.repartition(self.buckets, "customer"), micros(job.sessions.timeout))
@@ -120,29 +130,33 @@ class EventPartitions:
             writer(with_bucket(events, self.buckets)).partitionBy(BUCKET).parquet(target)
 
     def _earlier(self, state: State, log: LandedTable) -> tuple[UPath, State] | None:
+        """A finished folder from which customers can be carried over, with its state."""
+        if not self.folder.parent.exists():
+            return None
         cache = log.files[0].path.parent
-        for folder in self.folder.parent.iterdir() if self.folder.parent.exists() else []:
+        stems = set(state.stems)
+        for folder in self.folder.parent.iterdir():
             earlier = EventPartitions(folder, 0).state()
-            if (
-                earlier
-                and earlier.rules == state.rules
-                and earlier.overactive.get(LOGIN) == state.overactive.get(LOGIN)
-                and set() < set(earlier.stems) & set(state.stems)
-                and set(earlier.stems) != set(state.stems)
-                and all((cache / f"{stem}.parquet").exists() for stem in set(earlier.stems) - set(state.stems))
-            ):
+            if not earlier or earlier.rules != state.rules:
+                continue
+            same_bot_logins = earlier.overactive.get(LOGIN) == state.overactive.get(LOGIN)
+            earlier_stems = set(earlier.stems)
+            partly_same_files = earlier_stems != stems and not earlier_stems.isdisjoint(stems)
+            removed = (cache / f"{stem}.parquet" for stem in earlier_stems - stems)
+            if same_bot_logins and partly_same_files and all(path.exists() for path in removed):
                 return folder, earlier
         return None
 
 
 def in_order(events: pa.Table) -> pa.Table:
+    """The events sorted by customer and time. Ties go by the log's own order, and then by the row's hash."""
     keys = [name for name in ("customer", "time", ORDER, ROW_HASH) if name in events.column_names]
     return events.sort_by([(name, "ascending") for name in keys])
 
 
 @contextmanager
 def _cached(frame: DataFrame) -> Iterator[None]:
-    """A session that is not ours outlives a failure, and must not be left holding our rows."""
+    """Cache a frame for the block only: a session that is not ours must not be left holding our rows."""
     frame.cache()
     try:
         yield
@@ -151,14 +165,14 @@ def _cached(frame: DataFrame) -> Iterator[None]:
             frame.unpersist()
 
 
-def _stitches(log: LandedTable) -> bool:
+def _has_logins(log: LandedTable) -> bool:
     return any(file.stats.logins for file in log.files)
 
 
-def _added(log: LandedTable) -> list[str]:
+def _filled_reserved_columns(log: LandedTable) -> list[str]:
     """Those of the reader's own columns in which some row has a value."""
     filled = {
-        LOGIN: _stitches(log),
+        LOGIN: _has_logins(log),
         ORDER: any(stats.ordered for stats in log.file_stats),
         IDENTITY: any(stats.identified for stats in log.file_stats),
     }
@@ -166,18 +180,22 @@ def _added(log: LandedTable) -> list[str]:
 
 
 def _rules(job: EventJob, log: LandedTable) -> str:
-    return digest(job.sessions, job.journeys, job.bots, log.kinds, _added(log), READING_RULES)
+    """A digest of all that decides a customer's sessions and journeys, except the rows themselves."""
+    return digest(job.sessions, job.journeys, job.bots, log.kinds, _filled_reserved_columns(log), READING_RULES)
 
 
 def _read(paths: SparkPaths, log: LandedTable, stems: Sequence[str]) -> DataFrame:
     landed = paths.read(*(log.files[0].path.with_name(f"{stem}.parquet") for stem in stems))
     names = stored_names(log.kinds, [unescaped(name) for name in landed.columns])
     columns = [user_column(stored).alias(escaped(name)) for name, stored in names.items()]
-    return landed.select(*columns, ROW_HASH, *_added(log))
+    return landed.select(*columns, ROW_HASH, *_filled_reserved_columns(log))
 
 
 def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, list[str]]:
-    """Found by counting, before the shuffle that would put all of a crawler's rows in one task."""
+    """By column, the ids with more rows than `bots.max_events`.
+
+    They are found by counting, before the shuffle that would put all of a crawler's rows in one task.
+    """
     if sum(file.stats.busiest for file in log.files) <= job.bots.max_events:
         return {}
     found = {}
@@ -189,7 +207,17 @@ def _overactive(rows: DataFrame, job: EventJob, log: LandedTable) -> dict[str, l
     return {name: ids for name, ids in found.items() if ids}
 
 
+def _without_ids(rows: DataFrame, ids_by_column: dict[str, list[str]]) -> tuple[DataFrame, int]:
+    """The rows that have none of these ids, and the number of those that have one."""
+    if not ids_by_column:
+        return rows, 0
+    matches = (sql.col(name).isin(ids) for name, ids in ids_by_column.items())
+    has_id = reduce(sql.greatest, matches, sql.lit(False))  # unlike `|`, this skips nulls
+    return rows.where(~has_id), rows.where(has_id).count()
+
+
 def _stored(folder: UPath, empty: bool = False) -> pa.Table:
+    """The Parquet files that Spark wrote in a folder, or with `empty` just their columns."""
     files = open_dataset(folder)
     table = files.schema.empty_table() if empty else files.read()
     times = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]

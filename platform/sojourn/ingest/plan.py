@@ -1,4 +1,4 @@
-"""All that decides how the files of one table are read."""
+"""The plan for reading one table: what the job says about its files, and what the model wants of them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -20,6 +20,8 @@ _SEGMENT_PRODUCTS = "properties.products."
 
 @dataclass(frozen=True)
 class Plan:
+    """How to read one input table. `name` is its key under `input`; `table` has the columns that the model wants."""
+
     name: str
     source: Source
     table: Table
@@ -30,6 +32,7 @@ class Plan:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
+        """What the source's log format calls our columns and events. It is empty for a site's own format."""
         return VOCABULARIES.get(self.source.format, Vocabulary())
 
     @cached_property
@@ -55,7 +58,10 @@ class Plan:
         return tuple(dict.fromkeys([*headers, *single]))
 
     def auxiliary_headers(self, name: str) -> tuple[str, ...]:
-        """None if the job switches the column off, or if its name is taken and may well mean something else."""
+        """What the file may call one of the `AUXILIARY` columns.
+
+        There are no headers if the job switches the column off, or if its name may well mean something else.
+        """
         if name in self.source.columns:
             return tuple(filter(None, self.headers(name)))
         if name == "event_id" and self.source.format != "snowplow":  # often the kind of event, or a concert
@@ -70,11 +76,12 @@ class Plan:
         return frozenset(map(loose, [*headers, *self.vocabulary.also_read]))
 
     def wants(self, header: str) -> bool:
-        """A plan with no columns, which is for a first look at a file, wants all."""
+        """Whether a column of the file would be read. A plan with no columns, as for a preview, wants all."""
         return loose(header) in self.wanted or not self.columns
 
     @cached_property
     def reads_nested(self) -> bool:
+        """Whether any wanted header names a nested field, such as `properties.price`."""
         return any("." in header for header in self.wanted) or not self.columns
 
     def wants_within(self, header: str) -> bool:
@@ -84,21 +91,23 @@ class Plan:
 
     @cached_property
     def event_names(self) -> dict[str, str]:
-        """The site's folded name for an event, and ours. The job's names for an event replace the format's."""
+        """Our name for each of the site's folded event names. The job's names for an event replace the format's."""
         stated = {fold(theirs): ours for ours, names in self.source.events.items() for theirs in names}
-        if not self.vocabulary.events:
-            return {name: name for name in EVENTS} | stated
-        return {
-            theirs: ours for theirs, ours in self.vocabulary.events.items() if ours not in self.source.events
-        } | stated
+        if self.vocabulary.events:
+            usual = {theirs: ours for theirs, ours in self.vocabulary.events.items() if ours not in self.source.events}
+        else:
+            usual = {name: name for name in EVENTS}
+        return usual | stated
 
     def is_filled(self, name: str) -> bool:
         """Whether a row needs a value in this column to be used."""
         return self.columns[name].filled or name in self.table.keys
 
-    def lacks(self, name: str, where: str, headers: Iterable[str]) -> InputError:
-        """The error for a column that `where` should have."""
-        header, column, headers = self.headers(name)[0], self.columns.get(name, Column("text")), list(headers)
+    def missing_column_error(self, name: str, where: str, headers: Iterable[str]) -> InputError:
+        """The error for our column `name`, which the input `where` lacks. `headers` are those that it has."""
+        header = self.headers(name)[0]
+        column = self.columns.get(name, Column("text"))
+        headers = list(headers)
         key = f"input.{self.name}.columns.{name}"
         asker = key if name in self.source.columns else column.asked_by
         remedy = "" if asker else f" If it has another name there, give that as {key}."

@@ -1,4 +1,4 @@
-"""Look at the first rows of files about which nothing is known yet."""
+"""Profile the first rows of a file about which nothing is known yet, for `sojourn init`."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from sojourn.ingest.formats.chunks import Chunk
 from sojourn.ingest.formats.detect import chunks, first_as_stored
-from sojourn.ingest.formats.lists import SEPARATORS, ListExploder
+from sojourn.ingest.formats.list_cells import SEPARATORS, as_lists
 from sojourn.ingest.formats.snowplow import ENRICHED
 from sojourn.ingest.plan import AUXILIARY, Plan, unnamed
 from sojourn.ingest.sources import InputFile
@@ -29,8 +29,9 @@ _ITEM_FIELDS = ("item_list_id", "item_list_name", "coupon", "affiliation")  # wh
 
 
 def preview(file: InputFile, path: str) -> Preview | None:
-    """None for an empty file. `path` is how a job file should name it."""
-    if (stored := first_as_stored(file, _plan("events"))) is None:
+    """The format and the columns of a file's first rows, or None if it is empty. `path` is how a job should name it."""
+    stored = first_as_stored(file, _plan("events"))
+    if stored is None:
         return None
     format = _format(file, stored)
     chunk = _first_chunk(file, format) or stored
@@ -43,37 +44,47 @@ def preview(file: InputFile, path: str) -> Preview | None:
             keys["header"] = [header for header, _ in stored.columns]
         if separator := _separator(columns):
             keys["list_separator"] = separator
-        lists = ListExploder(_plan(format), file.name, separator)
-        columns |= {header: found for header, one in columns.items() if (found := lists.as_lists(one)) is not None}
+        for header, values in columns.items():
+            if (lists := as_lists(values, file.name, separator)) is not None:
+                columns[header] = lists
 
-    profiles, settings = {}, dict[str, str]()
+    profiles = {}
+    open_settings: dict[str, str] = {}
     for header, values in columns.items():
         if is_list(values.type):
             inner, counts = elements(values)
-            profiles[header] = replace(_profile(header, inner, chunk.lines.repeat(counts))[0], listed=True)
+            profile, _ = _profile(header, inner, chunk.lines.repeat(counts))
+            profiles[header] = replace(profile, listed=True)
         else:
-            profiles[header], doubt = _profile(header, values, chunk.lines)
-            settings |= doubt
-    return Preview([path], format, profiles, settings, keys)
+            profiles[header], doubts = _profile(header, values, chunk.lines)
+            open_settings |= doubts
+    return Preview([path], format, profiles, open_settings, keys)
 
 
 def _profile(header: str, values: pa.Array, lines: Integers) -> tuple[Profile, dict[str, str]]:
-    """Also the keys that the values leave open."""
+    """The profile of one column, and the job keys that its values leave open, each with the reason."""
     text = without_gaps(as_text(values))
-    times = EvidenceRecorder(FormatEvidence("date_order", header), text, lines)
+    commonest = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MAX_VALUES].tolist()
+    profile = Profile("text", commonest, cells=text.to_pylist())
+    enough = _MOSTLY * (len(text) - text.null_count)
+
     numbers = read_numbers(EvidenceRecorder(FormatEvidence("decimal", header), text, lines))
-    common = pd.Series(text.drop_null().to_pandas()).value_counts().index[:_MAX_VALUES].tolist()
-    profile, enough = Profile("text", common, cells=text.to_pylist()), _MOSTLY * (len(text) - text.null_count)
     if len(text) - numbers.null_count > enough:
         return replace(profile, kind="number", least=pc.min(numbers).as_py()), {}
-    if len(text) - read_times(times, "UTC", None).null_count <= enough:
+
+    date_order = FormatEvidence("date_order", header)
+    times = read_times(EvidenceRecorder(date_order, text, lines), "UTC", None)
+    if len(text) - times.null_count <= enough:
         return profile, {}
-    guesses = [] if len(times.evidence.proofs) == 1 else list(times.evidence.guesses.values())
-    doubt = {"date_order": f'"dmy" or "mdy": which is {guesses[0].value}?'} if guesses else {}
-    return replace(profile, kind="time"), doubt
+    doubts = {}
+    if date_order.guesses and len(date_order.proofs) != 1:
+        example = next(iter(date_order.guesses.values()))
+        doubts["date_order"] = f'"dmy" or "mdy": which is {example.value}?'
+    return replace(profile, kind="time"), doubts
 
 
 def _under_our_names(theirs: dict[str, pa.Array], format: str, rows: int) -> dict[str, pa.Array]:
+    """The columns of a published log format, under the names that a job uses for them."""
     vocabulary = _plan(format).vocabulary.columns
     found = {name: [as_text(theirs[one]) for one in names if one in theirs] for name, names in vocabulary.items()}
     columns = {name: pc.coalesce(*values) for name, values in found.items() if values and name not in AUXILIARY}
@@ -85,13 +96,17 @@ def _under_our_names(theirs: dict[str, pa.Array], format: str, rows: int) -> dic
 
 
 def _separator(columns: dict[str, pa.Array]) -> str | None:
-    """One that parts the numbers of a cell, or the products of a column whose name says that it lists them."""
+    """The separator of lists, if one parts the numbers in most cells or the values of a column of products."""
     texts = {header: as_text(one).drop_null() for header, one in columns.items() if not pa.types.is_nested(one.type)}
     for separator in SEPARATORS:
         for header, text in texts.items():
-            is_named = squeezed(header) in map(squeezed, PRODUCT_LISTS)
-            pattern = rf"\{separator}" if is_named else rf"^[\d.]+(?:\{separator}[\d.]+)+$"
-            if pc.match_substring_regex(text, pattern).true_count > len(text) / (10 if is_named else 2):
+            if squeezed(header) in map(squeezed, PRODUCT_LISTS):
+                pattern = rf"\{separator}"
+                enough = len(text) / 10
+            else:
+                pattern = rf"^[\d.]+(?:\{separator}[\d.]+)+$"
+                enough = len(text) / 2
+            if pc.match_substring_regex(text, pattern).true_count > enough:
                 return separator
     return None
 
@@ -106,6 +121,7 @@ def _first_chunk(file: InputFile, format: str) -> Chunk | None:
 
 
 def _format(file: InputFile, chunk: Chunk) -> str:
+    """The value of the job key `format` that suits a file, judged by its first rows as they are stored."""
     headers = {fold(header) for header, _ in chunk.columns}
     if "event_params" in headers and headers & {"user_pseudo_id", "event_timestamp"}:
         return "ga4"

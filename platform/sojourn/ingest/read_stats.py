@@ -1,4 +1,4 @@
-"""What reading a file found, beside its rows."""
+"""The statistics of reading one file, and the names under which its columns are landed."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ EXPECTED_REASONS = (BOT, ANONYMOUS, CONSENT_DENIED, EMPTY_LIST, DUPLICATE, STRAY
 
 @dataclass
 class TypeCounts:
-    """What the values of an `auto` column look like."""
+    """How many values of an `auto` column are numbers, words or codes. These decide its kind."""
 
     numbers: int = 0
     words: int = 0
@@ -29,18 +29,20 @@ class TypeCounts:
 
 @dataclass
 class ReadStats:
-    form: str = ""
+    """What reading one file found, beside its rows. It is cached as JSON, so the fields' names are a stored format."""
+
+    form: str = ""  # how the file was understood, such as "JSON Lines"
     rows_read: int = 0
-    set_aside: Counter[str] = field(default_factory=Counter)
+    set_aside: Counter[str] = field(default_factory=Counter)  # rows, by reason
     first_faults: dict[str, Fault] = field(default_factory=dict)  # by reason
     headers: list[str] = field(default_factory=list)
     found: dict[str, str] = field(default_factory=dict)  # our name -> the file's
     first_values: dict[str, Example] = field(default_factory=dict)  # as the file has them
-    questions: dict[str, FormatEvidence] = field(default_factory=dict)  # by column
-    tallies: dict[str, TypeCounts] = field(default_factory=dict)
-    events: Counter[str] = field(default_factory=Counter)  # by the site's name
-    notes: dict[str, str] = field(default_factory=dict)
-    busiest: int = 0  # no customer or login has more rows in the file
+    questions: dict[str, FormatEvidence] = field(default_factory=dict)  # on each column's decimal mark or date order
+    tallies: dict[str, TypeCounts] = field(default_factory=dict)  # of each `auto` column
+    events: Counter[str] = field(default_factory=Counter)  # rows, by the site's name for the event
+    notes: dict[str, str] = field(default_factory=dict)  # the parser's warnings, by topic
+    busiest: int = 0  # an upper bound on the rows of any one customer or login
     logins: int = 0  # rows that have one
     ordered: int = 0  # rows that have an order
     identified: int = 0  # rows that have an identity
@@ -52,26 +54,32 @@ class ReadStats:
 
     @property
     def rows(self) -> int:
+        """The number of usable rows."""
         return self.rows_read - self.set_aside.total()
 
     @property
     def unreadable(self) -> Counter[str]:
+        """The rows set aside for a fault of the file, by reason."""
         return Counter(
             {reason: count for reason, count in self.set_aside.items() if count and reason not in EXPECTED_REASONS}
         )
 
 
 def number_column(name: str) -> str:
-    """An `auto` column lands twice, as text and under this name as numbers, since other files may decide its kind."""
+    """The name of the landed column that holds an `auto` column as numbers.
+
+    Such a column lands twice, as text and as numbers, since other files may decide its kind.
+    """
     return f"{RESERVED}number_{name}"
 
 
 def stored_names(kinds: Mapping[str, Kind], landed: list[str]) -> dict[str, str]:
-    """For each column, the landed one that has it in the given kind."""
-    return {
-        name: number_column(name) if kinds[name] == "number" and number_column(name) in landed else name
-        for name in kinds
-    }
+    """For each column of `kinds`, the landed column that holds it in that kind."""
+    names = {}
+    for name, kind in kinds.items():
+        is_auto_number = kind == "number" and number_column(name) in landed
+        names[name] = number_column(name) if is_auto_number else name
+    return names
 
 
 def select_kinds(rows: pa.Table, kinds: Mapping[str, Kind], *extra: str) -> pa.Table:

@@ -1,4 +1,4 @@
-"""Duplicates, sessions and journeys, in Spark, with one shuffle of the events."""
+"""Remove duplicate events, and cut the others into sessions and journeys, in Spark and with one shuffle."""
 
 import operator
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _MICROS = "_micros"
 
 
 def user_column(name: str) -> Column:
-    """One of the user's columns."""
+    """The Spark column for one of the user's column names, which may need escaping."""
     return sql.col(escaped(name))
 
 
@@ -38,6 +38,7 @@ def sessionize(rows: DataFrame, job: EventJob, buckets: int) -> DataFrame:
 
 
 def with_bucket(events: DataFrame, buckets: int) -> DataFrame:
+    """The events with the number of their customer's bucket, which is also that of its shard."""
     return events.withColumn(BUCKET, sql.pmod(sql.hash("customer"), sql.lit(buckets)))
 
 
@@ -50,50 +51,61 @@ def _first_copies(events: DataFrame) -> DataFrame:
 
 
 def _moment(events: DataFrame) -> list[Column]:
-    """What puts a customer's events in sequence."""
+    """The sort keys that put a customer's events in sequence: the time, and then the log's own order."""
     return [sql.col(_MICROS), *([sql.col(ORDER).asc_nulls_last()] if ORDER in events.columns else [])]
 
 
 def _with_journeys(events: DataFrame, job: EventJob) -> DataFrame:
-    time, moment = sql.col(_MICROS), _moment(events)
+    """Add `JOURNEY`, the start of each event's journey. A journey ends after a purchase or a long gap."""
+    time = sql.col(_MICROS)
     if "event" in events.columns:
-        inside, buys = ~sql.col("event").isin(*OUTSIDE_JOURNEYS), sql.col("event") == "purchase"
+        in_journey = ~sql.col("event").isin(*OUTSIDE_JOURNEYS)
+        is_purchase = sql.col("event") == "purchase"
     else:
-        inside, buys = sql.lit(True), sql.col("purchased") if "purchased" in events.columns else sql.lit(False)
+        in_journey = sql.lit(True)
+        is_purchase = sql.col("purchased") if "purchased" in events.columns else sql.lit(False)
     is_ordered = ORDER in events.columns and "event" in events.columns
-    ties = [*([buys] if is_ordered else []), sql.col(ROW_HASH)]
 
-    whose = ["customer"]
+    groups = ["customer"]
     if job.journeys.key:
-        # A click or purchase often does not repeat the key: it takes that of the latest event with one.
-        has_key = sql.greatest(sql.lit(False), *(user_column(name).isNotNull() for name in job.journeys.key))
-        own = sql.when(inside & has_key, _hash(job.journeys.key))
-        keyed_first = Window.partitionBy("customer").orderBy(*moment, own.isNull(), ROW_HASH)
-        latest = sql.last(own, ignorenulls=True).over(keyed_first.rowsBetween(Window.unboundedPreceding, 0))
-        events = events.withColumn(JOURNEY_KEY, sql.coalesce(latest, sql.lit(0)))
-        whose.append(JOURNEY_KEY)
-    in_order = Window.partitionBy(*whose).orderBy(*moment, *ties)
+        events = _with_journey_key(events, job.journeys.key, in_journey)
+        groups.append(JOURNEY_KEY)
+    ties = [is_purchase, sql.col(ROW_HASH)] if is_ordered else [sql.col(ROW_HASH)]
+    in_order = Window.partitionBy(*groups).orderBy(*_moment(events), *ties)
+    before = in_order.rowsBetween(Window.unboundedPreceding, -1)
+    so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
 
-    before, so_far = (in_order.rowsBetween(Window.unboundedPreceding, last) for last in (-1, 0))
-    previous = sql.max(sql.when(inside, time)).over(before)
-    if is_ordered:
-        just_bought = sql.last(sql.when(inside, buys), ignorenulls=True).over(before)
-        follows = just_bought & ~buys & sql.col(ORDER).isNotNull()  # the purchase, within one time
+    previous = sql.max(sql.when(in_journey, time)).over(before)
+    if is_ordered:  # then an event can follow a purchase of the same time
+        just_bought = sql.last(sql.when(in_journey, is_purchase), ignorenulls=True).over(before)
+        ordered_after_purchase = just_bought & ~is_purchase & sql.col(ORDER).isNotNull()
     else:
-        just_bought, follows = sql.max(sql.when(buys, time)).over(before) == previous, sql.lit(False)
-    is_later = (time > previous) & (just_bought | (time - previous > micros(job.journeys.gap)))
-    events = events.withColumn("_begins", inside & (previous.isNull() | is_later | follows))
+        just_bought = sql.max(sql.when(is_purchase, time)).over(before) == previous
+        ordered_after_purchase = sql.lit(False)
+    after_gap = time - previous > micros(job.journeys.gap)
+    after_end = (time > previous) & (just_bought | after_gap)
+    events = events.withColumn("_begins", in_journey & (previous.isNull() | after_end | ordered_after_purchase))
     begins = sql.col("_begins")
     # Journeys that begin at one time are told apart by a microsecond each.
     number = sql.count(sql.when(begins, 1)).over(so_far) if is_ordered else sql.lit(0)
     events = events.withColumn("_number", number)
     start = sql.max(sql.when(begins, time - sql.col("_number"))).over(so_far) + sql.col("_number")
-    return events.withColumn(JOURNEY, sql.when(inside, start)).drop("_number")
+    return events.withColumn(JOURNEY, sql.when(in_journey, start)).drop("_number")
+
+
+def _with_journey_key(events: DataFrame, key: Sequence[str], in_journey: Column) -> DataFrame:
+    """Add `JOURNEY_KEY`. A click or purchase often does not repeat the key, and takes that of the latest event."""
+    has_key = sql.greatest(sql.lit(False), *(user_column(name).isNotNull() for name in key))
+    own = sql.when(in_journey & has_key, _hash(key))
+    keyed_first = Window.partitionBy("customer").orderBy(*_moment(events), own.isNull(), ROW_HASH)
+    latest = sql.last(own, ignorenulls=True).over(keyed_first.rowsBetween(Window.unboundedPreceding, 0))
+    return events.withColumn(JOURNEY_KEY, sql.coalesce(latest, sql.lit(0)))
 
 
 def _hash(names: Sequence[str]) -> Column:
     # Spark's hash skips nulls, so each value follows its column's name.
-    parts = [
-        part for name in names for part in (sql.when(user_column(name).isNotNull(), sql.lit(name)), user_column(name))
-    ]
+    parts = []
+    for name in names:
+        value = user_column(name)
+        parts += [sql.when(value.isNotNull(), sql.lit(name)), value]
     return sql.xxhash64(*parts)

@@ -1,4 +1,4 @@
-"""About how many rows a table has, from a sample of its files."""
+"""Estimate how many rows a table has, from a sample of its files."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,10 +17,11 @@ HEAD_BYTES = 2**19
 
 
 def expected_rows(sample: LandedTable, files: Sequence[InputFile]) -> float:
-    """Files that were not looked at are taken to have as many rows to a byte as those that were."""
+    """The estimated rows of all `files`. Those not sampled are taken to have as many rows to a byte as the others."""
     by_name = {file.name: file for file in files}
     rows = sum(_rows(landed, by_name[landed.source]) for landed in sample.files)
-    return rows * sum(file.size for file in files) / sum(by_name[landed.source].size for landed in sample.files)
+    sampled_bytes = sum(by_name[landed.source].size for landed in sample.files)
+    return rows * sum(file.size for file in files) / sampled_bytes
 
 
 def _rows(landed: LandedFile, file: InputFile) -> float:
@@ -31,12 +32,13 @@ def _rows(landed: LandedFile, file: InputFile) -> float:
 
 
 def _lines(file: InputFile) -> float:
-    """A workbook's cannot be told."""
+    """The lines of a file, extrapolated from its first bytes. The result means nothing for a workbook."""
     with file.open() as stream:
         head = stream.read(HEAD_BYTES)
         if head.startswith(b"PAR1"):
             return float(pq.ParquetFile(stream).metadata.num_rows)
-    lines, codec = 0, compression_of(head)
+    lines = 0
+    codec = compression_of(head)
     text = pa.CompressedInputStream(pa.BufferReader(head), codec) if codec else pa.BufferReader(head)
     with suppress(OSError):  # the head ends in the middle of the stream
         while piece := text.read(2**16):

@@ -9,10 +9,12 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO
 from urllib.parse import unquote
 
 import fsspec
+from fsspec import AbstractFileSystem
+from typing_extensions import TypedDict
 
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError, StorageError, UnavailableError
@@ -25,11 +27,24 @@ _NOT_DATA = (".md", ".toml", ".crc")
 _NOTICE = re.compile(r"(?i).*read-?me\.txt|readme|licen[cs]e(\.txt)?")
 
 
+class _Details(TypedDict, total=False):
+    """What fsspec tells of a file or folder. Each kind of storage adds keys of its own."""
+
+    type: str
+    size: int | None
+    islink: bool
+
+
 @dataclass(frozen=True)
 class InputFile:
+    """One file of an input table, on any storage or within a zip archive.
+
+    Its `repr` is part of the name of its cache.
+    """
+
     name: str  # for messages and the manifest, so without credentials
     fingerprint: str  # changes when the file does
-    fs: Any = field(repr=False)
+    fs: AbstractFileSystem = field(repr=False)
     path: str = field(repr=False)
     first_line: int = 1  # above 1 for a later part of a DataFrame
     size: int = field(default=1, repr=False)  # in bytes, where the storage says
@@ -37,6 +52,7 @@ class InputFile:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        """Open the file for reading bytes."""
         with self.fs.open(self.path, "rb") as file:
             if self.member:
                 with zipfile.ZipFile(file) as archive, archive.open(self.member) as member:
@@ -46,10 +62,9 @@ class InputFile:
 
     @property
     def partition(self) -> dict[str, str | None]:
-        """The values in folder names such as `country=DE`."""
-        pairs = (
-            folder.split("=", 1) for folder in f"{self.path}/{self.member}".rstrip("/").split("/")[:-1] if "=" in folder
-        )
+        """The values in the names of Hive-style folders, such as `country=DE`."""
+        folders = f"{self.path}/{self.member}".rstrip("/").split("/")[:-1]
+        pairs = [folder.split("=", 1) for folder in folders if "=" in folder]
         return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
 
@@ -78,14 +93,19 @@ def find_files(table: str, source: Source) -> list[InputFile]:
 
 
 def evenly_spaced(files: Sequence[InputFile], most: int) -> list[InputFile]:
-    """Some files at even steps, with the first and the last."""
+    """Up to `most` of the files, at even steps from the first to the last."""
     steps = max(min(most, len(files)) - 1, 1)
-    return [files[position] for position in sorted({step * (len(files) - 1) // steps for step in range(steps + 1)})]
+    positions = {step * (len(files) - 1) // steps for step in range(steps + 1)}
+    return [files[position] for position in sorted(positions)]
 
 
 @contextmanager
 def as_input_errors(subject: str, source: Source) -> Iterator[None]:
-    """Storage and file libraries raise errors of many types, whose text may quote a URL or a key."""
+    """Turn any error of the block into an `InputError` that starts with `subject` and shows no credentials.
+
+    Storage and file libraries raise errors of many types, whose text may quote a URL or a key. A fault that may pass
+    becomes an `UnavailableError`.
+    """
     try:
         yield
     except (InputError, MemoryError):
@@ -95,14 +115,14 @@ def as_input_errors(subject: str, source: Source) -> Iterator[None]:
         for secret in sorted(_secrets(source), key=len, reverse=True):
             reason = reason.replace(secret, "***")
         reason = "".join(letter for letter in reason[:300] if letter.isprintable()).rstrip(".")
-        if _may_pass(error):
+        if _is_transient(error):
             raise UnavailableError(f"{subject} ({reason or type(error).__name__}). Try again later.") from None
         raise InputError(
             f"{subject} ({reason or type(error).__name__}). Check that it is whole and that you may read it."
         ) from None
 
 
-def _may_pass(error: BaseException | None) -> bool:
+def _is_transient(error: BaseException | None) -> bool:
     """Whether the error, or one that led to it, is that of a network or a server."""
     while error is not None:
         status = getattr(error, "status", None) or getattr(error, "status_code", None)
@@ -115,35 +135,43 @@ def _may_pass(error: BaseException | None) -> bool:
 
 
 def _secrets(source: Source) -> set[str]:
-    found = {
-        part for url in source.path for part in re.findall(r"://[^:/]*:(.+)@", url) + re.findall(r"\?(.+=.+)", url)
-    }
-    pending: list[Any] = [source.storage_options]
+    """Text that no message may show: the passwords and queries of URLs, and the values of storage options."""
+    found = set()
+    for url in source.path:
+        found.update(re.findall(r"://[^:/]*:(.+)@", url))
+        found.update(re.findall(r"\?(.+=.+)", url))
+    pending: list[object] = [source.storage_options]
     while pending:
         value = pending.pop()
-        if isinstance(value, Mapping | list):
-            pending += value.values() if isinstance(value, Mapping) else value
+        if isinstance(value, Mapping):
+            pending += value.values()
+        elif isinstance(value, list):
+            pending += value
         elif isinstance(value, str):
             found.add(value)
     return {spelling for secret in found for spelling in (secret, unquote(secret)) if len(spelling) > 3}
 
 
-def _matches(fs: Any, root: str, shown: str) -> dict[str, dict[str, Any]]:
+def _matches(fs: AbstractFileSystem, root: str, shown: str) -> dict[str, _Details]:
+    """The data files that a file's name, a folder or a glob stands for, by path."""
     try:  # unlike `isfile`, this tells a store that is down from a file that is not there
         details = fs.info(root)
     except OSError as error:
-        if _may_pass(error):
+        if _is_transient(error):
             raise
         details = {}
     if details.get("type") == "file":
         return {root: details}
     if fs.isdir(root):
-        base, tops = root, {root: {"type": "directory"}}
+        base = root
+        tops: dict[str, _Details] = {root: {"type": "directory"}}
     else:
-        base, tops = re.split(r"[*?\[]", root)[0].rpartition("/")[0], fs.glob(root, detail=True)
+        base = re.split(r"[*?\[]", root)[0].rpartition("/")[0]
+        tops = fs.glob(root, detail=True)
     matches = {}
     for top, about in tops.items():
-        for path, details in (fs.find(top, detail=True) if about["type"] == "directory" else {top: about}).items():
+        entries = fs.find(top, detail=True) if about["type"] == "directory" else {top: about}
+        for path, details in entries.items():
             parts = path[len(base) :].split("/")
             if "_delta_log" in parts:
                 raise InputError(f"{shown} is a Delta table, whose files include deleted rows. Give it as `table`.")
@@ -153,12 +181,12 @@ def _matches(fs: Any, root: str, shown: str) -> dict[str, dict[str, Any]]:
 
 
 def _is_data(parts: list[str]) -> bool:
-    """Judged by the names of a file's folders and its own."""
+    """Whether a file may hold data, to judge by the names of its folders and its own."""
     hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
     return not hidden and not parts[-1].endswith(_NOT_DATA) and not _NOTICE.fullmatch(parts[-1])
 
 
-def _within_archive(fs: Any, root: str) -> tuple[str, str]:
+def _within_archive(fs: AbstractFileSystem, root: str) -> tuple[str, str]:
     """A path such as `logs.zip/2026-*.csv`, as that of the archive and the pattern for its members."""
     parts = re.fullmatch(r"(?i)(.*\.zip)/(.+)", root)
     return (parts[1], parts[2]) if parts and not fs.isdir(parts[1]) else (root, "*")
@@ -176,15 +204,25 @@ def _unzipped(file: InputFile, pattern: str, source: Source) -> list[InputFile]:
         return [file]
     return [
         InputFile(
-            f"{file.name}/{name}", digest(one.file_size, one.CRC), file.fs, file.path, 1, one.file_size or 1, name
+            name=f"{file.name}/{member.filename}",
+            fingerprint=digest(member.file_size, member.CRC),
+            fs=file.fs,
+            path=file.path,
+            size=member.file_size or 1,
+            member=member.filename,
         )
-        for one in members
-        if _is_data((name := one.filename).removeprefix("./").split("/"))
-        and (name == pattern or fnmatch.fnmatchcase(name, pattern) or name.startswith(f"{pattern}/"))
+        for member in members
+        if _is_wanted_member(member.filename, pattern)
     ]
 
 
-def _name(fs: Any, path: str, pattern: str) -> str:
+def _is_wanted_member(name: str, pattern: str) -> bool:
+    matches = name == pattern or fnmatch.fnmatchcase(name, pattern) or name.startswith(f"{pattern}/")
+    return matches and _is_data(name.removeprefix("./").split("/"))
+
+
+def _name(fs: AbstractFileSystem, path: str, pattern: str) -> str:
+    """What messages and the manifest call a file."""
     if "://" not in pattern or "://" in path:
         return without_credentials(path)
     if "::" in pattern:  # a file in an archive
@@ -193,7 +231,7 @@ def _name(fs: Any, path: str, pattern: str) -> str:
     return host[0] + path if host and getattr(fs, "host", None) else str(fs.unstrip_protocol(path))
 
 
-def _fingerprint(details: Mapping[str, Any]) -> str:
+def _fingerprint(details: Mapping[str, object]) -> str:
     version = {key: value for key, value in details.items() if key.lower() in _VERSION_KEYS} or details.get("created")
     # Storage that does not say when a file changed has it read every time.
     return digest(details.get("size"), version or uuid.uuid4().hex)

@@ -6,10 +6,11 @@ import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from types import FrameType
+from typing import IO, TYPE_CHECKING, Any
 
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
@@ -18,6 +19,9 @@ from sojourn.ingest.java import SMALL_ROWS, driver_megabytes, java_environment
 from sojourn.ingest.spark_failures import explaining_failures, startup_error
 from sojourn.ingest.spark_settings import WRITING, is_remote
 from sojourn.schemas.errors import ClusterError
+
+if TYPE_CHECKING:
+    from pyspark.sql.connect.client import SparkConnectClient
 
 _CONNECT_MODE = "SPARK_CONNECT_MODE_ENABLED"  # without it, `pyspark.sql.functions` looks for a JVM
 
@@ -32,6 +36,7 @@ class _Shared:
 
     @contextmanager
     def session(self, master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSession]:
+        """The running session, or else a new one."""
         with self._lock, explaining_failures(log):
             spark = _running() or self._ours.enter_context(_started(master, rows, log))
             self._users += 1
@@ -65,7 +70,7 @@ def borrowed(spark: SparkSession, log: IO[bytes]) -> Iterator[SparkSession]:
 
 
 def _running() -> SparkSession | None:
-    """Whichever thread made it."""
+    """The Spark session that this process already has, whichever thread made it."""
     if connect := sys.modules.get("pyspark.sql.connect.session"):
         remote: SparkSession | None = connect.SparkSession.getActiveSession() or connect.SparkSession._default_session
         if remote and not getattr(remote, "is_stopped", False):
@@ -77,6 +82,7 @@ def _running() -> SparkSession | None:
 
 @contextmanager
 def _started(master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSession]:
+    """Start a session, and stop it when the block ends, with its JVM if that was started too."""
     with ExitStack() as stack:
         scratch = Path(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="sojourn-spark-", ignore_cleanup_errors=True))
@@ -90,7 +96,8 @@ def _started(master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSes
         if embedded or re.match(r"spark://(127\.0\.0\.1|localhost):", master or ""):
             environment["SPARK_LOCAL_IP"] = "127.0.0.1"
         if SparkContext._gateway is None:
-            environment |= {} if submitted else java_environment(scratch)
+            if not submitted:
+                environment |= java_environment(scratch)
             stack.callback(_end_jvm)
         stack.callback(_restore_interrupt, signal.getsignal(signal.SIGINT))
         printed_from = os.fstat(log.fileno()).st_size
@@ -105,6 +112,7 @@ def _started(master: str | None, rows: int, log: IO[bytes]) -> Iterator[SparkSes
 
 @contextmanager
 def _connected(url: str) -> Iterator[SparkSession]:
+    """A new session on a Spark Connect server."""
     shown = url.partition(";")[0]  # the parameters may hold a token
     try:
         from pyspark.sql.connect.session import SparkSession as RemoteSession
@@ -136,14 +144,14 @@ def _connected(url: str) -> Iterator[SparkSession]:
                 spark.client.release_session()
 
 
-def _limit_retries(client: Any, most: int = 5) -> None:
-    """Its own would go on for ten minutes."""
+def _limit_retries(client: "SparkConnectClient", most: int = 5) -> None:
+    """Make a Spark Connect client give up soon. By default it would retry for ten minutes."""
     if hasattr(client, "set_retry_policies"):
         from pyspark.sql.connect.client.retries import DefaultPolicy
 
         client.set_retry_policies([DefaultPolicy(max_retries=most)])
     else:  # Spark 3.5
-        client._retry_policy["max_retries"] = most
+        vars(client)["_retry_policy"]["max_retries"] = most
 
 
 def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool | float | int | None]:
@@ -155,14 +163,12 @@ def _settings(scratch: Path, rows: int, embedded: bool) -> dict[str, str | bool 
         **WRITING,
     }
     if embedded:
-        small = rows < SMALL_ROWS
+        java_options = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC" if rows < SMALL_ROWS else "-XX:+UseParallelGC"
         settings |= {
             "spark.driver.host": "127.0.0.1",
             "spark.driver.bindAddress": "127.0.0.1",
             "spark.driver.memory": f"{driver_megabytes(rows)}m",
-            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
-            if small
-            else "-XX:+UseParallelGC",
+            "spark.driver.extraJavaOptions": java_options,
             "spark.local.dir": str(scratch),
         }
     return settings
@@ -177,8 +183,8 @@ def _stop(spark: SparkSession) -> None:
         SparkSession._instantiatedSession = SparkSession._activeSession = None
 
 
-def _restore_interrupt(handler: Any) -> None:
-    """A context answers Ctrl-C by cancelling its jobs, which fails once it is stopped."""
+def _restore_interrupt(handler: Callable[[int, FrameType | None], object] | int | None) -> None:
+    """Put back the handler of Ctrl-C. Spark's own cancels its jobs, which fails once Spark is stopped."""
     if handler is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, handler)
 
@@ -196,6 +202,7 @@ def _end_jvm() -> None:
 
 @contextmanager
 def _variables(values: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for the block."""
     before = dict(os.environ)
     os.environ.update(values)
     try:

@@ -1,4 +1,4 @@
-"""A failure of Spark as one message, with its cause and a remedy. Java's stack trace goes to the log."""
+"""Turn a failure of Spark into one message, with its cause and a remedy. Java's stack trace goes to the log."""
 
 import logging
 import os
@@ -66,15 +66,16 @@ def explaining_failures(log: IO[bytes] | None, computing: str | None = None) -> 
     While `computing` one of the user's DataFrames, what is no known fault of the cluster is a fault of the input.
     """
 
-    def is_not_py4js(record: logging.LogRecord) -> bool:  # it prints tracebacks through the root logger
+    def is_not_from_py4j(record: logging.LogRecord) -> bool:  # it prints tracebacks through the root logger
         return "py4j" not in Path(record.pathname).parts
 
-    def is_never(record: logging.LogRecord) -> bool:
+    def drop_record(record: logging.LogRecord) -> bool:
         return False
 
-    logging.root.addFilter(is_not_py4js)
-    for logger in (loggers := _query_loggers()):
-        logger.addFilter(is_never)
+    logging.root.addFilter(is_not_from_py4j)
+    loggers = _query_loggers()
+    for logger in loggers:
+        logger.addFilter(drop_record)
     try:
         yield
     except (InputError, ClusterError, MemoryError):
@@ -92,9 +93,9 @@ def explaining_failures(log: IO[bytes] | None, computing: str | None = None) -> 
         remedy = remedy or "Run the same command again; if it fails alike, the run's log has Spark's own account."
         raise ClusterError(f"Spark failed: {_cause(text)}. {remedy}") from None
     finally:
-        logging.root.removeFilter(is_not_py4js)
+        logging.root.removeFilter(is_not_from_py4j)
         for logger in loggers:
-            logger.removeFilter(is_never)
+            logger.removeFilter(drop_record)
 
 
 def _query_loggers() -> list[logging.Logger]:
@@ -107,24 +108,31 @@ def _query_loggers() -> list[logging.Logger]:
 
 
 def raised_by_spark(error: Exception) -> bool:
-    """By where it was raised, since a dead JVM gives the same `ConnectionError` as a dead store."""
+    """Whether an error came from Spark. Its type cannot tell: a dead JVM and a dead store raise the same."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
     return any(module.partition(".")[0] in ("pyspark", "py4j") for module in modules)
 
 
 def startup_error(master: str | None, error: Exception, log: IO[bytes], printed_from: int) -> ClusterError:
-    """A JVM that ends at once tells why only in what it printed, which is in `log` from the byte `printed_from`."""
-    text, printed = _full_text(error), _read_from(log, printed_from)
+    """The error for a Spark that did not start.
+
+    A JVM that ends at once tells why only in what it printed, which is in `log` from the byte `printed_from`.
+    """
+    text = _full_text(error)
+    printed = _read_from(log, printed_from)
     _record(text, log)
     if "JAVA_GATEWAY_EXITED" in text:
-        text = _complaint(printed) or text
+        text = _error_lines(printed) or text
     elif unresponsive := re.search(r"All masters are unresponsive", printed):
         text = unresponsive[0]
     remedy = _remedy(text, _START_REMEDIES | _REMEDIES) or "Check Spark's settings; the run's log has its own account."
-    return ClusterError(f"Spark did not start on {_public(master or 'this machine')}: {_cause(text)}. {remedy}")
+    return ClusterError(
+        f"Spark did not start on {_without_secrets(master or 'this machine')}: {_cause(text)}. {remedy}"
+    )
 
 
 def _full_text(error: Exception) -> str:
+    """An error's message and Java stack trace, without credentials."""
     try:
         text = str(error)
     except Exception:  # the text was in the JVM
@@ -135,7 +143,7 @@ def _full_text(error: Exception) -> str:
     ):
         return f"{_JVM_GONE}\n{text}"
     stack = getattr(error, "_stackTrace", None) or getattr(error, "stackTrace", None) or ""  # Spark 4, and 3.5
-    return _public(f"{text.strip() or type(error).__name__}\n{stack}")
+    return _without_secrets(f"{text.strip() or type(error).__name__}\n{stack}")
 
 
 def _cause(text: str) -> str:
@@ -155,10 +163,11 @@ def _remedy(text: str, remedies: dict[str, str]) -> str | None:
     return next((remedy for sign, remedy in remedies.items() if re.search(sign, messages)), None)
 
 
-def _complaint(printed: str) -> str:
+def _error_lines(printed: str) -> str:
+    """The lines of a JVM's output that report an error, or else the last line."""
     lines = [line for line in printed.splitlines() if line.strip() and not re.match(r"\s|WARNING|Picked up", line)]
     grave = [line for line in lines if re.search(r"Exception|Error|Unrecognized|Could not|Invalid|not found", line)]
-    return _public("\n".join(grave or lines[-1:]))
+    return _without_secrets("\n".join(grave or lines[-1:]))
 
 
 def _read_from(log: IO[bytes], start: int, most: int = 2**20) -> str:
@@ -176,5 +185,5 @@ def _record(text: str, log: IO[bytes] | None) -> None:
             log.write(f"Spark's own account: {text}\n".encode(errors="replace"))
 
 
-def _public(text: str) -> str:
+def _without_secrets(text: str) -> str:
     return re.sub(r"(?i)\b(token|password|secret[.\w]*)=[^\s;&,]+", r"\1=***", without_credentials(text))

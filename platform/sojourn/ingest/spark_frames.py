@@ -25,6 +25,7 @@ _FILE = "_metadata"  # Spark's hidden column about a row's file
 
 
 def spark_table(spark: SparkSession, table: str, name: str) -> DataFrame:
+    """The Spark table `name`, which the job gives as its input `table`."""
     try:
         frame = spark.table(name)
         _ = frame.schema  # Spark Connect looks the table up only now
@@ -35,7 +36,10 @@ def spark_table(spark: SparkSession, table: str, name: str) -> DataFrame:
 
 
 def spark_files(name: str, frame: DataFrame, folder: UPath, log: IO[bytes] | None = None) -> list[InputFile]:
-    """The parts that Spark wrote. Their fingerprints stay the same while the rows in them do."""
+    """Have Spark write a DataFrame into `folder`, and return the parts as input files.
+
+    A part's fingerprint stays the same while its rows do.
+    """
     columns = frame.columns
     _require_distinct_names(name, columns)
     differ_by_case = len({column.lower() for column in columns}) < len(columns)  # most sessions refuse to write those
@@ -47,11 +51,15 @@ def spark_files(name: str, frame: DataFrame, folder: UPath, log: IO[bytes] | Non
     parts = sorted(path.name for path in folder.iterdir() if path.suffix == ".parquet") if folder.exists() else []
     if not parts or set(contents) - set(parts):
         raise ClusterError(f"What Spark wrote of {name} is not in {folder}. Use storage that all hosts reach.")
-    for part in parts if differ_by_case else []:
-        _restore_names(folder / part)
+    if differ_by_case:
+        for part in parts:
+            _restore_names(folder / part)
     return [
         InputFile(
-            f"{name}, part {number}", digest(frame.schema.json(), contents.get(part)), folder.fs, (folder / part).path
+            name=f"{name}, part {number}",
+            fingerprint=digest(frame.schema.json(), contents.get(part)),
+            fs=folder.fs,
+            path=(folder / part).path,
         )
         for number, part in enumerate(parts, 1)
     ]
@@ -72,6 +80,7 @@ def _restore_names(part: UPath) -> None:
 
 
 def _sums_by_part(written: DataFrame) -> dict[str, str]:
+    """For each written file, the sum of its rows' hashes."""
     about = _FILE
     while about in map(str.lower, written.columns):  # Spark gives way to a column of the user's
         about = f"_{about}"

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
+from py4j.java_gateway import JavaObject, JVMView
 from pyspark.sql import DataFrame, SparkSession
 from upath import UPath
 
@@ -24,20 +25,21 @@ _ONE_HOST = re.compile(r"local|spark://(127\.0\.0\.1|localhost):")
 
 @dataclass(frozen=True)
 class SparkPaths:
-    """Spark is given each file's own name."""
+    """Gives Spark the names to read and write. This base class uses each file's own; subclasses use copies."""
 
     spark: SparkSession
 
     def read(self, *paths: UPath) -> DataFrame:
-        """Parquet files, or a folder of them."""
+        """A DataFrame of these Parquet files, or folders of them."""
         return reader(self.spark).parquet(*map(self.to_read, paths))
 
     def to_read(self, path: UPath) -> str:
+        """The name under which Spark can read `path`."""
         return _hadoop_name(path)
 
     @contextmanager
     def to_write(self, folder: UPath) -> Iterator[str]:
-        """The name to write to. When the block ends, the Parquet files are in `folder`."""
+        """The name for Spark to write to. When the block ends, the Parquet files are in `folder`."""
         yield _hadoop_name(folder)
 
 
@@ -55,26 +57,30 @@ class _OnThisHost(SparkPaths):
         if self._can_open(folder):
             yield _hadoop_name(folder)
             return
-        local = self._own(folder)
+        local = self._local_copy(folder)
         yield _hadoop_name(local)
         _send(local, folder)
 
-    def _own(self, path: UPath) -> Path:
+    def _local_copy(self, path: UPath) -> Path:
         return self.scratch / digest(str(path))
 
     def _fetched(self, path: UPath) -> Path:
-        copy = self._own(path)
-        for file in [] if copy.exists() else path.fs.find(path.path):  # `get` would take the name for a pattern
+        copy = self._local_copy(path)
+        if copy.exists():
+            return copy
+        for file in path.fs.find(path.path):  # `get` would take the name for a pattern
             target = copy / file.removeprefix(path.path).lstrip("/")
             target.parent.mkdir(parents=True, exist_ok=True)
             path.fs.get_file(file, str(target))
         return copy
 
     def _can_open(self, path: UPath) -> bool:
-        """A JVM that was started in the C locale knows only ASCII names."""
-        if not is_local(path) or _hadoop_name(path).isascii():
-            return is_local(path)
-        jvm: Any = None if is_remote(self.spark) else self.spark._jvm
+        """Whether Spark can open a path itself. A JVM that was started in the C locale knows only ASCII names."""
+        if not is_local(path):
+            return False
+        if _hadoop_name(path).isascii():
+            return True
+        jvm: JVMView | None = None if is_remote(self.spark) else self.spark._jvm
         return jvm is not None and jvm.java.lang.System.getProperty("sun.jnu.encoding") == "UTF-8"
 
 
@@ -82,19 +88,20 @@ class _OnThisHost(SparkPaths):
 class _OnDefaultFileSystem(_OnThisHost):
     """For a cluster that has HDFS or the like. The driver, which is on this host, copies files there and back."""
 
-    system: Any  # Hadoop's FileSystem
+    system: JavaObject  # Hadoop's FileSystem
     staging: str
 
     def to_read(self, path: UPath) -> str:
         name = self._staged(path)
         if not self.system.exists(self._path(name)):
             self.system.copyFromLocalFile(False, True, self._path(super().to_read(path)), self._path(name))
-            remove(UPath(self._own(path)))
+            remove(UPath(self._local_copy(path)))
         return name
 
     @contextmanager
     def to_write(self, folder: UPath) -> Iterator[str]:
-        name, local = self._staged(folder), self._own(folder)
+        name = self._staged(folder)
+        local = self._local_copy(folder)
         yield name
         self.system.copyToLocalFile(False, self._path(name), self._path(_hadoop_name(local)), True)
         _send(local, folder)
@@ -103,7 +110,7 @@ class _OnDefaultFileSystem(_OnThisHost):
     def _staged(self, path: UPath) -> str:
         return f"{self.staging}/{digest(str(path))}"
 
-    def _path(self, name: str) -> Any:
+    def _path(self, name: str) -> JavaObject:
         return _hadoop_path(self.spark, name)
 
 
@@ -128,7 +135,9 @@ def spark_paths(spark: SparkSession, folder: UPath, log: IO[bytes] | None = None
 
 
 def _first_that_works(ways: list[Callable[[], SparkPaths | None]], folder: UPath, log: IO[bytes] | None) -> SparkPaths:
-    token, failures = folder.parent / f"token-{uuid.uuid4().hex}", []
+    """The first of the ways by which Spark can read a small file that is written beside `folder`."""
+    token = folder.parent / f"token-{uuid.uuid4().hex}"
+    failures = []
     write_bytes(token, b"token")
     try:
         for way in ways:
@@ -147,7 +156,10 @@ def _first_that_works(ways: list[Callable[[], SparkPaths | None]], folder: UPath
 
 @contextmanager
 def _default_file_system(here: _OnThisHost) -> Iterator[SparkPaths | None]:
-    """None if it is each host's own disk, or if there is no JVM here to reach it with."""
+    """Paths through copies on the cluster's default file system.
+
+    This gives None if that is each host's own disk, or if there is no JVM here to reach it with.
+    """
     spark = here.spark
     if is_remote(spark):
         yield None
@@ -172,12 +184,12 @@ def _send(local: Path, folder: UPath) -> None:
             shutil.copyfileobj(source, target)
 
 
-def _hadoop_path(spark: SparkSession, name: str) -> Any:
+def _hadoop_path(spark: SparkSession, name: str) -> JavaObject:
     return getattr(spark._jvm, "org.apache.hadoop.fs.Path")(name)
 
 
 def _hadoop_name(path: UPath | Path) -> str:
-    """Hadoop looks for a name with no scheme on its default file system, and decodes no escapes."""
+    """A path with its scheme. Hadoop would look for one without on its default file system."""
     if isinstance(path, UPath) and not is_local(path):
         return f"s3a://{path.path}" if path.protocol in ("s3", "s3a") else str(path)
     return f"file:{Path(path.path if isinstance(path, UPath) else path).absolute()}"

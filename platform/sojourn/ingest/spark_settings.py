@@ -1,7 +1,6 @@
 """Read and write Parquet alike in any session, without changing the session's settings."""
 
-from typing import Any
-
+from py4j.java_gateway import JavaObject
 from py4j.protocol import Py4JError
 from pyspark.sql import DataFrame, DataFrameReader, DataFrameWriter, SparkSession
 
@@ -32,16 +31,17 @@ def is_remote(spark: SparkSession) -> bool:
 
 
 def master_of(spark: SparkSession) -> str:
+    """The session's master, or "Spark Connect" if it tells none."""
     return spark.conf.get("spark.master", None) or "Spark Connect"
 
 
 def reader(spark: SparkSession) -> DataFrameReader:
-    """It takes paths literally, and skips no file."""
+    """A reader that takes paths literally and skips no file, whatever the session's settings."""
     return spark.read.options(**_READING)
 
 
 def writer(frame: DataFrame) -> DataFrameWriter:
-    """It replaces the whole folder, and keeps every time as it is."""
+    """A writer that replaces the whole folder and alters no time, whatever the session's settings."""
     settings = {name: str(frame.sparkSession.conf.get(name)).upper() for name in WRITING}
     if {*_LOSSY, _REFUSING} & set(settings.values()):
         if (moved := _in_copy_of_session(frame)) is not None:
@@ -63,7 +63,7 @@ def _in_copy_of_session(frame: DataFrame) -> DataFrame | None:
         copy = spark._jsparkSession.cloneSession()
         for name, value in WRITING.items():
             copy.conf().set(name, value)
-        rows: Any = frame._jdf
+        rows: JavaObject = frame._jdf
         datasets = getattr(spark._jvm, rows.getClass().getName())  # the class moved in Spark 4
         return DataFrame(datasets.ofRows(copy, rows.logicalPlan()), spark)
     except Py4JError:

@@ -1,4 +1,4 @@
-"""Plain tables to shards, with Arrow alone."""
+"""Split plain tables, which are all but event logs, into shards with Arrow alone."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
@@ -26,13 +26,16 @@ _SHARD = f"{RESERVED}shard"
 
 
 def shards_for(sizes: Iterable[tuple[Table, float]], most: int) -> int:
-    """For tables with so many rows. One that every shard gets whole does not count."""
+    """The number of shards for tables with these numbers of rows. A table that is not split does not count."""
     pieces = [rows / table.rows_per_shard for table, rows in sizes if table.events or table.split_by]
     return shard_count(sum(pieces), most if pieces else 1)
 
 
 def shard_count(pieces: float, most: int) -> int:
-    """A power of two, so that it seldom changes as the data grow. It depends on the data, never on the cluster."""
+    """The least power of two that is at least 2 and at least `pieces`, but no more than `most`.
+
+    A power of two seldom changes as the data grow. It depends on the data, never on the cluster.
+    """
     count = 2
     while count < pieces:
         count *= 2
@@ -49,25 +52,28 @@ class SplitTable:
     sources: list[str]
 
     def arrow(self, shard: int = 0) -> pa.Table:
+        """One shard's rows, in which `FILE` is a position in `sources`."""
         path = self.folder / f"{shard % self.parts}.parquet"
         return pq.read_table(path.path, filesystem=path.fs, partitioning=None)
 
     def frame(self, shard: int) -> pd.DataFrame:
+        """One shard's rows, in which `FILE` is the name of each row's file."""
         frame: pd.DataFrame = self.arrow(shard).to_pandas()
         return frame.assign(**{FILE: pd.Categorical.from_codes(frame[FILE].to_numpy(), pd.Index(self.sources))})
 
 
 def split(table: LandedTable, shards: int, cache: UPath, parallel_map: ParallelMap) -> SplitTable:
-    """Work that the cache holds is not done again."""
-    key, files = table.plan.table.split_by, [file for file in table.files if file.stats.rows]
+    """Shuffle a landed table into a file for each shard, unless `cache` holds the result already."""
+    key = table.plan.table.split_by
+    files = [file for file in table.files if file.stats.rows]
     parts = shards if key else 1
     folder = cache / digest(table.stems, table.kinds, parts)
     if not (folder / "rows.json").exists():
         scattered = [folder / "dealt" / f"{number}.parquet" for number in range(len(files))]
-        parallel_map(
-            partial(_scatter, table.kinds, key, parts), list(zip(range(len(files)), files, scattered, strict=True))
-        )
-        write_json(folder / "rows.json", sum(parallel_map(partial(_gather, table, scattered, folder), range(parts))))
+        tasks = list(zip(range(len(files)), files, scattered, strict=True))
+        parallel_map(partial(_scatter, table.kinds, key, parts), tasks)
+        rows_by_shard = parallel_map(partial(_gather, table, scattered, folder), range(parts))
+        write_json(folder / "rows.json", sum(rows_by_shard))
         remove(folder / "dealt")
     return SplitTable(folder, parts, read_json(folder / "rows.json"), [file.source for file in files])
 
@@ -87,7 +93,9 @@ def _scatter(kinds: Mapping[str, Kind], key: str | None, parts: int, work: tuple
 
 
 def _gather(table: LandedTable, scattered: Sequence[UPath], folder: UPath, shard: int) -> int:
-    wanted, paths = table.plan.table, [path.path for path in scattered]
+    """Write one shard, sorted and without duplicates, and return its number of rows."""
+    wanted = table.plan.table
+    paths = [path.path for path in scattered]
     rows = pq.read_table(paths, filesystem=folder.fs, partitioning=None, filters=[(_SHARD, "=", shard)])
     order = list(dict.fromkeys([*wanted.keys, *table.kinds, ROW_HASH, FILE, LINE]))
     rows = rows.sort_by([(pc.field(name), "ascending") for name in order])  # as text, a dot would mean nesting
@@ -105,8 +113,11 @@ def _gather(table: LandedTable, scattered: Sequence[UPath], folder: UPath, shard
 
 
 def _repeats(rows: pa.Table, names: Sequence[str]) -> Mask:
-    """Whether each row agrees with the one before it."""
+    """Whether each row agrees in these columns with the one before it."""
     same = np.arange(len(rows)) > 0
-    for values in (plain(rows[name]) for name in names if len(rows)):
+    if not len(rows):
+        return same
+    for name in names:
+        values = plain(rows[name])
         same[1:] &= mask(pc.equal(values[1:], values[:-1]))
     return same

@@ -1,4 +1,4 @@
-"""Join the devices of one person through their login, in Spark."""
+"""Identity stitching: join the devices of one person through their login, in Spark."""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as sql
@@ -11,27 +11,30 @@ def stitch(rows: DataFrame, timeout_micros: int) -> DataFrame:
 
     That is the latest login of the visit, or else its first; failing those, the device's latest, or else its first.
     """
-    time, login = sql.unix_micros("time"), sql.col(LOGIN)
+    time = sql.unix_micros("time")
+    login = sql.col(LOGIN)
     device = Window.partitionBy("customer")
     order = [sql.col(ORDER).asc_nulls_last()] if ORDER in rows.columns else []
     in_order = device.orderBy(time, *order, login.asc_nulls_last(), ROW_HASH)
     so_far = in_order.rowsBetween(Window.unboundedPreceding, 0)
-    sighting = sql.when(login.isNotNull(), sql.struct(time.alias("at"), login.alias("who")))
+    timed_login = sql.when(login.isNotNull(), sql.struct(time.alias("at"), login.alias("who")))
 
     rows = rows.withColumn("_pause", time - sql.lag(time).over(in_order))
     begins = sql.coalesce(sql.col("_pause") > timeout_micros, sql.lit(True))
     rows = rows.withColumns(
         {
             "_visit": sql.max(sql.when(begins, time)).over(so_far),
-            "_latest": sql.max(sighting).over(so_far),
-            "_first": sql.min(sighting).over(device),
+            "_latest": sql.max(timed_login).over(so_far),
+            "_first": sql.min(timed_login).over(device),
         }
     )
     choices: list[Column] = [
         login,
         sql.when(sql.col("_latest.at") >= sql.col("_visit"), sql.col("_latest.who")),
-        sql.min(sighting).over(Window.partitionBy("customer", "_visit"))["who"],
-        *map(sql.col, ("_latest.who", "_first.who", "customer")),
+        sql.min(timed_login).over(Window.partitionBy("customer", "_visit"))["who"],
+        sql.col("_latest.who"),
+        sql.col("_first.who"),
+        sql.col("customer"),
     ]
     return rows.withColumn("customer", sql.coalesce(*choices)).drop(LOGIN, "_pause", "_visit", "_latest", "_first")
 

@@ -1,4 +1,4 @@
-"""Rows whose time lies far from all others, as from a device whose clock is wrong. One would move the log's end."""
+"""Find days that lie far from the rest of a log, as when a device's clock is wrong. One would move the log's end."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ _YEAR = 365
 
 @dataclass(frozen=True)
 class Period:
-    """The first and last day of a log proper."""
+    """The first and last day of a log without its outliers, counted from 1970 in UTC."""
 
     first: int
     last: int
@@ -30,6 +30,7 @@ class Period:
 
     @staticmethod
     def of(rows_by_day: Mapping[int, int]) -> "Period":
+        """Find the period from the rows on each day. docs/input.md gives the rules, under "The end of a log"."""
         days = np.array(sorted(rows_by_day))
         rows = np.array([rows_by_day[day] for day in days.tolist()])
         by_size = np.sort(rows)
@@ -37,31 +38,41 @@ class Period:
         share = rows.cumsum() / rows.sum()
         central = days[np.searchsorted(share, _SOME) : np.searchsorted(share, 1 - _SOME - 1e-9) + 1]
 
-        # Each of these is for a cut after a day: the gap to the next day with rows, and what would lie beyond.
-        gap, later = np.diff(days), 1 - share[:-1]
-        is_thin = np.maximum.accumulate(rows[::-1])[::-1][1:] <= max(_HANDFUL, _THIN * typical)
+        # Each of these has an entry for each possible cut, between one day with rows and the next.
+        day_before, day_after = days[:-1], days[1:]
+        gap = day_after - day_before
+        share_before = share[:-1]
+        few_after = 1 - share_before <= _FEW + 1e-9
+        some_after = 1 - share_before <= _SOME + 1e-9
+        busiest_after = np.maximum.accumulate(rows[::-1])[::-1][1:]
+        is_thin = busiest_after <= max(_HANDFUL, _THIN * typical)
         is_apart = gap > 3 * np.diff(central).max(initial=1)
         is_remote = is_apart & (gap > max(_YEAR, central[-1] - central[0]))
-        is_late = (is_apart & is_thin & (later <= _FEW + 1e-9)) | (is_remote & (later <= _SOME + 1e-9))
-        last = days[:-1][is_late].min(initial=days[-1])
+
+        first = day_after[is_remote & (share_before <= _FEW)].max(initial=days[0])
+        is_end = (is_apart & is_thin & few_after) | (is_remote & some_after)
+        last = day_before[is_end].min(initial=days[-1])
         # In a large log, wrong clocks leave no gap. Its last day may have only just begun.
         full = days[(rows > _NEARLY_EMPTY * typical) & (days <= last)]
-        if len(full) and rows[(days > full[-1] + 1) & (days <= last)].sum() <= _FEW * rows.sum():
-            last = min(last, full[-1] + 1)
-        first = days[1:][is_remote & (share[:-1] <= _FEW)].max(initial=days[0])
-        doubtful = days[:-1][is_apart & (gap > 7) & is_thin & (later <= _SOME + 1e-9) & (days[1:] <= last)]
+        if len(full):
+            trailing = rows[(days > full[-1] + 1) & (days <= last)]
+            if trailing.sum() <= _FEW * rows.sum():
+                last = min(last, full[-1] + 1)
+        doubtful = day_before[is_apart & (gap > 7) & is_thin & some_after & (day_after <= last)]
         return Period(int(first), int(last), int(doubtful[0]) if len(doubtful) else None)
 
     def outlier_days(self, rows_by_day: Mapping[int, int]) -> tuple[int, ...]:
+        """Those of the days that lie outside the period, in order."""
         return tuple(sorted(day for day in rows_by_day if not self.first <= day <= self.last))
 
 
 def days_of(times: pa.Array) -> Integers:
-    """A missing time gives day 0."""
+    """The day of each time, counted from 1970 in UTC. A missing time gives day 0."""
     return np.asarray(times.view(pa.int64()).fill_null(0).to_numpy() // DAY)
 
 
 def count_days(times: pa.Array) -> Counter[int]:
+    """How many of the times fall on each day."""
     days = days_of(times.drop_null())
     first = int(days.min()) if len(days) else 0
     counts = np.bincount(days - first)
@@ -69,9 +80,11 @@ def count_days(times: pa.Array) -> Counter[int]:
 
 
 def date_of(day: int) -> date:
+    """The date of a day that is counted from 1970."""
     return date(1970, 1, 1) + timedelta(day)
 
 
 def end_of(day: date, zone: str) -> int:
-    """The first microsecond after a day."""
-    return int(datetime.combine(min(day, date(9000, 1, 1)) + timedelta(1), time(), ZoneInfo(zone)).timestamp()) * 10**6
+    """The first microsecond after a day in a time zone, counted from 1970."""
+    next_day = min(day, date(9000, 1, 1)) + timedelta(1)
+    return int(datetime.combine(next_day, time(), ZoneInfo(zone)).timestamp()) * 10**6

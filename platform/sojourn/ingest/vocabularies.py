@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Vocabulary:
+    """One log format's names. `columns` has its headers for each of our columns, in order of preference."""
+
     columns: dict[str, tuple[str, ...]] = field(default_factory=dict)
     events: dict[str, str] = field(default_factory=dict)  # theirs -> ours; any other is `other`
     also_read: tuple[str, ...] = ()  # fields from which the format works out other columns

@@ -1,11 +1,11 @@
-"""Write files so that a reader sees each whole or not at all."""
+"""Read and write files on any storage. Writes are atomic, so that a reader sees a file whole or not at all."""
 
 import hashlib
 import io
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -41,6 +41,7 @@ def locate(place: str | os.PathLike[str] | UPath) -> UPath:
 
 
 def is_local(path: UPath) -> bool:
+    """Whether a path is on this machine's file system."""
     return path.protocol in ("", "file", "local")
 
 
@@ -68,46 +69,55 @@ def writing(path: UPath) -> Iterator[IO[bytes]]:
 
 
 def write_bytes(path: UPath, content: bytes) -> None:
+    """Write a file atomically."""
     with writing(path) as file:
         file.write(content)
 
 
-def write_json(path: UPath, content: Any) -> None:
+def write_json(path: UPath, content: object) -> None:
+    """Write a file of indented JSON atomically. NaN and infinities are refused."""
     write_bytes(path, (json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode())
 
 
 def read_at_once(path: UPath) -> bytes:
-    """In one request, since opening and then reading fails if the file is replaced in between."""
+    """A file's bytes in one request. Opening and then reading fails if the file is replaced in between."""
     return bytes(path.fs.cat_file(path.path))
 
 
 def read_json(path: UPath) -> Any:
+    """The parsed content of a JSON file."""
     return json.loads(read_at_once(path))
 
 
 def write_arrays(path: UPath, arrays: Mapping[str, Any]) -> None:
+    """Write named arrays atomically, as an npz file without pickles."""
     with writing(path) as file:
         np.savez(file, allow_pickle=False, **arrays)
 
 
 def read_arrays(path: UPath) -> dict[str, NDArray[Any]]:
+    """The named arrays of an npz file."""
     with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as arrays:
         return dict(arrays)
 
 
 def write_frame(path: UPath, frame: pd.DataFrame) -> None:
+    """Write a DataFrame atomically as Parquet, without its index."""
     with writing(path) as file:
         frame.to_parquet(file, index=False)
 
 
-def read_frame(path: UPath, **options: Any) -> pd.DataFrame:
-    """One Parquet file, or all those in a folder."""
-    frame: pd.DataFrame = pq.read_table(path.path, filesystem=path.fs, partitioning=None, **options).to_pandas()
+def read_frame(
+    path: UPath, columns: Sequence[str] | None = None, filters: Sequence[tuple[str, str, object]] | None = None
+) -> pd.DataFrame:
+    """Read one Parquet file, or all those in a folder. `columns` and `filters` are those of pyarrow's `read_table`."""
+    table = pq.read_table(path.path, filesystem=path.fs, partitioning=None, columns=columns, filters=filters)
+    frame: pd.DataFrame = table.to_pandas()
     return frame
 
 
 def open_dataset(path: UPath) -> pq.ParquetDataset:
-    """One Parquet file, or those in a folder. A Spark session that is not ours may write times in its legacy type."""
+    """Open one Parquet file, or those in a folder, also if a Spark that is not ours wrote legacy timestamps."""
     return pq.ParquetDataset(path.path, path.fs, partitioning=None, coerce_int96_timestamp_unit="us")
 
 
@@ -119,7 +129,7 @@ def remove(path: UPath) -> None:
 
 
 def move(source: UPath, target: UPath) -> None:
-    """A file or a folder, to a place that is free."""
+    """Move a file or a folder to a place that is free."""
     leases.require_valid(target.path)
     if is_local(target):
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -131,11 +141,13 @@ def move(source: UPath, target: UPath) -> None:
 
 def keep_only(folder: UPath, names: set[str]) -> None:
     """Delete everything in `folder` but the named entries."""
-    for entry in list(folder.iterdir()) if folder.exists() else []:
+    if not folder.exists():
+        return
+    for entry in list(folder.iterdir()):
         if entry.name not in names:
             remove(entry)
 
 
-def digest(*parts: Any) -> str:
-    """A short name that changes when any of the JSON-like `parts` does."""
+def digest(*parts: object) -> str:
+    """A short hash of JSON-like `parts`, for naming caches. A part that is not JSON counts by its `repr`."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:20]

@@ -1,8 +1,7 @@
 """A run folder: who may write to it, and how results replace earlier ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from pydantic import ValidationError
 from upath import UPath
@@ -19,7 +18,10 @@ UNFINISHED = "unfinished"  # in the work folder: tables that workers are writing
 
 
 class RunFolder:
-    """Results stand at the top. Caches and checkpoints are under `work`, which a finished run can do without."""
+    """The folder of one run.
+
+    Results stand at the top. Caches and checkpoints are under `work`, which a finished run can do without.
+    """
 
     def __init__(self, path: UPath, work: UPath | None = None) -> None:
         self.path = path
@@ -42,7 +44,7 @@ class RunFolder:
             return None
 
     @contextmanager
-    def claimed(self, job: dict[str, Any], overwrite: bool) -> Iterator[None]:
+    def claimed(self, job: Mapping[str, object], overwrite: bool) -> Iterator[None]:
         """Hold the folder for `job`. Finished results in it stay whole until `publish` replaces them."""
         if self.path.is_file():
             raise InputError(f"{self.path} is a file. Give --out a folder.")
@@ -51,7 +53,7 @@ class RunFolder:
         with self.locked():
             earlier = self.manifest()
             if earlier is None or earlier.status in ("running", "failed"):
-                self._write(Manifest(status="running", job=job, files=earlier.files if earlier else []))
+                self._write(Manifest(status="running", job=dict(job), files=earlier.files if earlier else []))
             remove(self.staging)
             try:
                 yield
@@ -89,7 +91,7 @@ class RunFolder:
     def _has_checkpoints(self) -> bool:
         return (self.work / "checkpoints").exists()
 
-    def _refuse_if_taken(self, job: dict[str, Any]) -> None:
+    def _refuse_if_taken(self, job: Mapping[str, object]) -> None:
         remedy = "Choose another --out, or pass --overwrite."
         if (earlier := self.manifest()) is None:
             names = [entry.name for entry in self.path.iterdir()] if self.path.exists() else []
@@ -101,6 +103,7 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        """Hold the folder's lock, or raise an `UnavailableError` if another run has it."""
         try:
             self.work.mkdir(parents=True, exist_ok=True)
         except StorageError:
@@ -112,9 +115,9 @@ class RunFolder:
             yield
 
 
-def _first_difference(earlier: Any, current: Any, key: str = "") -> str | None:
+def _first_difference(earlier: object, current: object, key: str = "") -> str | None:
     """The dotted name of the first key that differs."""
-    if not (isinstance(earlier, dict) and isinstance(current, dict)):
+    if not (isinstance(earlier, dict) and isinstance(current, Mapping)):
         return None if earlier == current else key
     names = dict.fromkeys([*earlier, *current])
     differences = (_first_difference(earlier.get(name), current.get(name), f"{key}.{name}") for name in names)

@@ -1,4 +1,4 @@
-"""One writer at a time, by a lock that a crash cannot leave behind."""
+"""Locks that admit one writer at a time, and that a crash cannot leave behind."""
 
 import logging
 import threading
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from filelock import FileLock, Timeout
+from typing_extensions import override
 from upath import UPath
 
 from sojourn.schemas.errors import UnavailableError
@@ -38,7 +39,7 @@ def locked(path: UPath, when_taken: str, folder: UPath | None = None) -> Iterato
         lock.release()
 
 
-class Lease:
+class Lease(leases.HeldLease):
     """A lock on object storage: the file with the highest number, which says until when it holds.
 
     A number can be created only once, so of two who find the last lease lapsed, only one wins. Its holder is no
@@ -46,18 +47,25 @@ class Lease:
     """
 
     def __init__(self, path: UPath, folder: UPath) -> None:
-        self._path, self._folder, self._token = path, folder, uuid.uuid4().hex
-        self._number, self._trusted_until, self._is_lost = -1, 0.0, False
-        self._turn = threading.RLock()
+        self._path = path
+        self._folder = folder
+        self._token = uuid.uuid4().hex
+        self._number = -1
+        self._trusted_until = 0.0
+        self._is_lost = False
+        self._mutex = threading.RLock()
 
     @property
+    @override
     def is_valid(self) -> bool:
         return time.time() < self._trusted_until
 
+    @override
     def covers(self, path: str) -> bool:
         return path.startswith(self._folder.path.rstrip("/") + "/") and not path.startswith(f"{self._path.path}.")
 
     def acquire(self) -> bool:
+        """Take the lease if it is free or has lapsed, and return whether that succeeded."""
         self._number = max(self._numbers(), default=-1)
         try:
             is_free = self._number < 0 or self._read(self._number)[0] <= time.time()
@@ -66,7 +74,8 @@ class Lease:
         return is_free and self._take_next()
 
     def renew(self) -> None:
-        with self._turn:
+        """Extend the lease, or raise an `UnavailableError` if another process has taken it."""
+        with self._mutex:
             if self.is_valid:
                 began = time.time()
                 self._write(self._number, began + LEASE_SECONDS)
@@ -74,12 +83,13 @@ class Lease:
                     self._trusted_until = began + _TRUSTED * LEASE_SECONDS
             self.confirm()
 
+    @override
     def confirm(self) -> None:
-        with self._turn:
+        with self._mutex:
             while not self.is_valid:
-                self._is_lost = (
-                    self._is_lost or max(self._numbers(), default=-1) > self._number or not self._take_next()
-                )
+                if not self._is_lost:
+                    is_superseded = max(self._numbers(), default=-1) > self._number
+                    self._is_lost = is_superseded or not self._take_next()
                 if self._is_lost:
                     raise UnavailableError(
                         f"Another command took over {self._folder} while this one could not renew its lock, so this "
@@ -87,13 +97,16 @@ class Lease:
                     )
 
     def release(self) -> None:
-        with self._turn:
+        """Give the lease up, so that another process can take it at once."""
+        with self._mutex:
             self._trusted_until = 0.0
             if not self._is_lost:
                 self._write(self._number, 0)
 
     def _take_next(self) -> bool:
-        number, began = self._number + 1, time.time()
+        """Try to create the file with the next number, and return whether the lease is then ours."""
+        number = self._number + 1
+        began = time.time()
         try:
             self._write(number, began + LEASE_SECONDS, "create")
         except OSError as error:  # a request that was repeated may have met its own first attempt
@@ -104,7 +117,8 @@ class Lease:
         numbers = self._numbers()
         if max(numbers) > number:  # the number had been used and cleared away
             return False
-        self._number, self._trusted_until = number, began + _TRUSTED * LEASE_SECONDS
+        self._number = number
+        self._trusted_until = began + _TRUSTED * LEASE_SECONDS
         for lapsed in numbers:
             if lapsed < number - 1:
                 self._file(lapsed).unlink(missing_ok=True)
@@ -117,6 +131,7 @@ class Lease:
         return [int(file.suffix[1:]) for file in self._path.parent.glob(f"{self._path.name}.*")]
 
     def _read(self, number: int) -> tuple[float, str]:
+        """Until when the lease of this number holds, and its holder's token."""
         until, _, token = read_at_once(self._file(number)).decode().partition(" ")
         return float(until or 0), token
 

@@ -15,18 +15,21 @@ _FAILED_CHECK = re.compile(r"<td[^>]*>\s*failed\s*</td>")
 
 
 def run_names(runs: UPath) -> set[str]:
-    """Those of the nights' folders that have a manifest."""
+    """The names of the nights' folders that have a manifest."""
     return {path.parent.name for path in runs.glob(f"*/{MANIFEST}") if _NAME.fullmatch(path.parent.name)}
 
 
 def is_finished(folder: UPath) -> bool:
+    """Whether a folder holds a complete run."""
     manifest = RunFolder(folder).manifest()
     return manifest is not None and manifest.status == "complete"
 
 
 def reconciled(stored: Index | None, runs: UPath) -> tuple[Index, list[str]]:
     """The index with every finished run and none that is gone, and what the user should know of the difference."""
-    index, present, notes = (stored or Index()).model_copy(deep=True), run_names(runs), []
+    index = (stored or Index()).model_copy(deep=True)
+    present = run_names(runs)
+    notes = []
     for night in index.nights:
         if night.fitted != (night.name in present):
             night.fitted = is_finished(runs / night.name)
@@ -49,6 +52,7 @@ def reconciled(stored: Index | None, runs: UPath) -> tuple[Index, list[str]]:
 
 
 def _night_of(folder: UPath) -> Night:
+    """The index entry of a finished run, from its own folder."""
     try:
         night = Night.model_validate_json((folder / NIGHT).read_bytes())
         return night.model_copy(update={"name": folder.name, "fitted": True})

@@ -1,4 +1,4 @@
-"""Find customers' ids in messages, and blot them out."""
+"""Find customers' ids in messages, and redact them."""
 
 import re
 from collections.abc import Set
@@ -12,6 +12,8 @@ _DISTINCTIVE = 6  # characters; a shorter id may be any count or word, so it is 
 
 @dataclass(frozen=True)
 class Redactor:
+    """Finds and redacts a set of customer ids in free text."""
+
     ids: Set[str]
 
     @cached_property
@@ -20,13 +22,20 @@ class Redactor:
         return sorted((one for one in self.ids if not _WORD.fullmatch(one)), key=len, reverse=True)
 
     def might_contain_id(self, text: str) -> bool:
+        """Whether one of the ids occurs in the text, even where it may be some other word or number."""
         return not self.ids.isdisjoint(_WORD.findall(text)) or any(one in text for one in self._phrases)
 
     def redact(self, text: str) -> str:
-        for one in self._phrases:
-            text = text.replace(one, ERASED) if len(one) >= _DISTINCTIVE else text.replace(f'"{one}"', f'"{ERASED}"')
+        """The text with `ERASED` in place of each id. A short id is replaced only between quotes."""
+        for phrase in self._phrases:
+            if len(phrase) >= _DISTINCTIVE:
+                text = text.replace(phrase, ERASED)
+            else:
+                text = text.replace(f'"{phrase}"', f'"{ERASED}"')
         return _WORD.sub(self._redact_word, text)
 
     def _redact_word(self, word: re.Match[str]) -> str:
-        is_quoted = word.string[word.start() - 1 : word.start()] == word.string[word.end() : word.end() + 1] == '"'
+        before = word.string[word.start() - 1 : word.start()]
+        after = word.string[word.end() : word.end() + 1]
+        is_quoted = before == after == '"'
         return ERASED if word[0] in self.ids and (is_quoted or len(word[0]) >= _DISTINCTIVE) else word[0]

@@ -26,10 +26,14 @@ class Registry:
     """A folder of nightly runs. `tell` is given what the user should know, such as that the index was rebuilt."""
 
     def __init__(self, path: UPath, tell: Callable[[str], None] = warn) -> None:
-        self.path, self.work, self.runs = path, path / WORK, path / "runs"
-        self._tell, self._told = tell, set[str]()
+        self.path = path
+        self.work = path / WORK
+        self.runs = path / "runs"
+        self._tell = tell
+        self._told: set[str] = set()
 
     def exists(self) -> bool:
+        """Whether the folder has an index or any run."""
         return (self.path / INDEX).exists() or bool(run_names(self.runs))
 
     def index(self) -> Index:
@@ -47,15 +51,17 @@ class Registry:
         return index
 
     def folder(self, name: str) -> RunFolder:
-        """All runs share the registry's caches."""
+        """The folder of the run with this name. All runs share the registry's work folder, and so its caches."""
         return RunFolder(self.runs / name, self.work)
 
     def latest(self) -> RunFolder:
+        """The folder of the run in use."""
         if (name := self.index().latest) is None:
             raise InputError(f"{self.path} has no promoted run yet. `sojourn runs` shows why.")
         return self.folder(name)
 
     def night(self, name: str) -> Night:
+        """The index entry of the night with this name."""
         nights = {night.name: night for night in self.index().nights}
         if name not in nights:
             raise InputError(f'{self.path} has no run "{name}". {suggest(name, nights)}')
@@ -63,9 +69,12 @@ class Registry:
 
     @contextmanager
     def claimed(self, create: bool = False) -> Iterator[Index]:
-        """Hold the registry, which needs no room on the disk. A night that did not end is listed as failed."""
+        """Lock the registry and give its index. A night that did not end is listed as failed.
+
+        This needs no room on the disk.
+        """
         if not (self.exists() or create):
-            self.index()
+            self.index()  # raises, saying that this is no registry
         if not self.exists() and self.path.exists():
             names = {self.path.name} if self.path.is_file() else {entry.name for entry in self.path.iterdir()}
             if any(name != WORK and not name.endswith(".partial") for name in names):
@@ -96,11 +105,12 @@ class Registry:
 
     def record_idle(self, index: Index, night: Night) -> None:
         """End a night that found nothing new."""
-        index.idle, index.running = [*index.idle, night.name][-_MAX_IDLE:], None
+        index.idle = [*index.idle, night.name][-_MAX_IDLE:]
+        index.running = None
         self.save(index)
 
     def roll_back(self, name: str | None) -> str:
-        """Make `name` the latest, or else the promoted run before the present one."""
+        """Put the run `name` in use, or else the promoted run before the present one. Return its name."""
         with self.claimed() as index:
             if name is None:
                 promoted = [n.name for n in index.nights if (n.promoted and n.fitted) or n.name == index.latest]
@@ -110,7 +120,8 @@ class Registry:
             night = next((night for night in index.nights if night.name == name), None) or self.night(name)
             if not night.fitted:
                 raise InputError(f"The run {name} stopped before its fit, or is deleted. Choose another.")
-            index.latest, night.chosen_at = name, time.time()
+            index.latest = name
+            night.chosen_at = time.time()
             self.save(index)
             return name
 
@@ -127,7 +138,12 @@ class Registry:
         """
         with self.claimed() as index:
             counted = [position for position, night in enumerate(index.nights) if not night.failed]
-            first_kept = len(index.nights) if not keep else counted[-keep] if len(counted) > keep else 0
+            if not keep:
+                first_kept = len(index.nights)
+            elif len(counted) > keep:
+                first_kept = counted[-keep]
+            else:
+                first_kept = 0
             old = [night.name for night in index.nights[:first_kept] if night.name != index.latest]
             for leftover in [*self.path.glob(".*.partial"), self.work / "staging", self.work / UNFINISHED]:
                 remove(leftover)
@@ -153,15 +169,17 @@ class Registry:
                     write_json(self.runs / night.name / NIGHT, night.model_dump(mode="json"))
 
     def _add(self, index: Index, night: Night) -> None:
-        """The night's folder is cleared away if it is unfinished, and otherwise stays, whatever the verdict."""
+        """Add an ended night to the index. Its folder is deleted if unfinished, and otherwise stays."""
         night.fitted = is_finished(self.runs / night.name)
         if not night.fitted:
             remove(self.runs / night.name)
         index.nights.append(night)
-        index.latest, index.running = night.name if night.promoted else index.latest, None
+        if night.promoted:
+            index.latest = night.name
+        index.running = None
 
     def _stored(self) -> Index | None:
-        """None if it is lost or damaged."""
+        """The index as it is stored, or None if it is lost or damaged."""
         try:
             content = read_json(self.path / INDEX)
             if content["format"] <= FORMAT:

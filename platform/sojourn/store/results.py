@@ -21,6 +21,7 @@ def csv_bytes(frame: pd.DataFrame, header: bool = True) -> bytes:
 
 
 def read_estimates(path: UPath) -> pd.DataFrame:
+    """Read estimates.csv as `csv_bytes` wrote it, with every number exact and no guarding apostrophes."""
     labels = ["parameter", "group", "term"]
     frame = pd.read_csv(io.BytesIO(path.read_bytes()), dtype="str", keep_default_na=False, na_values=[""])
     frame = frame.astype({name: float for name in frame.columns if name not in labels})  # to the last digit
@@ -30,10 +31,12 @@ def read_estimates(path: UPath) -> pd.DataFrame:
 
 
 def write_posterior(path: UPath, posterior: xr.DataTree) -> None:
+    """Write posterior.nc atomically."""
     # In memory, since HDF5 cannot write to an object store, and crashes on a full disk.
     write_bytes(path, bytes(posterior.to_netcdf(engine="h5netcdf")))
 
 
 def read_posterior(path: UPath) -> xr.DataTree:
+    """Read posterior.nc wholly into memory."""
     with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
         return tree.load()

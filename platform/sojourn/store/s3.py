@@ -1,4 +1,4 @@
-"""S3, with requests that wait out an outage. This needs the `s3` extra, so it is imported on first use."""
+"""An S3 file system whose requests are retried through an outage. It needs the `s3` extra, so import it late."""
 
 import asyncio
 import logging
@@ -7,6 +7,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from botocore.awsrequest import AWSRequest, AWSResponse
+from botocore.client import BaseClient
+from botocore.endpoint import Endpoint
 from botocore.exceptions import ConnectionError as NoConnection
 from botocore.exceptions import HTTPClientError, SSLError
 from s3fs import S3FileSystem
@@ -22,7 +25,7 @@ PATIENCE = "5m"  # unless the variable below says otherwise
 VARIABLE = "SOJOURN_STORAGE_PATIENCE"
 FIRST_CONTACT_SECONDS = 15.0  # a store that has never answered is more likely misnamed than down
 _LONGEST_PAUSE, _FORGOTTEN_AFTER = 5.0, 60.0  # seconds
-_PASSING = (408, 429, 500, 502, 503, 504)
+_TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 
 log = logging.getLogger(__name__)
 _renewals = ThreadPoolExecutor(1)  # apart from asyncio's own threads, which a renewal needs to look up the host
@@ -35,29 +38,43 @@ class RetryingS3(S3FileSystem):  # type: ignore[misc]
         once = {"retries": {"mode": "standard", "total_max_attempts": 1}}  # `_pause` does all the repeating
         options["config_kwargs"] = (options.get("config_kwargs") or {}) | once
         super().__init__(**options | {"use_listings_cache": False})
-        self.patience, self.is_untried = patience, False
-        self._has_answered, self._hooked = False, None
+        self.patience = patience
+        self.is_untried = False  # the user has only just named the store
+        self._has_answered = False
+        self._hooked = None  # the client that has our event handlers
         self._outage: tuple[float, float] | None = None  # the times of its first failure and its latest
 
-    async def set_session(self, *arguments: Any, **options: Any) -> Any:
+    async def set_session(self, *arguments: object, **options: object) -> BaseClient:
+        """Connect as s3fs does, and hook the retries and the check of leases into the client."""
         client = await super().set_session(*arguments, **options)
         if client is not self._hooked:
-            self._hooked, events = client, client.meta.events
+            self._hooked = client
+            events = client.meta.events
             events.register("before-parameter-build.s3", _note_path)
             events.register_first("request-created.s3", _require_lock)
             events.register("needs-retry.s3", self._pause)
         return client
 
-    def _pause(self, response: Any, caught_exception: Any, endpoint: Any, attempts: int, **_: Any) -> float | None:
+    def _pause(
+        self,
+        response: tuple[AWSResponse, object] | None,
+        caught_exception: Exception | None,
+        endpoint: Endpoint,
+        attempts: int,
+        **_: object,
+    ) -> float | None:
         """The seconds before the next attempt, or None if there is to be none."""
         is_cut = isinstance(caught_exception, NoConnection | HTTPClientError | TimeoutError)
-        if isinstance(caught_exception, SSLError) or not (is_cut or (response and response[0].status_code in _PASSING)):
-            if response and self._outage:
-                log.warning("The store at %s answers again.", endpoint.host)
+        is_transient = is_cut or (response and response[0].status_code in _TRANSIENT_STATUSES)
+        if isinstance(caught_exception, SSLError) or not is_transient:
             if response:
-                self._has_answered, self._outage = True, None
+                if self._outage:
+                    log.warning("The store at %s answers again.", endpoint.host)
+                self._has_answered = True
+                self._outage = None
             return None
-        now, patience = time.monotonic(), self.patience
+        now = time.monotonic()
+        patience = self.patience
         if self.is_untried and not self._has_answered:
             patience = min(patience, FIRST_CONTACT_SECONDS)
         if self._outage is None or now - self._outage[1] > _FORGOTTEN_AFTER:
@@ -71,12 +88,13 @@ class RetryingS3(S3FileSystem):  # type: ignore[misc]
 
 
 class RetryingS3Path(S3Path):
-    """A path on a `PatientS3`, also once it has been sent to a worker."""
+    """A path on a `RetryingS3`, also once it has been sent to a worker."""
 
     __slots__ = ()
 
     @property
-    def fs(self) -> Any:
+    def fs(self) -> S3FileSystem:
+        """The file system, which retries if the path's options have a `patience`."""
         return RetryingS3(**self.storage_options) if "patience" in self.storage_options else super().fs
 
 
@@ -86,7 +104,7 @@ for _protocol in S3_PROTOCOLS:
 
 
 def retrying_s3(options: dict[str, Any]) -> RetryingS3:
-    """The file system for a path that the user has named."""
+    """The file system for a path that the user has named, with these storage options."""
     try:
         seconds = parse_duration(os.environ.get(VARIABLE, PATIENCE)).total_seconds()
     except ValueError as error:
@@ -96,13 +114,14 @@ def retrying_s3(options: dict[str, Any]) -> RetryingS3:
     return fs
 
 
-def _note_path(params: dict[str, Any], context: dict[str, Any], **_: Any) -> None:
+def _note_path(params: dict[str, Any], context: dict[str, object], **_: object) -> None:
+    """Note in a request's context which object it is about, for `_require_lock`."""
     key = params.get("Key") or params.get("Delete", {}).get("Objects", [{}])[0].get("Key")
     context["sojourn_path"] = f"{params.get('Bucket')}/{key}"
 
 
-async def _require_lock(request: Any, **_: Any) -> None:
-    """A write that has waited out an outage may have outlived its lock."""
+async def _require_lock(request: AWSRequest, **_: object) -> None:
+    """Confirm the lease before each attempt to write, since one that waited out an outage may have lost it."""
     path = request.context.get("sojourn_path", "")
     if request.method not in ("GET", "HEAD") and leases.unconfirmed(path):
         await asyncio.get_running_loop().run_in_executor(_renewals, leases.require_valid, path)

@@ -1,11 +1,10 @@
-"""What a model needs to draft a job file: a look at the user's files, and ways to write keys."""
+"""What a model needs to draft a job file: previews of the user's files, and functions that write lines of TOML."""
 
 import json
 import keyword
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from sojourn.schemas.tables import Kind
 
@@ -19,7 +18,7 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Profile:
-    """One column's first rows."""
+    """The kind and the values of one column, as seen in a file's first rows."""
 
     kind: Kind
     values: list[str]  # distinct, the commonest first
@@ -30,7 +29,7 @@ class Profile:
 
 @dataclass(frozen=True)
 class Preview:
-    """Files that have much the same columns."""
+    """The first rows of a group of files that have much the same columns."""
 
     paths: list[str]
     format: str  # a published log format, whose columns and events are then under our names; else "events"
@@ -46,6 +45,7 @@ class Preview:
 
 
 def squeezed(name: str) -> str:
+    """A name in lower case without punctuation, for comparison."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
@@ -56,15 +56,20 @@ def identifier(header: str) -> str:
 
 
 def line(key: str, value: bool | str | Sequence[str], comment: str = "") -> str:
+    """One line of TOML that sets a key, with an optional comment."""
     name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
     text = f"{name} = {json.dumps(value, ensure_ascii=False)}"
     return f"{text:<38}  # {' '.join(comment.split())}" if comment else text
 
 
 def source_lines(table: str, preview: Preview, columns: Mapping[str, str | None], format: str = "") -> list[str]:
-    """The table's section. `columns` gives the header for each of our names, or None where the user must."""
+    """The lines of the section `input.<table>`.
+
+    `columns` gives the header for each of our names, or None where the user must fill it in.
+    """
     lines = ["", f"[input.{table}]", line("path", preview.paths[0] if len(preview.paths) == 1 else preview.paths)]
-    if (format := format or preview.format) != "events":
+    format = format or preview.format
+    if format != "events":
         lines.append(line("format", format))
     lines += [line(key, value, _REASONS.get(key, "")) for key, value in preview.keys.items()]
     lines += [line(key, BLANK, reason) for key, reason in preview.settings.items()]
@@ -79,10 +84,12 @@ def source_lines(table: str, preview: Preview, columns: Mapping[str, str | None]
             renamed.append(line(ours, [header, *preview.renamed[header]], "each row takes the first that it has"))
         elif header != ours or ours == "event_id":  # a column of that name is used only if the job says so
             renamed.append(line(ours, header))
-    return lines + (["", f"[input.{table}.columns]  # our name = the file's", *renamed] if renamed else [])
+    if renamed:
+        lines += ["", f"[input.{table}.columns]  # our name = the file's", *renamed]
+    return lines
 
 
-def blanks(keys: Any, place: str = "") -> Iterator[str]:
+def blanks(keys: object, place: str = "") -> Iterator[str]:
     """The dotted names of the keys still to be filled in."""
     if isinstance(keys, Mapping):
         for name, value in keys.items():

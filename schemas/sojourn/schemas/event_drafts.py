@@ -1,4 +1,4 @@
-"""Guess which columns and event names of a site's log are ours."""
+"""Guess which columns and event names of a site's log are ours, for `sojourn init`."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -62,16 +62,14 @@ def product_list(preview: Preview) -> str | None:
 
 
 def with_login(preview: Preview) -> Preview:
-    """With the key `login`, if the customer is a device and some rows name its user."""
-    customer, login = guess_column(preview, "customer"), guess_column(preview, "login")
-    is_device = customer and {squeezed(customer), squeezed(customer.rpartition(".")[2])} & {
-        *map(squeezed, _DEVICES.split())
-    }
-    return (
-        replace(preview, keys=preview.keys | {"login": login})
-        if is_device and login and squeezed(login) != "login"
-        else preview
-    )
+    """The preview with the key `login` set, if the customer is a device and another column names its user."""
+    customer = guess_column(preview, "customer")
+    login = guess_column(preview, "login")
+    if not customer or not login or squeezed(login) == "login":
+        return preview
+    spellings = {squeezed(customer), squeezed(customer.rpartition(".")[2])}
+    is_device = not spellings.isdisjoint(map(squeezed, _DEVICES.split()))
+    return replace(preview, keys=preview.keys | {"login": login}) if is_device else preview
 
 
 def auxiliary_columns(preview: Preview) -> dict[str, str | None]:
@@ -81,10 +79,14 @@ def auxiliary_columns(preview: Preview) -> dict[str, str | None]:
         found["order"] = header
     if header := guess_column(preview, "event_id"):
         cells = preview.columns[header].cells
-        times = preview.columns[time].cells if (time := guess_column(preview, "time")) else cells
-        if len(set(cells)) > max(1, _MOSTLY * len(set(zip(cells, times, strict=False)))):
+        time = guess_column(preview, "time")
+        times = preview.columns[time].cells if time else cells
+        events = set(zip(cells, times, strict=False))
+        if len(set(cells)) > max(1, _MOSTLY * len(events)):  # hardly any id comes at two times
             found["event_id"] = header
-    return found | ({"user_agent": header} if (header := guess_column(preview, "user_agent")) else {})
+    if header := guess_column(preview, "user_agent"):
+        found["user_agent"] = header
+    return found
 
 
 def renamings(earlier: Preview, later: Preview) -> dict[str, str]:
@@ -107,7 +109,8 @@ def event_lines(table: str, preview: Preview, header: str | None, needed: Sequen
     """The section that maps the site's event names, with a blank for each needed event that none suggests."""
     if header is None or preview.format != "events":
         return []
-    left, lines = list(preview.columns[header].values), []
+    left = list(preview.columns[header].values)
+    lines = []
     for event in EVENTS:
         theirs = names_for(event, left)
         left = [name for name in left if name not in theirs]
@@ -121,6 +124,7 @@ def event_lines(table: str, preview: Preview, header: str | None, needed: Sequen
 
 
 def constant_lines(table: str, constants: Mapping[str, str], reason: str) -> list[str]:
+    """The section that gives a value to columns which the files lack, with `reason` as its comment."""
     lines = [line(name, value, reason) for name, value in constants.items()]
     return ["", f"[input.{table}.constants]  # columns that the files lack", *lines] if lines else []
 
@@ -138,13 +142,20 @@ def _named(preview: Preview, name: str) -> Iterator[str]:
 
 
 def _is_mostly_missing(ids: Profile) -> bool:
+    """Whether more than half of the ids are empty, zeros or -1."""
     return sum(not (cell or "").strip("0-") or cell == "-1" for cell in ids.cells) > len(ids.cells) / 2
 
 
 def _looks_like(name: str, profile: Profile) -> bool:
+    """Whether a column's values suggest our column `name`. Only times, URLs and events can be told so."""
+    values = profile.values
     if name == "time":  # a number may count seconds since 1970, or parts of them
-        is_epoch = profile.kind == "number" and all(re.fullmatch(r"1[3-9]\d{8}(\d{3})*", one) for one in profile.values)
+        is_epoch = profile.kind == "number" and all(re.fullmatch(r"1[3-9]\d{8}(\d{3})*", one) for one in values)
         return profile.kind == "time" or is_epoch
     if name == "url":
-        return sum(bool(re.match(r"(https?:/)?/", one)) for one in profile.values) > _MOSTLY * len(profile.values)
-    return name == "event" and sum(len(names_for(one, profile.values)) for one in EVENTS) > len(profile.values) / 3
+        urls = sum(bool(re.match(r"(https?:/)?/", one)) for one in values)
+        return urls > _MOSTLY * len(values)
+    if name == "event":
+        known = sum(len(names_for(event, values)) for event in EVENTS)
+        return known > len(values) / 3
+    return False

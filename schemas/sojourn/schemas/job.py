@@ -14,11 +14,15 @@ _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 
 
 def later_key() -> Any:
-    """A key that a release has added. Left out, it is not stored, so an older job keeps its caches and checkpoints."""
+    """The field for a key that a later release has added.
+
+    Left out, the key is not stored, so that an older job keeps its caches and checkpoints.
+    """
     return Field(default=None, exclude_if=lambda value: value is None)
 
 
-def parse_duration(text: Any) -> timedelta:
+def parse_duration(text: object) -> timedelta:
+    """A length of time from text such as "30m" or "7d". Anything else is a `ValueError`."""
     if isinstance(text, timedelta):
         return text
     match = re.fullmatch(r"\s*(\d{1,9}(?:\.\d+)?)\s*([smhdw])\s*", text) if isinstance(text, str) else None
@@ -56,21 +60,23 @@ def _delimiter(text: str) -> str:
     return character
 
 
-def _day(value: Any) -> Any:
+def _day(value: object) -> object:
     try:
         return date.fromisoformat(value) if isinstance(value, str) else value
     except ValueError:
         raise ValueError('write a date, such as "2026-03-31"') from None
 
 
-def _headers(value: Any) -> Any:
+def _headers(value: object) -> object:
     if isinstance(value, str) or (isinstance(value, list) and value and all(isinstance(one, str) for one in value)):
         return value
     raise ValueError("write the name of a column in quotes, or a list of such names")
 
 
-def _texts(value: Any) -> Any:
-    return [str(one) if type(one) is int else one for one in (value if isinstance(value, list) else [value])]
+def _texts(value: object) -> list[object]:
+    """One id or a list of them as a list, with whole numbers as text."""
+    values = value if isinstance(value, list) else [value]
+    return [str(one) if type(one) is int else one for one in values]
 
 
 def _public(paths: list[str]) -> list[str]:

@@ -58,7 +58,7 @@ def _hint(content: bytes) -> str:
     return " Put text that holds a backslash in 'single quotes'." if b"\\" in content else ""
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str) -> tuple[str, object]:
     """Split `KEY=VALUE`. The value is TOML; anything else is taken as text, which spares a level of quotes."""
     key, equals, value = setting.partition("=")
     if not equals or not key.strip():
@@ -69,9 +69,9 @@ def parse_setting(setting: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
-def override(keys: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+def override(keys: Mapping[str, object], settings: Mapping[str, object]) -> dict[str, Any]:
     """A copy of `keys` with each dotted key of `settings` replaced."""
-    result = copy.deepcopy(dict(keys))
+    result: dict[str, Any] = copy.deepcopy(dict(keys))
     for dotted, value in settings.items():
         *sections, last = dotted.split(".")
         table = result
@@ -83,7 +83,7 @@ def override(keys: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, 
     return result
 
 
-def validate(job_type: type[JobT], keys: Mapping[str, Any], name: str) -> JobT:
+def validate(job_type: type[JobT], keys: Mapping[str, object], name: str) -> JobT:
     """The job that `keys` describe; `name` is what messages call the file."""
     try:
         return job_type.model_validate(keys)
@@ -107,6 +107,7 @@ def _explain(job_type: type[Job], fault: ErrorDetails) -> str:
 
 
 def _keys_under(section: Any, place: list[str]) -> list[str]:
+    """The keys that the job's section at `place` allows."""
     for part in place:
         is_section = isinstance(section, type) and issubclass(section, BaseModel)
         section = section.model_fields[part].annotation if is_section else typing.get_args(section)[-1]

@@ -10,7 +10,7 @@ NAME_FORMAT = "%Y%m%d-%H%M%S"
 
 
 class Check(BaseModel):
-    """One question of the gate."""
+    """The result of one check of the nightly gate."""
 
     name: str
     passed: bool | None  # None if it could not be asked
@@ -31,19 +31,25 @@ class Night(BaseModel):
 
     @property
     def reason(self) -> str:
+        """Why the night was not promoted: the details of its failed checks."""
         return " ".join(check.detail for check in self.checks if check.passed is False)
 
     @property
     def began(self) -> datetime:
+        """When the night began, as its name tells."""
         return datetime.strptime(self.name[:15], NAME_FORMAT).replace(tzinfo=UTC)
 
     def fail(self, check: str, detail: str) -> None:
         """Note an end without a verdict. The next call tries again."""
-        self.data, self.failed, self.promoted = "", True, False
+        self.data = ""
+        self.failed = True
+        self.promoted = False
         self.checks.append(Check(name=check, passed=False, detail=detail))
 
 
 class Index(BaseModel):
+    """The content of registry.json."""
+
     format: int = FORMAT
     latest: str | None = None
     nights: list[Night] = []  # the oldest first
@@ -51,6 +57,7 @@ class Index(BaseModel):
     running: str | None = None  # a night that has begun and not ended
 
     def state_of(self, night: Night) -> str:
+        """The word that `sojourn runs` shows for a night: latest, promoted, deleted, failed or refused."""
         if night.name == self.latest:
             return "latest"
         if night.promoted:

@@ -52,7 +52,7 @@ class DataSummary(BaseModel):
 
 
 class Summary(BaseModel):
-    """summary.json."""
+    """summary.json: the counts of rows, the model's account of its fit, its holdout scores, and the warnings."""
 
     data: DataSummary
     fit: dict[str, Any] = {}

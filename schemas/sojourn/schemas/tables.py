@@ -68,7 +68,8 @@ class Table:
     @property
     def keys(self) -> list[str]:
         """The columns that place or identify a row. A row with no value in one cannot be used."""
-        return list(dict.fromkeys([*([self.split_by] if self.split_by else []), *self.unique]))
+        keys = [self.split_by, *self.unique] if self.split_by else self.unique
+        return list(dict.fromkeys(keys))
 
     def with_kinds(self, kinds: Mapping[str, Kind]) -> "Table":
         """The same table, with each `auto` column fixed to the kind that it had in other data."""

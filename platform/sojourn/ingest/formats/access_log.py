@@ -1,4 +1,4 @@
-"""The combined and common log formats of Apache and nginx."""
+"""Parse the combined and common log formats of Apache and nginx."""
 
 import codecs
 import re
@@ -37,33 +37,44 @@ _FEW_PROXIES = 8
 
 
 def read_access_log(blocks: Iterator[Block]) -> Iterator[Chunk]:
+    """A chunk for each block, with the fields of each line and the `customer`, `event` and `url` that they imply."""
     for block in blocks:
-        parts = pc.extract_regex(block.lines, LINE_PATTERN)
-        spellings, codes = factorize(pc.struct_field(parts, "front"))
-        fronts = [*map(read_front, spellings.to_pylist()), None]
-        parsed = np.array([front is not None for front in fronts])[codes]
-        if block.unfinished and not block.text.endswith(b'"\n') and b'" "' in block.line(0):
-            parsed[-1] = False  # cut off just where a line of the common format would end
+        fields, parsed = _fields(block)
         faults = [
             block.fault(position, "bad_line", "this is not a line of the combined log format")
             for position in np.flatnonzero(~parsed).tolist()
             if not block.line(position).isspace()
         ]
-        fields = {
-            name: pa.array([front and front[position] for front in fronts], pa.string()).take(codes[parsed])
-            for position, name in enumerate(("host", "ip", "user"))
-        }
-        fields |= dict(zip(parts.type.names[1:], parts.filter(parsed).flatten()[1:], strict=True))
-        fields = {name: _given(_unescaped(values)) for name, values in fields.items()}
-        fields["ip"] = _visitors(fields["ip"], fields["extra"])
         columns, probes = _columns(fields)
-        lines, notes = block.first_line + np.flatnonzero(parsed), block.notes
-        notes = notes | _proxy_note(fields["ip"], mask(pc.equal(columns["event"], "view")), columns["user_agent"])
+        lines = block.first_line + np.flatnonzero(parsed)
+        is_view = mask(pc.equal(columns["event"], "view"))
+        notes = block.notes | _proxy_note(fields["ip"], is_view, columns["user_agent"])
         yield Chunk(list(columns.items()), lines, "an access log", block.faults + faults, notes, marks={BOT: probes})
 
 
+def _fields(block: Block) -> tuple[dict[str, pa.Array], Mask]:
+    """The fields of the lines that can be parsed, and which lines those are."""
+    parts = pc.extract_regex(block.lines, LINE_PATTERN)
+    spellings, codes = factorize(pc.struct_field(parts, "front"))
+    fronts = [*map(read_front, spellings.to_pylist()), None]
+    parsed = np.array([front is not None for front in fronts])[codes]
+    if block.unfinished and not block.text.endswith(b'"\n') and b'" "' in block.line(0):
+        parsed[-1] = False  # cut off just where a line of the common format would end
+    fields = {}
+    for position, name in enumerate(("host", "ip", "user")):
+        values = [front[position] if front else None for front in fronts]
+        fields[name] = pa.array(values, pa.string()).take(codes[parsed])
+    fields |= dict(zip(parts.type.names[1:], parts.filter(parsed).flatten()[1:], strict=True))
+    fields = {name: _without_dashes(_unescaped(values)) for name, values in fields.items()}
+    fields["ip"] = _visitors(fields["ip"], fields["extra"])
+    return fields, parsed
+
+
 def _visitors(clients: pa.Array, extra: pa.Array) -> pa.Array:
-    """Anybody may send X-Forwarded-For. It counts if the client is a proxy: it is private, or most lines have one."""
+    """Each visitor's address: that in X-Forwarded-For if the client is a proxy, and otherwise the client's.
+
+    Anybody may send that header. A client counts as a proxy if its address is private, or if most lines have one.
+    """
     spellings, codes = factorize(extra)
     forwarded = pa.array([*map(forwarded_for, spellings.to_pylist()), None], pa.string()).take(codes)
     if forwarded.null_count == len(forwarded):
@@ -80,6 +91,7 @@ def _are_private(addresses: pa.Array) -> Mask:
 
 
 def _proxy_note(addresses: pa.Array, is_view: Mask, agents: pa.Array) -> dict[str, str]:
+    """A warning if most page views come from a few private addresses, as they do behind a proxy."""
     by_browser = is_view & mask(pc.starts_with(agents.fill_null("Mozilla"), "Mozilla"))
     private = addresses.filter(by_browser & _are_private(addresses))
     if len(private) <= by_browser.sum() / 2 or len(private.unique()) > _FEW_PROXIES:
@@ -94,24 +106,28 @@ def _columns(fields: dict[str, pa.Array]) -> tuple[dict[str, pa.Array], Mask]:
     """Our columns beside the line's fields, and which requests are health checks."""
     method, path = pc.extract_regex(fields["request"], _REQUEST).flatten()
     paths, codes = factorize(path)
-    no_page, probe, maybe_probe = (
-        np.append(mask(pc.match_substring_regex(paths, pattern)), False)[codes]
-        for pattern in (_NO_PAGE, _PROBE, _PROBE_UNLESS_BROWSER)
-    )
-    probe |= maybe_probe & ~mask(pc.starts_with(fields["user_agent"], "Mozilla"))
-    is_page = mask(pc.is_in(fields["status"], _WHOLE_PAGE)) & mask(pc.equal(method, "GET")) & ~no_page & ~probe
+
+    def path_matches(pattern: str) -> Mask:
+        return np.append(mask(pc.match_substring_regex(paths, pattern)), False)[codes]
+
+    is_browser = mask(pc.starts_with(fields["user_agent"], "Mozilla"))
+    probe = path_matches(_PROBE) | (path_matches(_PROBE_UNLESS_BROWSER) & ~is_browser)
+    is_whole_get = mask(pc.is_in(fields["status"], _WHOLE_PAGE)) & mask(pc.equal(method, "GET"))
+    is_page = is_whole_get & ~path_matches(_NO_PAGE) & ~probe
     # With no cookie in the log, a visitor is one browser at one address.
-    agents, codes = factorize(fields["user_agent"].fill_null(""))
-    browser = pa.array([f"{code >> 32:08x}" for code in value_hashes(agents).tolist()], pa.string()).take(codes)
-    return fields | {
+    agents, agent_codes = factorize(fields["user_agent"].fill_null(""))
+    short_hashes = [f"{code >> 32:08x}" for code in value_hashes(agents).tolist()]
+    browser = pa.array(short_hashes, pa.string()).take(agent_codes)
+    derived = {
         "customer": pc.binary_join_element_wise(fields["ip"], browser, " "),
         "event": pc.if_else(pa.array(is_page), "view", "other"),
         "method": method,
         "url": pc.coalesce(pc.binary_join_element_wise("//", fields["host"], path, ""), path),
-    }, probe
+    }
+    return fields | derived, probe
 
 
-def _given(values: pa.Array) -> pa.Array:
+def _without_dashes(values: pa.Array) -> pa.Array:
     return null_where(values, pc.is_in(values, pa.array(["-", ""])))
 
 

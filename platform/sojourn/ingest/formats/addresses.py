@@ -1,4 +1,4 @@
-"""Whose request a line of an access log is, when hosts, syslog and proxies stand around the visitor's address."""
+"""Find the visitor's address in a line of an access log, among host names, syslog prefixes and proxies' addresses."""
 
 import ipaddress
 import re
@@ -22,7 +22,7 @@ _FORWARDED = re.compile(r'(?i)(?:xff|forwarded[-_]?for|real[-_]?ip)[=:] ?"?((?:[
 
 
 class Front(NamedTuple):
-    """What stands before the time."""
+    """The fields of a log line that stand before its time."""
 
     host: str | None
     client: str
@@ -30,7 +30,10 @@ class Front(NamedTuple):
 
 
 def read_front(text: str) -> Front | None:
-    if not (parts := next(filter(None, (pattern.fullmatch(text) for pattern in _FRONTS)), None)):
+    """Parse the text before a line's time, or return None if it has no known layout."""
+    matches = (pattern.fullmatch(text) for pattern in _FRONTS)
+    parts = next(filter(None, matches), None)
+    if not parts:
         return None
     words = [*(parts["prefix"] or "").split(), parts["client"]]
     if len(words) > 1 and _address(words[-2]) and not _address(words[-1]) and _HOST.fullmatch(words[-1]):
@@ -65,12 +68,12 @@ def is_private(text: str) -> bool:
 
 
 def _visitor(chain: list[str]) -> str:
-    """Each proxy adds to the end of the list."""
+    """The first public address of a forwarding chain, to whose end each proxy adds; or else its first."""
     return next((one for one in chain if not is_private(one)), chain[0])
 
 
 def _address(word: str) -> str | None:
-    """Without a port, or the name of a file before it."""
+    """The IP address in a word, without a port or a file name before it, or None if it has none."""
     if dotted := _DOTTED.search(word):
         return dotted[1]
     try:

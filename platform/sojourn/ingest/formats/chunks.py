@@ -1,4 +1,4 @@
-"""What every format gives the reader, and the limits that all observe."""
+"""The chunk of raw rows that every parser gives the reader, and the limits that all parsers observe."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,7 +34,7 @@ class Fault(NamedTuple):
 
 @dataclass(frozen=True)
 class Chunk:
-    """Some rows as the file has them."""
+    """A batch of rows as the file has them. `columns` pairs each header with its values; headers may repeat."""
 
     columns: list[tuple[str, pa.Array]]
     lines: Integers
@@ -49,19 +49,26 @@ class Chunk:
     item: Integers | None = None  # each row's position among the products of its event
 
     def take(self, rows: Integers) -> "Chunk":
-        arrays = {name: getattr(self, name) for name in ("lines", "hashes", "identities", "item")}
+        """The chunk with these rows, which may repeat."""
         return replace(
             self,
             columns=[(header, values.take(rows)) for header, values in self.columns],
+            lines=self.lines[rows],
+            hashes=None if self.hashes is None else self.hashes[rows],
             marks={name: flags[rows] for name, flags in self.marks.items()},
-            **{name: values[rows] for name, values in arrays.items() if values is not None},
+            identities=None if self.identities is None else self.identities[rows],
+            item=None if self.item is None else self.item[rows],
         )
 
     def marked(self, name: str) -> Mask:
+        """Whether each row has this mark."""
         return self.marks.get(name, np.zeros(len(self.lines), bool))
 
     def matches(self, header: str) -> list[int]:
-        """The columns of this name: those spelt the most like it, or all where rows may differ in their keys."""
+        """The positions of the columns that a header names.
+
+        The closest spelling wins. Where rows may differ in their keys, as in JSON, other spellings follow it.
+        """
         near = self._by_loose_name.get(loose(header), [])
         if len(near) < 2:
             return near
@@ -72,6 +79,7 @@ class Chunk:
         return best + [position for position in near if fold(self.columns[position][0]) != fold(header)]
 
     def find(self, headers: Sequence[str]) -> list[int]:
+        """The positions of the columns that any of these headers names, in the order of the headers."""
         if len(headers) == 1:
             return list(self.matches(headers[0]))
         return list(dict.fromkeys(position for header in headers for position in self.matches(header)))
@@ -90,6 +98,7 @@ class Chunk:
 
 
 def columns_of(table: pa.Table | pa.RecordBatch) -> list[tuple[str, pa.Array]]:
+    """The columns of an Arrow table as a chunk holds them."""
     return list(zip(table.schema.names, map(plain, table.columns), strict=True))
 
 
@@ -103,6 +112,7 @@ def flattened(columns: Sequence[tuple[str, pa.Array]], prefix: str = "") -> Iter
 
 
 def check_width(columns: int, file: str) -> None:
+    """Refuse a file with more than `MAX_COLUMNS` columns."""
     if columns > MAX_COLUMNS:
         raise InputError(
             f"{file} has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
@@ -111,12 +121,16 @@ def check_width(columns: int, file: str) -> None:
 
 
 def too_deep(place: str) -> InputError:
+    """The error for values that are nested deeper than `DEEPEST_NESTING`."""
     return InputError(f"{place} nests values more than {DEEPEST_NESTING} deep, which is the limit. Flatten them.")
 
 
 def excerpt(text: str | bytes) -> str:
     """The start of a value or line, safe to print."""
-    text = (text[:400].decode(errors="replace") if isinstance(text, bytes) else text).rstrip("\n")
-    if not (shown := text[:120]).isprintable():
+    if isinstance(text, bytes):
+        text = text[:400].decode(errors="replace")
+    text = text.rstrip("\n")
+    shown = text[:120]
+    if not shown.isprintable():
         shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in shown)
     return shown if len(text) <= 120 else f"{shown}..."

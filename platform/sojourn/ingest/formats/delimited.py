@@ -1,4 +1,4 @@
-"""CSV and its kin. Arrow parses the lines that are plainly one row each, and Python the few that are not.
+"""Parse CSV and other delimited text. Arrow parses the lines that are plainly one row each, and Python the others.
 
 Left to itself, Arrow lets one stray quote swallow the rows after it, and cannot say on which line a row began.
 """
@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from sojourn.ingest.formats.chunks import LONGEST_LINE, Chunk, Fault, check_width, columns_of
-from sojourn.ingest.formats.headers import SEARCHED_ROWS, find_header, names_without_header
+from sojourn.ingest.formats.headers import SEARCHED_ROWS, Header, find_header, names_without_header
 from sojourn.ingest.formats.lines import Block
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.values.arrays import Integers, Mask, mask
@@ -27,6 +28,8 @@ _OPEN_FIELD = re.compile(rb' *"(?:[^"]++|"")*+\Z')
 
 @dataclass(frozen=True)
 class Dialect:
+    """The layout of a delimited file. `header` is its header's line, which is skipped wherever it repeats."""
+
     delimiter: str
     names: Sequence[str] = ()
     header: bytes = b""
@@ -44,15 +47,16 @@ class Dialect:
 
     @cached_property
     def _grammars(self) -> list[tuple[re.Pattern[bytes], re.Pattern[bytes]]]:
-        """Quotes within quotes are doubled, or else follow a backslash, as Spark and MySQL write them."""
-        pad, end = "" if self.delimiter == " " else " *+", f"\\n{self._escaped}"
-        return [
-            (
-                re.compile(rf'(?s){pad}(?:"((?:{inside})*+)"{pad}|(?!")([^{end}]*+))([{end}])'.encode()),
-                re.compile(escape),
-            )
-            for inside, escape in (('[^"]++|""', rb'"(")'), (r'[^"\\]++|\\.', rb'\\(["\\])'))
-        ]
+        """For each way to escape a quote, the patterns of a field and of an escape within it."""
+        doubled = ('[^"]++|""', rb'"(")')
+        backslashed = (r'[^"\\]++|\\.', rb'\\(["\\])')  # as Spark and MySQL write them
+        pad = "" if self.delimiter == " " else " *+"
+        end = f"\\n{self._escaped}"
+        grammars = []
+        for inside, escape in (doubled, backslashed):
+            field = rf'(?s){pad}(?:"((?:{inside})*+)"{pad}|(?!")([^{end}]*+))([{end}])'
+            grammars.append((re.compile(field.encode()), re.compile(escape)))
+        return grammars
 
     def split(self, text: bytes, start: int, more: bool = False) -> tuple[list[str], int] | None:
         """The fields of the row that begins at `start`, and where it ends.
@@ -60,11 +64,13 @@ class Dialect:
         None if its quotes make no sense, or if one is still open and `more` text is to come.
         """
         for field, escape in self._grammars:
-            fields, position = [], start
+            fields = []
+            position = start
             while match := field.match(text, position, start + LONGEST_LINE):
-                fields.append((match[2] if match[1] is None else escape.sub(rb"\1", match[1])).decode())
+                quoted, bare, terminator = match.groups()
+                fields.append((bare if quoted is None else escape.sub(rb"\1", quoted)).decode())
                 position = match.end()
-                if match[3] == b"\n":
+                if terminator == b"\n":
                     return fields, position
             if more and _OPEN_FIELD.match(text, position):
                 break
@@ -72,7 +78,7 @@ class Dialect:
 
 
 def read_delimited(blocks: Iterator[Block], name: str, plan: Plan, dialect: Dialect | None = None) -> Iterator[Chunk]:
-    """With a `dialect`, the file has no header."""
+    """A chunk for each block. The dialect and header are detected, unless `dialect` says there is no header."""
     block: Block | None = next(blocks)
     assert block is not None
     if dialect is None:
@@ -87,46 +93,67 @@ def read_delimited(blocks: Iterator[Block], name: str, plan: Plan, dialect: Dial
         block = following
 
 
+class _Candidate(NamedTuple):
+    """The first rows of a file, as split by one delimiter."""
+
+    delimiter: str
+    header: Header
+    rows: list[list[str]]
+    offsets: list[int]  # where each row begins; the last entry is the end
+
+
 def _find_dialect(block: Block, name: str, plan: Plan) -> tuple[Dialect, Block]:
-    """The dialect, and what follows the header."""
+    """The dialect, and the part of the first block that follows the header."""
     declared = re.match(rb'"?sep=([ -~\t])"?\n', block.text)
     stated = plan.source.delimiter or (declared and declared[1].decode())
-    candidates = []
-    for delimiter in [stated] if stated else _DELIMITERS:
-        rows, ends = _first_rows(block, Dialect(delimiter), name)
-        candidates.append((find_header(rows, plan.wanted), delimiter, rows, ends))
+    delimiters = [stated] if stated else list(_DELIMITERS)
+    candidates = [_split_first_rows(block, delimiter, name, plan) for delimiter in delimiters]
     if plan.source.header:
-        fitting = [one for one in candidates if any(len(row) == len(plan.source.header) for row in one[2])]
+        fitting = [one for one in candidates if any(len(row) == len(plan.source.header) for row in one.rows)]
         candidates = fitting or candidates
-    header, delimiter, rows, ends = max(candidates, key=lambda candidate: candidate[0][:3])
-    if headless := names_without_header(rows, header, plan, name):
-        return Dialect(delimiter, headless), _from(block, declared.end() if declared else 0)
-    if not header.matches and block.faults:
+    best = max(candidates, key=lambda one: (one.header.matches, one.header.agreement, one.header.width))
+    if headless := names_without_header(best.rows, best.header, plan, name):
+        return Dialect(best.delimiter, headless), _rest_from(block, declared.end() if declared else 0)
+    if not best.header.matches and block.faults:
         raise InputError(f"{name}, line {block.faults[0].line}: {block.faults[0].detail}")
-    names, below = rows[header.position], [row for row in rows[header.position + 1 :] if any(row)]
-    if below and all(len(row) == len(names) + 1 and not row[-1].strip() for row in below[:-1] or below):
-        names = [*names, ""]  # the rows end in a delimiter, and the header does not
-    elif below and not names[-1].strip() and all(len(row) == len(names) - 1 for row in below):
-        names = names[:-1]
-    start, end = ends[header.position : header.position + 2]
-    return Dialect(delimiter, [cell.strip() for cell in names], block.text[start:end]), _from(block, end)
+    position = best.header.position
+    names = _column_names(best.rows[position], best.rows[position + 1 :])
+    start, end = best.offsets[position : position + 2]
+    return Dialect(best.delimiter, names, block.text[start:end]), _rest_from(block, end)
 
 
-def _from(block: Block, start: int) -> Block:
+def _column_names(header: list[str], rows: list[list[str]]) -> list[str]:
+    """The header's cells, made as many as the rows' where only one of the two ends in a delimiter."""
+    names = [cell.strip() for cell in header]
+    rows = [row for row in rows if any(row)]
+    if not rows:
+        return names
+    complete = rows[:-1] or rows  # the last may be cut short
+    if all(len(row) == len(names) + 1 and not row[-1].strip() for row in complete):
+        return [*names, ""]
+    if not names[-1] and all(len(row) == len(names) - 1 for row in rows):
+        return names[:-1]
+    return names
+
+
+def _rest_from(block: Block, start: int) -> Block:
     line = block.first_line + block.text.count(b"\n", 0, start)
-    return replace(block, text=block.text[start:], first_line=line, faults=[f for f in block.faults if f.line >= line])
+    faults = [fault for fault in block.faults if fault.line >= line]
+    return replace(block, text=block.text[start:], first_line=line, faults=faults)
 
 
-def _first_rows(block: Block, dialect: Dialect, name: str) -> tuple[list[list[str]], list[int]]:
-    rows, ends = list[list[str]](), [0]
-    while len(rows) < SEARCHED_ROWS and ends[-1] < len(block.text):
-        line_end = block.text.index(b"\n", ends[-1]) + 1
+def _split_first_rows(block: Block, delimiter: str, name: str, plan: Plan) -> _Candidate:
+    dialect = Dialect(delimiter)
+    rows: list[list[str]] = []
+    offsets = [0]
+    while len(rows) < SEARCHED_ROWS and offsets[-1] < len(block.text):
+        line_end = block.text.index(b"\n", offsets[-1]) + 1
         if not rows and b'"' not in block.text[:line_end]:
-            check_width(block.text.count(dialect.delimiter.encode(), 0, line_end) + 1, name)
-        fields, end = dialect.split(block.text, ends[-1]) or ([""], line_end)
+            check_width(block.text.count(delimiter.encode(), 0, line_end) + 1, name)
+        fields, end = dialect.split(block.text, offsets[-1]) or ([""], line_end)
         rows.append(fields)
-        ends.append(end)
-    return rows, ends
+        offsets.append(end)
+    return _Candidate(delimiter, find_header(rows, plan.wanted), rows, offsets)
 
 
 def _parse(block: Block, dialect: Dialect, more: bool) -> tuple[Chunk, int]:
@@ -163,7 +190,10 @@ def _parse_awkward(
     rows: dict[int, list[str]],
     faults: list[Fault],
 ) -> int:
-    """Move the suspect lines out of `plain` into `rows` or `faults`. Stop at one that the next block may finish."""
+    """Move the suspect lines out of `plain` into `rows` or `faults`, and return how many lines are used up.
+
+    This stops at a row that the next block may finish.
+    """
     for position in suspects.tolist():
         if not plain[position]:
             continue
@@ -187,13 +217,17 @@ def _parse_awkward(
 
 def _swallows_rows(block: Block, dialect: Dialect, first: int, after: int) -> bool:
     """Whether what looks like one row over several lines is whole rows between two stray quotes."""
-    delimiter, count = dialect.delimiter.encode(), len(dialect.names) - 1
-    return count > 1 and after > first + 1 and all(block.line(n).count(delimiter) == count for n in range(first, after))
+    delimiter = dialect.delimiter.encode()
+    count = len(dialect.names) - 1
+    if count <= 1 or after <= first + 1:
+        return False
+    return all(block.line(position).count(delimiter) == count for position in range(first, after))
 
 
 def _parse_plain(
     block: Block, dialect: Dialect, positions: Integers, faults: list[Fault]
 ) -> tuple[list[pa.Array], Integers]:
+    """Parse the lines at `positions` with Arrow. Return the columns, and the positions of the good rows."""
     if not len(positions):
         return [pa.array([], pa.string()) for _ in dialect.names], positions
     lines = block.lines if len(positions) == len(block.lines) else block.lines.take(positions)

@@ -1,4 +1,4 @@
-"""Tell what a file is from its first bytes, since names mislead."""
+"""Choose the parser for a file from its first bytes, since file names mislead."""
 
 import io
 import itertools
@@ -50,6 +50,10 @@ def first_as_stored(file: InputFile, plan: Plan) -> Chunk | None:
 
 
 def flatten(chunk: Chunk, name: str, plan: Plan, lists: ListExploder | None = None) -> Chunk:
+    """A chunk with the job's constants added, nested fields as columns, and a row for each listed item.
+
+    Give the same `lists` for all chunks of a file, so that it can remember the separator.
+    """
     if constants := plan.source.constants:
         chunk = _with_constants(chunk, {plan.headers(ours)[0]: value for ours, value in constants.items()})
     if plan.source.format == "ga4":
@@ -58,7 +62,8 @@ def flatten(chunk: Chunk, name: str, plan: Plan, lists: ListExploder | None = No
         return flatten_snowplow(chunk, name, plan)
     chunk = replace(chunk, columns=list(flattened(chunk.columns)))
     check_width(len(chunk.columns), name)
-    return (lists or ListExploder(plan, name, plan.source.list_separator)).explode(chunk)
+    lists = lists or ListExploder(plan, name, plan.source.list_separator)
+    return lists.explode(chunk)
 
 
 def _with_constants(chunk: Chunk, values: Mapping[str, str | None]) -> Chunk:
@@ -72,10 +77,12 @@ def _with_constants(chunk: Chunk, values: Mapping[str, str | None]) -> Chunk:
 
 
 def compression_of(head: bytes) -> str | None:
+    """Arrow's name for the compression of a file that starts with these bytes, or None."""
     return next((codec for start, codec in _COMPRESSIONS.items() if re.match(start, head)), None)
 
 
 def _stored(stream: IO[bytes], file: InputFile, plan: Plan) -> Iterator[Chunk]:
+    """The file's chunks as its parser gives them, with nested values as they are."""
     if not stream.seekable():
         stream = io.BufferedReader(pa.PythonFile(stream, "r"))
     head = _peek(stream)
@@ -108,12 +115,13 @@ def _peek(stream: IO[bytes]) -> bytes:
 
 
 def _text(stream: IO[bytes], name: str, plan: Plan) -> Iterator[Chunk]:
-    rest = itertools.dropwhile(
-        lambda block: block.text.isspace() and not block.faults, blocks(stream, name, plan.name, plan.source.encoding)
-    )
+    """Parse a text file as an access log, as JSON Lines or as delimited text."""
+    all_blocks = blocks(stream, name, plan.name, plan.source.encoding)
+    rest = itertools.dropwhile(lambda block: block.text.isspace() and not block.faults, all_blocks)
     if (first := next(rest, None)) is None:
         return iter(())
-    text, head = itertools.chain([first], rest), first.text[: 2**16].lstrip()
+    text = itertools.chain([first], rest)
+    head = first.text[: 2**16].lstrip()
     if plan.source.format == "access_log":
         return read_access_log(text)
     if re.match(rb"\[\s*\{|\{\s*\n", head):

@@ -1,4 +1,4 @@
-"""The BigQuery export of Google Analytics 4, as Parquet or JSON Lines."""
+"""Flatten the BigQuery export of Google Analytics 4, whether it came as Parquet or as JSON Lines."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -27,29 +27,41 @@ _TABLE = re.compile(r"events_(intraday_|fresh_)?(\d{8})(?!\d)")
 
 
 def flatten_ga4(chunk: Chunk, name: str, plan: Plan) -> Chunk:
-    """A column for each parameter, user property, field of an item and parameter of an item."""
-    raw, rows = dict(chunk.columns), len(chunk.lines)
+    """A row for each item of an event, with a column for each parameter, user property and field of an item."""
+    raw = dict(chunk.columns)
+    rows = len(chunk.lines)
     for nested in ("event_params", "items"):
         if nested in raw and not is_list(raw[nested].type) and as_text(raw[nested]).null_count < rows:
             raise InputError(f'{name}: "{nested}" is not nested as in GA4. Export the table as Parquet or JSON.')
     columns = dict(flattened([pair for pair in chunk.columns if pair[0] not in (*_PREFIXES, "items")]))
     for nested, prefix in _PREFIXES.items():
-        columns = dict(_pivoted(*_records(raw.get(nested), rows), prefix, name, plan)) | columns
-    flat = replace(chunk, columns=[(key, _set(key, one, plan)) for key, one in columns.items()], all_columns=False)
+        fields, counts = _records(raw.get(nested), rows)
+        columns = dict(_pivoted(fields, counts, prefix, name, plan)) | columns
+    flat = replace(chunk, columns=_without_not_set(columns, plan), all_columns=False)
 
     sent = row_hashes(rows, (), [pair for pair in chunk.columns if pair[0] in _SENT])
     rest = row_hashes(rows, (), [pair for pair in chunk.columns if pair[0] not in _SENT])
     consent = read_flags(flat.text(["privacy_info.analytics_storage"]))
     marks = {CONSENT_DENIED: mask(pc.invert(consent)), ID_OPTIONAL: ~mask(consent)}
-    added = [("batch_order", _batch_order(flat))] if flat.find(GA4_BATCH) else []
-    added += [("screen_path", as_paths(flat.text(GA4_SCREEN)))] if flat.find(GA4_SCREEN) else []
+    added = []
+    if flat.find(GA4_BATCH):
+        added.append(("batch_order", _batch_order(flat)))
+    if flat.find(GA4_SCREEN):
+        added.append(("screen_path", as_paths(flat.text(GA4_SCREEN))))
     flat = replace(flat, columns=flat.columns + added, hashes=sent + rest, identities=mix64(sent), marks=marks)
 
-    fields, counts = _records(raw.get("items"), rows)
-    parameters = _records(fields.pop("item_params", None), int(counts.sum()))
-    items = {key: values for prefix in ("", "items.") for key, values in _pivoted(*parameters, prefix, name, plan)}
-    items |= {f"items.{field}": values for field, values in fields.items()}
-    return explode_items(flat, plan, [(key, _set(key, values, plan)) for key, values in items.items()], counts)
+    items, counts = _items(raw.get("items"), rows, name, plan)
+    return explode_items(flat, plan, _without_not_set(items, plan), counts)
+
+
+def _items(lists: pa.Array | None, rows: int, file: str, plan: Plan) -> tuple[dict[str, pa.Array], Integers]:
+    """The columns of all events' items, and how many items each event has. A parameter goes by two names."""
+    fields, counts = _records(lists, rows)
+    parameters, parameter_counts = _records(fields.pop("item_params", None), int(counts.sum()))
+    items: dict[str, pa.Array] = {}
+    for prefix in ("", "items."):
+        items.update(_pivoted(parameters, parameter_counts, prefix, file, plan))
+    return items | {f"items.{field}": values for field, values in fields.items()}, counts
 
 
 def replaced_files(names: Sequence[str]) -> set[str]:
@@ -65,14 +77,16 @@ def replaced_files(names: Sequence[str]) -> set[str]:
 
 def _batch_order(chunk: Chunk) -> pa.Array:
     """The page, the request and the place within it, as one number."""
-    order, known = np.zeros(len(chunk.lines), np.int64), np.zeros(len(chunk.lines), bool)
+    order = np.zeros(len(chunk.lines), np.int64)
+    known = np.zeros(len(chunk.lines), bool)
     for header, bits in zip(GA4_BATCH, _BATCH_BITS, strict=True):
         text = chunk.text([header])
         usable = pc.match_substring_regex(text, r"^\d{1,18}$")
         numbers = pc.if_else(usable, text, None).cast(pa.int64()).fill_null(0).to_numpy()
         # A page's id is a time in milliseconds, whose last bits order the pages of one moment.
         part = numbers % 2**bits if header == GA4_BATCH[0] else np.minimum(numbers, 2**bits - 1)
-        order, known = order << bits | part, known | mask(usable)
+        order = order << bits | part
+        known |= mask(usable)
     return pa.array(order, mask=~known)
 
 
@@ -87,6 +101,7 @@ def _records(lists: pa.Array | None, rows: int) -> tuple[dict[str, pa.Array], In
 def _pivoted(
     fields: dict[str, pa.Array], counts: Integers, prefix: str, file: str, plan: Plan
 ) -> Iterator[tuple[str, pa.Array]]:
+    """A column for each key of GA4's key-value records, of which each row has `counts`."""
     if "key" not in fields:
         return
     keys, codes = factorize(fields["key"].cast(pa.string()))
@@ -102,7 +117,11 @@ def _pivoted(
         yield prefix + key, values
 
 
-def _set(name: str, values: pa.Array, plan: Plan) -> pa.Array:
-    if plan.wants(name) and is_text(values.type):
-        return null_where(values, pc.equal(values, "(not set)"))
-    return values
+def _without_not_set(columns: dict[str, pa.Array], plan: Plan) -> list[tuple[str, pa.Array]]:
+    """The columns, with GA4's "(not set)" made missing in those that are read."""
+    cleaned = []
+    for name, values in columns.items():
+        if plan.wants(name) and is_text(values.type):
+            values = null_where(values, pc.equal(values, "(not set)"))
+        cleaned.append((name, values))
+    return cleaned

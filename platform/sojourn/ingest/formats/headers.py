@@ -15,7 +15,7 @@ _VALUE = re.compile(r"[-+]?\d[\d.,]*$|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d)|(?:htt
 
 
 class Header(NamedTuple):
-    """Of two, the greater is the likelier."""
+    """A row that may be the header. Of two such tuples, the greater is the likelier."""
 
     matches: int  # names that the job reads
     agreement: int  # rows as wide as it
@@ -25,6 +25,8 @@ class Header(NamedTuple):
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Set[str]) -> Header:
     """The row with the most wanted names, or else the first that is about as full as the rows of data."""
+    if not rows:
+        return Header(0, 0, 0, 0)
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     widths = Counter(len(row) for row, count in zip(rows, filled, strict=True) if count > 1)
     matches = [len(wanted & {loose(cell) for cell in row if len(cell) < 500}) for row in rows]
@@ -32,31 +34,31 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Set[str]) -> Header:
         position = max(range(len(rows)), key=lambda row: (matches[row], filled[row]))
     else:
         usual = max(widths, key=widths.__getitem__, default=0)
-        counts = [
-            count * (not usual or usual - 1 <= len(row) <= usual) for row, count in zip(rows, filled, strict=True)
-        ]
+        has_usual_width = [not usual or usual - 1 <= len(row) <= usual for row in rows]
+        counts = [count if fits else 0 for count, fits in zip(filled, has_usual_width, strict=True)]
         position = next((row for row, count in enumerate(counts) if count > 0.7 * max(counts)), 0)
-    if not rows:
-        return Header(0, 0, 0, 0)
     return Header(matches[position], widths[len(rows[position])], filled[position], position)
 
 
 def names_without_header(rows: Sequence[Sequence[str]], header: Header, plan: Plan, file: str) -> list[str] | None:
-    """The names of the columns, if the rows have no header."""
+    """The names of the columns if the rows have no header, from the job or else numbered. None if they have one."""
     if not rows:
         return None
-    best, stated = rows[header.position], plan.source.header
-    is_data = _is_data(best, [row for row in rows[header.position + 1 :] if len(row) == len(best)])
-    if stated and [loose(cell) for cell in best] == [loose(name) for name in stated]:
+    best = rows[header.position]
+    stated = plan.source.header
+    if not stated:
+        below = [row for row in rows[header.position + 1 :] if len(row) == len(best)]
+        return [unnamed(position) for position in range(len(best))] if _is_data(best, below) else None
+    if [loose(cell) for cell in best] == [loose(name) for name in stated]:
         return None
-    if stated and all(len(row) == len(stated) + 1 and not row[-1].strip() for row in rows[:-1] or rows):
+    if all(len(row) == len(stated) + 1 and not row[-1].strip() for row in rows[:-1] or rows):
         return [*stated, ""]  # the rows end in a delimiter
-    if stated and not any(len(row) == len(stated) for row in rows):
+    if not any(len(row) == len(stated) for row in rows):
         raise InputError(
             f"input.{plan.name}.header names {len(stated)} columns, and the rows of {file} have {len(best)}. "
             "Give a name for each."
         )
-    return stated or ([unnamed(position) for position in range(len(best))] if is_data else None)
+    return stated
 
 
 def _is_data(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:

@@ -1,7 +1,7 @@
-"""JSON Lines. Numbers stay as they were written, so that an id such as 1070431.3784945570 keeps its digits."""
+"""Parse JSON Lines. Numbers stay as they were written, so that an id such as 1070431.3784945570 keeps its digits."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,11 @@ decode = DECODER.decode
 
 
 def read_json_lines(blocks: Iterator[Block], name: str) -> Iterator[Chunk]:
+    """A chunk for each block, with a column for each key. A line that is not one object is a fault."""
     for block in blocks:
-        records, lines, faults = [], [], list(block.faults)
+        records = []
+        lines = []
+        faults = list(block.faults)
         for position, line in enumerate(block.text.decode().split("\n")):
             if not line or line.isspace():
                 continue
@@ -35,17 +38,17 @@ def read_json_lines(blocks: Iterator[Block], name: str) -> Iterator[Chunk]:
         yield Chunk(columns, np.array(lines, np.int64), "JSON Lines", faults, block.notes, all_columns=False)
 
 
-def json_or_none(text: str | None) -> Any:
-    """The value of a cell that holds JSON."""
+def json_or_none(text: str | None) -> object:
+    """The value of a cell that holds JSON, or None if it holds anything else."""
     try:
         return decode(text or "null")
     except (ValueError, RecursionError):
         return None
 
 
-def fields_of(records: Sequence[dict[str, Any]], file: str, depth: int = 1) -> list[tuple[str, pa.Array]]:
+def fields_of(records: Sequence[Mapping[str, object]], file: str, depth: int = 1) -> list[tuple[str, pa.Array]]:
     """A column for each key that any of the records has."""
-    keys: dict[str, Any] = {}
+    keys: dict[str, object] = {}
     for record in records:
         keys |= record
     check_width(len(keys), file)
@@ -53,6 +56,7 @@ def fields_of(records: Sequence[dict[str, Any]], file: str, depth: int = 1) -> l
 
 
 def column_of(values: list[Any], file: str, depth: int) -> pa.Array:
+    """Parsed JSON values as an Arrow array: of structs if all are objects, of lists if all are arrays, or of text."""
     if depth > DEEPEST_NESTING:
         raise too_deep(file)
     types = set(map(type, values)) - {type(None)}
@@ -72,5 +76,5 @@ def column_of(values: list[Any], file: str, depth: int) -> pa.Array:
 
 
 def encodable(text: str) -> str:
-    """Trackers that shorten text can leave half of an emoji."""
+    """The text with lone surrogates escaped. Trackers that shorten text can leave half of an emoji."""
     return text.encode(errors="backslashreplace").decode()

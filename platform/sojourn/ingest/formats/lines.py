@@ -1,4 +1,4 @@
-"""A text file as blocks of whole lines in UTF-8, whatever its encoding and line ends."""
+"""Read a text file as blocks of whole lines in UTF-8, whatever its encoding and line ends."""
 
 import codecs
 import re
@@ -53,40 +53,57 @@ class Block:
         return pa.StringArray.from_buffers(len(self.starts) - 1, offsets, pa.py_buffer(self.text))
 
     def line(self, position: int) -> bytes:
+        """The line at this position in the block, with its line feed."""
         return self.text[self.starts[position] : self.starts[position + 1]]
 
     def fault(self, position: int, reason: str, problem: str) -> Fault:
+        """The fault of the line at this position, which quotes the start of it."""
         if self.unfinished and position == len(self.lines) - 1:
             reason, problem = "cut_off", "the file ends in the middle of this row"
         return Fault(self.first_line + position, reason, f"{problem}: {excerpt(self.line(position))}")
 
 
 def blocks(stream: IO[bytes], name: str, table: str, stated: str | None) -> Iterator[Block]:
+    """The file `name` in blocks of about `BLOCK_BYTES`. A byte-order mark overrides the job's `stated` encoding."""
     data = stream.read(max(BLOCK_BYTES, 1024))
     encoding = _marked_encoding(data) or stated
     if not encoding and data.count(b"\0", 0, 1024) > 1 and re.search(rb"[\x01-\x08]", data[:1024]):
         raise InputError(f"{name} is not text, Parquet or an xlsx workbook. Export it as one of those.")
     decoder = codecs.getincrementaldecoder(encoding)("sojourn") if encoding not in (None, "utf-8") else None
-    held, line = b"", 1
+    partial_line = b""
+    line = 1
     while True:
         following = stream.read(BLOCK_BYTES)
-        text = held + (decoder.decode(data, final=not following).encode(errors="replace") if decoder else data)
-        end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1 if following else len(text)
-        text, held = text[:end] if following else text.rstrip(b"\x1a"), text[end:]
-        if b"\r" in text:
-            text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if decoder:
+            data = decoder.decode(data, final=not following).encode(errors="replace")
+        text, partial_line = _whole_lines(partial_line + data, is_last=not following)
         if text:
             unfinished = not text.endswith(b"\n")
-            block = _checked(Block(text + b"\n" * unfinished, line, encoding or "utf-8", unfinished), table, encoding)
-            if (lengths := np.diff(block.starts)).max() > LONGEST_LINE:
+            if unfinished:
+                text += b"\n"
+            block = _as_valid_utf8(Block(text, line, encoding or "utf-8", unfinished), table, encoding)
+            lengths = np.diff(block.starts)
+            if lengths.max() > LONGEST_LINE:
                 raise _too_long(name, line + int(lengths.argmax()))
             line += len(lengths)
             yield block
-        if len(held) > LONGEST_LINE:
+        if len(partial_line) > LONGEST_LINE:
             raise _too_long(name, line)
         if not following:
             return
         data = following
+
+
+def _whole_lines(text: bytes, is_last: bool) -> tuple[bytes, bytes]:
+    """The text's whole lines, each ending in a line feed, and the rest, which the next read will finish."""
+    if is_last:
+        lines, rest = text.rstrip(b"\x1a"), b""  # DOS ends a file with that byte
+    else:
+        end = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
+        lines, rest = text[:end], text[end:]
+    if b"\r" in lines:
+        lines = lines.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return lines, rest
 
 
 def _too_long(name: str, line: int) -> InputError:
@@ -96,6 +113,7 @@ def _too_long(name: str, line: int) -> InputError:
 
 
 def _marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or that the zero bytes of UTF-16 do."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -105,7 +123,7 @@ def _marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def _checked(block: Block, table: str, encoding: str | None) -> Block:
+def _as_valid_utf8(block: Block, table: str, encoding: str | None) -> Block:
     """The block as valid UTF-8. Each line is judged alone, so neither its place nor the file's size matters."""
     if block.text.isascii():
         return block
@@ -114,7 +132,9 @@ def _checked(block: Block, table: str, encoding: str | None) -> Block:
     block = Block(text, block.first_line, block.encoding, block.unfinished)
     if _UNDECODED not in text.decode(errors="sojourn"):
         return block
-    lines, faults, notes = text.split(b"\n"), [], dict[str, str]()
+    lines = text.split(b"\n")
+    faults = []
+    notes: dict[str, str] = {}
     remedy = f"set input.{table}.encoding"
     for position in np.flatnonzero(~mask(pc.string_is_ascii(block.lines))).tolist():
         line = lines[position]

@@ -1,4 +1,4 @@
-"""Parquet, a batch at a time."""
+"""Read Parquet, a batch at a time."""
 
 from collections.abc import Iterator
 from typing import IO
@@ -13,6 +13,7 @@ BATCH_CELLS = 1_000_000
 
 
 def read_parquet(stream: IO[bytes], name: str, first_line: int) -> Iterator[Chunk]:
+    """The file's rows in chunks of about `BATCH_CELLS` cells, numbered from `first_line`."""
     file = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False, coerce_int96_timestamp_unit="us")
     check_width(len(file.schema), name)
     if any(_depth(field.type) > DEEPEST_NESTING for field in file.schema_arrow):

@@ -1,4 +1,4 @@
-"""Segment's messages, of which only `track` calls have an `event`."""
+"""Name the events of Segment's messages, of which only `track` calls have an `event`."""
 
 from dataclasses import replace
 
@@ -12,14 +12,17 @@ _UNNAMED = pa.array(["page", "screen", "identify", "group", "alias"])
 
 
 def with_named_calls(chunk: Chunk) -> Chunk:
-    """The type of any other call is its event."""
+    """The chunk with the type of each other call, such as `page`, as its event. Other logs pass unchanged."""
     for header, values in chunk.columns:
         prefix = header.removesuffix("type")
-        if prefix != header and chunk.find([f"{prefix}anonymousId", f"{prefix}messageId"]):
-            kinds = as_text(values)
-            if (is_unnamed := pc.is_in(kinds, _UNNAMED)).true_count:
-                event = f"{prefix}event"
-                names, own = pc.coalesce(chunk.text([event]), pc.if_else(is_unnamed, kinds, None)), chunk.find([event])
-                others = [pair for position, pair in enumerate(chunk.columns) if position not in own]
-                return replace(chunk, columns=[*others, (event, names)])
+        if prefix == header or not chunk.find([f"{prefix}anonymousId", f"{prefix}messageId"]):
+            continue
+        call_types = as_text(values)
+        is_unnamed = pc.is_in(call_types, _UNNAMED)
+        if is_unnamed.true_count:
+            event = f"{prefix}event"
+            names = pc.coalesce(chunk.text([event]), pc.if_else(is_unnamed, call_types, None))
+            replaced = chunk.find([event])
+            others = [column for position, column in enumerate(chunk.columns) if position not in replaced]
+            return replace(chunk, columns=[*others, (event, names)])
     return chunk

@@ -1,9 +1,8 @@
-"""Snowplow's atomic events: the enriched TSV, which has no header, or an export of the warehouse table."""
+"""Flatten Snowplow's atomic events: the enriched TSV, which has no header, or an export of the warehouse table."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -42,27 +41,34 @@ _SHOP = "com.snowplowanalytics.snowplow.ecommerce"
 _ACTION = "snowplow_ecommerce_action"
 _SCREENS = ("com.snowplowanalytics.mobile/screen_view", "com.snowplowanalytics.snowplow/screen_view")
 _CLIENT_SESSION = "com.snowplowanalytics.snowplow/client_session"
-Entities = list[list[dict[str, Any]]]  # for each of some rows
+Entities = list[list[dict[str, object]]]  # for each of some rows
 
 
 def enriched_dialect(head: bytes) -> Dialect | None:
-    """None if the first lines have no tabs, or name the fields. Other programs may have quoted or ended them."""
+    """The dialect of an enriched TSV that starts with `head`, or None if that has no tabs or has a header.
+
+    Other programs may have quoted the fields, or ended each line with a tab.
+    """
     lines = [line for line in head.decode(errors="replace").split("\n")[:SEARCHED_ROWS] if "\t" in line]
     cells = {fold(cell.strip('"')) for line in lines for cell in line.split("\t") if len(cell) < 100}
     if not lines or not cells.isdisjoint(name for name in ENRICHED.names if name.endswith("_tstamp")):
         return None
     ends_in_tab = lines[0].endswith("\t") and lines[0].count("\t") == len(ENRICHED.names)
     is_quoted = lines[0].startswith('"') and '"\t"' in lines[0]
-    return replace(ENRICHED, names=[*ENRICHED.names, *[""] * ends_in_tab], quoted=is_quoted)
+    names = [*ENRICHED.names, ""] if ends_in_tab else list(ENRICHED.names)
+    return replace(ENRICHED, names=names, quoted=is_quoted)
 
 
 def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
     """Add `action`, the most telling name of each event, and what the JSON says of products, phones and screens."""
-    raw, rows = {fold(header): values for header, values in chunk.columns}, len(chunk.lines)
-    event, event_name, se_action = (chunk.text([key]) for key in ("event", "event_name", "se_action"))
-    actions, lists = pc.coalesce(se_action, event_name, event).to_pylist(), [None] * rows
+    raw = {fold(header): values for header, values in chunk.columns}
+    rows = len(chunk.lines)
+    event_name = chunk.text(["event_name"])
+    actions = pc.coalesce(chunk.text(["se_action"]), event_name, chunk.text(["event"])).to_pylist()
+    list_names: list[object] = [None] * rows
+    products = []
+    counts = np.zeros(rows, np.int64)
     shopping = np.flatnonzero(mask(pc.equal(event_name, _ACTION)))
-    products, counts = [], np.zeros(rows, np.int64)
     described = zip(
         _entities(raw, "unstruct_event", [f"{_SHOP}/{_ACTION}"], shopping),
         _entities(raw, "contexts", [f"{_SHOP}/product"], shopping),
@@ -71,7 +77,7 @@ def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
     for row, (action, listed) in zip(shopping.tolist(), described, strict=True):
         # An action whose JSON is broken has no name, and its row is set aside.
         actions[row] = f"ecommerce_{action[0].get('type')}" if action else None
-        lists[row] = action[0].get("name") if action else None
+        list_names[row] = action[0].get("name") if action else None
         products += listed
         counts[row] = len(listed)
 
@@ -80,7 +86,8 @@ def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
         return _first_values(_entities(raw, place, schemas, chosen), key, chosen, rows)
 
     is_order = np.array(actions, object) == "ecommerce_transaction"
-    no_cookie, is_screen = mask(chunk.text(["domain_userid"]).is_null()), mask(pc.equal(event_name, "screen_view"))
+    no_cookie = mask(chunk.text(["domain_userid"]).is_null())
+    is_screen = mask(pc.equal(event_name, "screen_view"))
     added = {
         "client_session.userId": field("contexts", [_CLIENT_SESSION], "userId", no_cookie),
         "screen_path": as_paths(field("unstruct_event", _SCREENS, "name", is_screen)),
@@ -88,7 +95,7 @@ def flatten_snowplow(chunk: Chunk, name: str, plan: Plan) -> Chunk:
     }
     columns = [*flattened(chunk.columns), *(pair for pair in added.items() if pair[1].null_count < rows)]
     if "event" in raw or "event_name" in raw:
-        columns += [("action", pa.array(actions, pa.string())), ("list_name", pa.array(lists))]
+        columns += [("action", pa.array(actions, pa.string())), ("list_name", pa.array(list_names))]
     marks = {FROM_SERVER: mask(pc.equal(chunk.text(["platform"]), "srv")), ID_OPTIONAL: np.ones(rows, bool)}
     flat = replace(chunk, columns=columns, all_columns=False, hashes=row_hashes(rows, (), chunk.columns), marks=marks)
     return explode_items(flat, plan, list(flattened(fields_of(products, name), "product.")), counts)
@@ -119,11 +126,12 @@ def _first_values(entities: Entities, key: str, rows: Integers, length: int) -> 
     return as_text(pa.array(values, pa.string()))
 
 
-def _json(text: str | None) -> Any:
+def _json(text: str | None) -> object:
     if text and text.startswith(('"{""', '"[{""')):  # saved again as CSV
         text = text[1:-1].replace('""', '"')
     return json_or_none(text)
 
 
-def _objects(content: Any) -> list[dict[str, Any]]:
+def _objects(content: object) -> list[dict[str, object]]:
+    """The objects in a parsed JSON value: itself, or those of its elements that are objects."""
     return [one for one in (content if isinstance(content, list) else [content]) if isinstance(one, dict)]

@@ -1,1 +1,1 @@
-"""Columns of raw values to typed ones. Nothing here knows a file."""
+"""Parse columns of raw values into numbers, times, flags and text, and hash them. Nothing here knows about files."""

@@ -1,7 +1,7 @@
-"""Conventions that a single value may leave open: is 03/04/2026 in March, and is 1,234 more than 2?
+"""Resolve values that can be read in two ways: is 03/04/2026 in March, and is 1,234 more than 2?
 
-A reader guesses, and notes its guesses beside the values that prove a convention. Once all files are read, `settle`
-weighs the proofs, and a file that guessed wrong is read again.
+A reader guesses, and records its guesses beside the values that prove a convention. Once all files are read,
+`resolve_ambiguity` weighs the proofs, and a file that guessed wrong is read again.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,38 +24,41 @@ class AmbiguousValueError(InputError):
 
 @dataclass(frozen=True)
 class Example:
+    """A value as the file has it, with its line, for messages."""
+
     line: int
     value: str
 
 
 @dataclass
 class FormatEvidence:
-    """What one column of one file shows about one setting."""
+    """What one column of one file shows about its decimal mark or date order. It is part of `ReadStats`."""
 
-    setting: str
+    setting: str  # the job key that would decide it: "decimal" or "date_order"
     header: str
     stated: str | None = None  # by the job: a value that disagrees is unreadable
     settled: str | None = None  # by an earlier reading
     customary: str | None = None  # holds where nothing speaks against it
-    proofs: dict[str, Example] = field(default_factory=dict)
-    guesses: dict[str, Example] = field(default_factory=dict)
-    needs_proof: bool = False
+    proofs: dict[str, Example] = field(default_factory=dict)  # by answer, the first value that allows no other
+    guesses: dict[str, Example] = field(default_factory=dict)  # by answer, the first ambiguous value read that way
+    needs_proof: bool = False  # custom alone cannot justify the guesses
 
 
 @dataclass(frozen=True)
 class EvidenceRecorder:
-    """Notes on a question what a batch of values shows."""
+    """A batch of values to parse, with the evidence to which the parser adds what they show."""
 
     evidence: FormatEvidence
     values: pa.Array
     lines: Integers
 
     def proves(self, answer: str, rows: Mask) -> None:
+        """Record that the values in `rows`, if there are any, can be read only by this answer."""
         if answer not in self.evidence.proofs and rows.any():
             self.evidence.proofs[answer] = self._first(rows)
 
     def guess(self, rows: Mask, default: str, needs_proof: bool = True) -> str:
-        """The answer to use for these rows, which could be read either way."""
+        """Choose the answer for the ambiguous values in `rows`, and record that it was a guess."""
         evidence = self.evidence
         answer = evidence.settled or next(iter(evidence.proofs), default)
         if rows.any():
@@ -75,12 +78,17 @@ def resolve_ambiguity(
     own: Mapping[str, FormatEvidence],
     others: Sequence[Mapping[str, FormatEvidence]],
 ) -> str:
-    """The answer for one column of a file. Its own values speak first, then other files', then other columns'."""
+    """The decimal mark or date order of one column of a file, or else an `AmbiguousValueError`.
+
+    The column's own values count first, then that column in the `others` files, and then other columns.
+    """
     evidence = own[column]
-    same_column = [[evidence], [asked[column] for asked in others if column in asked]]
+    same_column = [[evidence], [by_column[column] for by_column in others if column in by_column]]
     proofs = _nearest_proofs(evidence.setting, same_column)
     if not proofs:
-        proofs = _nearest_proofs(evidence.setting, [own.values(), (one for asked in others for one in asked.values())])
+        proofs = _nearest_proofs(
+            evidence.setting, [own.values(), (one for by_column in others for one in by_column.values())]
+        )
         if not evidence.needs_proof:  # custom holds unless another column speaks against it
             proofs = evidence.guesses | proofs
     if len(proofs) == 1:
@@ -94,8 +102,9 @@ def resolve_ambiguity(
     )
 
 
-def _nearest_proofs(setting: str, circles: Iterable[Iterable[FormatEvidence]]) -> dict[str, Example]:
-    for circle in circles:
-        if proofs := {key: proof for one in circle if one.setting == setting for key, proof in one.proofs.items()}:
+def _nearest_proofs(setting: str, groups: Iterable[Iterable[FormatEvidence]]) -> dict[str, Example]:
+    """The proofs about a setting in the first of the groups that has any."""
+    for group in groups:
+        if proofs := {key: proof for one in group if one.setting == setting for key, proof in one.proofs.items()}:
             return proofs
     return {}

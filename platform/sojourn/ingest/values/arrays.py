@@ -1,6 +1,4 @@
-"""Between Arrow's arrays and numpy's."""
-
-from typing import Any
+"""Small operations on Arrow arrays, and their conversion to numpy."""
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +10,12 @@ Integers = NDArray[np.int64]
 
 
 def mask(flags: pa.Array) -> Mask:
-    """A missing flag is false."""
+    """Arrow's flags as a numpy mask. A missing flag is false."""
     return np.asarray((flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False))
 
 
 def is_text(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is one of strings."""
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
@@ -26,13 +25,13 @@ def null_where(values: pa.Array, dropped: pa.Array) -> pa.Array:
 
 
 def plain(values: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One array, with no dictionary."""
+    """The values as one contiguous array, without dictionary encoding."""
     if isinstance(values, pa.ChunkedArray):
         values = values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
     return values.dictionary_decode() if pa.types.is_dictionary(values.type) else values
 
 
-def factorize(values: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
+def factorize(values: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
     """The distinct values, and each value's position among them; a missing one is just past their end."""
     encoded = pc.dictionary_encode(values)
     codes = encoded.indices.fill_null(len(encoded.dictionary)) if values.null_count else encoded.indices
@@ -40,6 +39,7 @@ def factorize(values: pa.Array) -> tuple[pa.Array, NDArray[Any]]:
 
 
 def try_cast(values: pa.Array, target: pa.DataType) -> pa.Array | None:
+    """The values cast to another type, or None if any of them cannot be."""
     try:
         if len(values) > 1000:  # a cast is slow to fail on many values
             values.slice(0, 100).cast(target)
@@ -49,6 +49,7 @@ def try_cast(values: pa.Array, target: pa.DataType) -> pa.Array | None:
 
 
 def is_list(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is one of lists."""
     return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
 
 
@@ -58,5 +59,10 @@ def elements(lists: pa.Array) -> tuple[pa.Array, Integers]:
 
 
 def positions_within(counts: Integers) -> Integers:
-    """0, 1, ... for each group of these sizes."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    """Each element's position within its group, for groups of these sizes: [2, 3] gives [0, 1, 0, 1, 2]."""
+    return np.arange(counts.sum()) - np.repeat(group_starts(counts), counts)
+
+
+def group_starts(counts: Integers) -> Integers:
+    """The position of each group's first element, for groups of these sizes: [2, 3] gives [0, 2]."""
+    return np.cumsum(counts) - counts

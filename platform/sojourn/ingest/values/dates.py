@@ -1,4 +1,4 @@
-"""What stands around the clock in a written time: the date before it, and the zone after."""
+"""Parse the text around the clock in a written time: the date before it, and AM or PM and the zone after it."""
 
 import re
 from datetime import date
@@ -34,7 +34,7 @@ _AFTER_CLOCK = re.compile(
 
 
 class DateAndZone(NamedTuple):
-    """Days count from 1970-01-01, for each order in which the date could be meant."""
+    """A date as days from 1970-01-01, for each order in which it could be meant, and what follows the clock."""
 
     dmy: int = NO_DAY
     mdy: int = NO_DAY
@@ -44,18 +44,21 @@ class DateAndZone(NamedTuple):
 
 
 def read_date_and_zone(before: str, after: str) -> DateAndZone:
+    """Parse the text before and after a clock. What cannot be read has `NO_DAY` in every order."""
     rest = _AFTER_CLOCK.fullmatch(" ".join(after.lower().split()))
     if not rest or (rest["zone"] and rest["zone"] not in _ZONE_HOURS):
         return DateAndZone()
     offset = 60 * _ZONE_HOURS[rest["zone"]] if rest["zone"] else NO_OFFSET
     if rest["sign"]:
-        offset = int(rest["sign"] + "1") * (60 * int(rest["hours"]) + int(rest["minutes"] or 0))
+        minutes = 60 * int(rest["hours"]) + int(rest["minutes"] or 0)
+        offset = -minutes if rest["sign"] == "-" else minutes
     written = " ".join([*before.lower().split(), rest["year"] or rest["only_year"] or ""]).strip()
     days = _days(_WEEKDAY.sub("", written).removesuffix(" at").rstrip(","))
     return DateAndZone(*days, offset, {"a": 0, "p": 12, None: -1}[rest["half"]])
 
 
 def _days(text: str) -> tuple[int, int, int]:
+    """The day that a date means in each of the `ORDERS`."""
     if figures := _FIGURES.fullmatch(text):
         first, _, second, third = figures.groups()
         if len(first) == 4:
@@ -70,7 +73,9 @@ def _days(text: str) -> tuple[int, int, int]:
 def _day(year: str, month: str, day: str) -> int:
     if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
         return NO_DAY
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    century = 0
+    if len(year) == 2:
+        century = 2000 if int(year) < 69 else 1900
     try:
         return (date(century + int(year), int(month), int(day)) - date(1970, 1, 1)).days
     except ValueError:

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from sojourn.ingest.values.arrays import Integers, elements, factorize, is_list, is_text, mask, plain, positions_within
+from sojourn.ingest.values.arrays import elements, factorize, is_list, is_text, mask, plain, positions_within
 from sojourn.ingest.values.text import as_text, fold
 
 Hashes = NDArray[np.uint64]
@@ -18,17 +18,20 @@ _FEW = 256  # values that are quicker to hash one by one than to search for repe
 
 
 def row_hashes(rows: int, typed: Iterable[tuple[str, pa.Array]], raw: Iterable[tuple[str, pa.Array]] = ()) -> Hashes:
-    """A missing value adds nothing, so a column that a file lacks is the same as an empty one."""
+    """A hash of each row, from named columns: `typed` ones by their values, and `raw` ones by their text.
+
+    A missing value adds nothing, so a column that a file lacks is the same as an empty one.
+    """
     total = np.zeros(rows, np.uint64)
-    for hashed, columns in ((value_hashes, typed), (_raw_hashes, raw)):
+    for hash_column, columns in ((value_hashes, typed), (_raw_hashes, raw)):
         for name, values in columns:
             if values.null_count < rows:
-                total += mix64(hashed(values) * _salt(name))
+                total += mix64(hash_column(values) * _salt(name))
     return total
 
 
 def value_hashes(values: pa.Array) -> Hashes:
-    """Of a typed column; 0 where a value is missing."""
+    """A hash of each value of a typed column, and 0 where a value is missing."""
     if pa.types.is_string(values.type):
         if len(values) <= _FEW:
             return text_hashes(values)
@@ -50,7 +53,7 @@ def mix64(bits: Hashes) -> Hashes:
 
 
 def _raw_hashes(values: pa.Array) -> Hashes:
-    """By way of text, so that a row is the same in CSV and in Parquet."""
+    """A hash of each value by way of its text, so that a row is the same in CSV and in Parquet."""
     values = plain(values)
     if pa.types.is_struct(values.type):
         return row_hashes(len(values), (), zip(values.type.names, values.flatten(), strict=True))
@@ -59,7 +62,8 @@ def _raw_hashes(values: pa.Array) -> Hashes:
         is_mapping = pa.types.is_struct(inner.type) and set(inner.type.names) == {"key", "value"}
         places = np.zeros(len(inner), np.int64) if is_mapping else positions_within(counts)  # keys come in any order
         each = mix64(_raw_hashes(inner) * (2 * places + 1).astype(np.uint64))
-        sums, ends = np.append(np.uint64(0), np.cumsum(each)), np.cumsum(counts)
+        sums = np.append(np.uint64(0), np.cumsum(each))
+        ends = np.cumsum(counts)
         return np.asarray(sums[ends] - sums[ends - counts])
     if len(values) <= _FEW:
         return text_hashes(as_text(values))
@@ -72,15 +76,17 @@ def _hashable(values: pa.Array) -> pa.Array:
     return values if is_text(values.type) or is_plain else as_text(values)
 
 
-def _by_code(spellings: pa.Array, codes: Integers) -> Hashes:
+def _by_code(spellings: pa.Array, codes: NDArray[np.int32]) -> Hashes:
     return np.append(text_hashes(spellings), np.uint64(0))[codes]
 
 
 def text_hashes(text: pa.Array) -> Hashes:
+    """A hash of each string, and 0 where one is missing."""
     objects = text.to_numpy(zero_copy_only=False)
     if not text.null_count:
         return np.asarray(pd.util.hash_array(objects, categorize=False))
-    hashes, present = np.zeros(len(text), np.uint64), ~pd.isna(objects)
+    hashes = np.zeros(len(text), np.uint64)
+    present = ~pd.isna(objects)
     hashes[present] = pd.util.hash_array(objects[present], categorize=False)
     return hashes
 

@@ -1,4 +1,4 @@
-"""Numbers and flags as people write them. What cannot be read comes back missing."""
+"""Parse numbers and flags as people write them. What cannot be read comes back missing."""
 
 import functools
 import math
@@ -37,12 +37,13 @@ _LONGEST = 400
 
 
 def is_numeric(kind: pa.DataType) -> bool:
+    """Whether an Arrow type is one of numbers or of booleans."""
     types = pa.types
     return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_boolean(kind))
 
 
 def stored_numbers(values: pa.Array) -> pa.Array:
-    """From a column that has a numeric type. NaN is a gap."""
+    """A column that has a numeric type, as float64. NaN becomes missing."""
     # By way of text, a float32 or decimal 0.1 is the same number as in a CSV file.
     exact = values.type == pa.float32() or pa.types.is_decimal(values.type)
     numbers = (values.cast(pa.string()) if exact else values).cast(pa.float64(), safe=False)
@@ -50,43 +51,57 @@ def stored_numbers(values: pa.Array) -> pa.Array:
 
 
 def finite(numbers: pa.Array) -> pa.Array:
+    """The numbers, with infinities and NaN missing."""
     return null_where(numbers, pc.invert(pc.is_finite(numbers)))
 
 
 def read_numbers(recorder: EvidenceRecorder) -> pa.Array:
+    """Parse the recorder's text as float64, and record what it shows about the decimal mark."""
     text, evidence = recorder.values, recorder.evidence
-    leaning = evidence.stated or evidence.settled or next(iter(evidence.proofs), ".")
-    if leaning == "." and (numbers := try_cast(text, pa.float64())) is not None:
+    likely_mark = evidence.stated or evidence.settled or next(iter(evidence.proofs), ".")
+    if likely_mark == "." and (numbers := try_cast(text, pa.float64())) is not None:
         if not evidence.stated and not (evidence.proofs and evidence.guesses):
-            pointed = mask(pc.match_substring(text, "."))
-            if pointed.any():
-                doubtful = mask(pc.match_substring_regex(text, _POINT_OR_THOUSANDS))
-                recorder.proves(".", pointed & ~doubtful)
-                recorder.guess(doubtful, ".", needs_proof=evidence.customary is None)
+            _record_points(recorder)
         return finite(numbers)
 
     spellings, codes = factorize(text)
     readings = np.array([*map(_readings, spellings.to_pylist()), (math.nan, math.nan)])[codes]
-    by_mark = dict(zip(".,", readings.T, strict=True))
+    with_point, with_comma = readings.T
+    by_mark = {".": with_point, ",": with_comma}
     if evidence.stated:
         return finite(pa.array(by_mark[evidence.stated], from_pandas=True))
-    no_point, no_comma = np.isnan(readings.T)
-    recorder.proves(".", no_comma & ~no_point)
-    recorder.proves(",", no_point & ~no_comma)
-    doubtful = ~no_point & ~no_comma & (by_mark["."] != by_mark[","])
-    has_comma = (doubtful & mask(pc.match_substring(text, ","))).any()
-    mark = recorder.guess(doubtful, ".", needs_proof=bool(has_comma) or evidence.customary is None)
-    return finite(pa.array(np.where(doubtful, by_mark[mark], np.fmax(*readings.T)), from_pandas=True))
+    point_fits = ~np.isnan(with_point)
+    comma_fits = ~np.isnan(with_comma)
+    recorder.proves(".", point_fits & ~comma_fits)
+    recorder.proves(",", comma_fits & ~point_fits)
+    ambiguous = point_fits & comma_fits & (with_point != with_comma)
+    has_comma = (ambiguous & mask(pc.match_substring(text, ","))).any()
+    mark = recorder.guess(ambiguous, ".", needs_proof=bool(has_comma) or evidence.customary is None)
+    return finite(pa.array(np.where(ambiguous, by_mark[mark], np.fmax(with_point, with_comma)), from_pandas=True))
+
+
+def _record_points(recorder: EvidenceRecorder) -> None:
+    """Record the evidence of plain numbers: a point proves itself the decimal mark, unless it may mark thousands."""
+    has_point = mask(pc.match_substring(recorder.values, "."))
+    if has_point.any():
+        ambiguous = mask(pc.match_substring_regex(recorder.values, _POINT_OR_THOUSANDS))
+        recorder.proves(".", has_point & ~ambiguous)
+        recorder.guess(ambiguous, ".", needs_proof=recorder.evidence.customary is None)
 
 
 def currencies_of(text: pa.Array) -> pa.Array:
     """The currency that is written beside each number, or missing."""
     spellings, codes = factorize(text)
-    signs = [found and found[0] for found in (re.search(_CURRENCY, one[:_LONGEST]) for one in spellings.to_pylist())]
-    return pa.array([*(sign and _SIGNS.get(sign, sign) for sign in signs), None], pa.string()).take(codes)
+    return pa.array([*map(_currency, spellings.to_pylist()), None], pa.string()).take(codes)
+
+
+def _currency(text: str) -> str | None:
+    sign = re.search(_CURRENCY, text[:_LONGEST])
+    return _SIGNS.get(sign[0], sign[0]) if sign else None
 
 
 def read_flags(text: pa.Array) -> pa.Array:
+    """Parse text such as "1", "yes" or "falsch" as booleans."""
     return _FLAG_VALUES.take(pc.index_in(pc.ascii_lower(text), _FLAG_NAMES))
 
 
@@ -95,11 +110,11 @@ def _readings(text: str) -> tuple[float, float]:
     """The value if the decimal mark is a point, and if it is a comma."""
     if (word := _WORDS.get(text.lower())) is not None:
         return float(word), float(word)
-    owed = text.startswith("(") and text.endswith(")")  # as accountants write a negative amount
-    match = _NUMBER.fullmatch(text[1:-1].strip() if owed else text) if len(text) < _LONGEST else None
-    if not match or (owed and match["sign"]):
+    in_brackets = text.startswith("(") and text.endswith(")")  # as accountants write a negative amount
+    match = _NUMBER.fullmatch(text[1:-1].strip() if in_brackets else text) if len(text) < _LONGEST else None
+    if not match or (in_brackets and match["sign"]):
         return math.nan, math.nan
-    negative = owed or match["inner"] or match["after"] or match["sign"] not in (None, "+")
+    negative = in_brackets or match["inner"] or match["after"] or match["sign"] not in (None, "+")
     power = int((match["power"] or "e0")[1:]) - (2 if match["percent"] else 0)
 
     def value(mark: str) -> float:

@@ -1,4 +1,4 @@
-"""Values as text, whatever type the file stored them in."""
+"""Convert values of any stored type to text, and normalise names for comparison."""
 
 import functools
 import json
@@ -13,7 +13,7 @@ from sojourn.ingest.values.arrays import null_where, plain, try_cast
 _NO_TEXT = pc.SetLookupOptions(pa.array(["", "NULL", "null", "\\N"]))
 _GAPS = ("null", "NA", "N/A", "#N/A", "NaN", "NaT", "None", "<NA>", "-", "(not set)")
 _NO_VALUE = pc.SetLookupOptions(
-    pa.array([spelt(word) for word in (*_GAPS, "–", "—", ".") for spelt in (str, str.lower, str.upper, str.title)])
+    pa.array([case(word) for word in (*_GAPS, "–", "—", ".") for case in (str, str.lower, str.upper, str.title)])
 )
 _NO_PERSON = pc.SetLookupOptions(pa.array([*(word for word in _GAPS if word != "NA"), "nan", "n/a", "undefined"]))
 _EXACT_FLOATS = 2.0**53
@@ -21,13 +21,13 @@ _EXACT_FLOATS = 2.0**53
 
 @functools.lru_cache(maxsize=2**14)
 def fold(name: str) -> str:
-    """What is compared of a header or an event name: neither case, nor the spaces around and within it."""
+    """A header or event name normalised for comparison: in lower case, with `_` for spaces and dashes."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().strip("\ufeff\u200b")).casefold()
 
 
 @functools.lru_cache(maxsize=2**14)
 def loose(header: str) -> str:
-    """What is compared of headers that do not match when folded, so that `clientId` is `client_id`."""
+    """A folded header without its underscores, so that `clientId` matches `client_id`."""
     return fold(header).replace("_", "")
 
 
@@ -46,30 +46,30 @@ def as_paths(screens: pa.Array) -> pa.Array:
 
 def as_text(values: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Trimmed text, missing where it is empty or a database's null."""
-    text = pc.utf8_trim_whitespace(_spelt(plain(values)))
+    text = pc.utf8_trim_whitespace(_stringified(plain(values)))
     if pc.string_is_ascii(text).false_count:
         text = pa.array([value and unicodedata.normalize("NFC", value) for value in text.to_pylist()], pa.string())
     return null_where(text, pc.is_in(text, options=_NO_TEXT))
 
 
 def without_gaps(text: pa.Array) -> pa.Array:
-    """For numbers, flags and times, where `NA` cannot be a value."""
+    """The text with markers such as `NA` made missing. This is for numbers, flags and times."""
     return null_where(text, pc.is_in(text, options=_NO_VALUE))
 
 
 def without_missing_ids(ids: pa.Array) -> pa.Array:
-    """For ids, where a program's word for a missing value would make one of all that have none."""
+    """The ids with words such as `undefined` made missing, lest all rows without an id share one."""
     return null_where(ids, pc.is_in(ids, options=_NO_PERSON))
 
 
 def without_rounded(ids: pa.Array) -> pa.Array:
-    """Ids such as 1.23457E+15 have lost the digits that told them apart."""
+    """The ids with those like 1.23457E+15 made missing, since they have lost the digits that told them apart."""
     if not holds_any(ids, b"+"):
         return ids
     return null_where(ids, pc.match_substring_regex(ids, r"^\d[.,]\d+[eE]\+\d+$").fill_null(False))
 
 
-def _spelt(values: pa.Array) -> pa.Array:
+def _stringified(values: pa.Array) -> pa.Array:
     kind = values.type
     if pa.types.is_string(kind):
         return values
