@@ -7,13 +7,15 @@ import zipfile
 
 import pandas as pd
 import pytest
-from tests.ingest.logs import SHOPPING, START, VIEWS, csv, ga4, json_lines, parameters
+from tests.ingest.logs import SHOPPING, START, VIEWS, csv, ga4, json_lines, log_of, parameters
 
-from sojourn.ingest.formats import documents
+from sojourn.ingest.formats import documents, lines
 from sojourn.jobs.check import check
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
 from sojourn.schemas.errors import InputError
+from sojourn.schemas.events import ROW_HASH
+from sojourn.schemas.tables import LINE
 
 SHOWN = [(f"u{user}", START + 60 * user, [f"p{user + n}" for n in range(3)], [10 + user, 20, 30]) for user in range(4)]
 
@@ -104,6 +106,71 @@ def test_lists_of_unequal_length_are_a_fault_of_their_row(read):
     kinds = {name: SHOPPING[name] for name in ("customer", "time", "event", "product", "price")}
     found = read(content, kinds, max_unreadable=0.5)
     assert (found.values("price"), found.listed["line"].tolist()) == ([1, 2, 3, 4], [4])
+
+
+def row_hashes_by_line(found):
+    """The hashes of the rows that each line of the first file became."""
+    rows = pd.concat(batch.to_pandas() for batch in found.table.files[0].batches())
+    return rows.groupby(LINE)[ROW_HASH].agg(list).tolist()
+
+
+def shop_rows(write, nothing):
+    """Rows without a list, which differ in one field each, and a row with a list."""
+    view = {"customer": "a", "time": START, "event": "view", "product": nothing, "price": nothing, "tags": ["x"]}
+    unlisted = [view, view | {"tags": ["y"]}, view | {"event": "click", "product": "p1", "price": 5}]
+    return unlisted, view | {"event": "impression", "product": write(["p1", "p2"]), "price": write([5, 6])}
+
+
+def segment_rows():
+    """The same as Segment would send them."""
+    view = {"customer": "a", "time": START, "event": "view", "tags": ["x"]}
+    unlisted = [view, view | {"tags": ["y"]}, view | {"event": "click", "properties": {"id": "p1", "price": 5}}]
+    products = [{"id": "p1", "price": 5}, {"id": "p2", "price": 6}]
+    return unlisted, view | {"event": "impression", "properties": {"products": products}}
+
+
+def as_csv(records):
+    """The records as CSV."""
+    return pd.DataFrame(records, dtype=object).to_csv(index=False)
+
+
+NESTED = {"product": "properties.products.id", "price": "properties.products.price"}
+
+
+@pytest.mark.parametrize(
+    ("rows", "write", "keys"),
+    [
+        pytest.param(shop_rows(barred, None), as_csv, {}, id="bars"),
+        pytest.param(shop_rows(list, None), as_csv, {}, id="pandas' lists"),
+        pytest.param(shop_rows(list, []), as_csv, {}, id="pandas' empty lists"),
+        pytest.param(segment_rows(), json_lines, {"columns": NESTED}, id="Segment"),
+    ],
+)
+def test_a_rows_hash_does_not_depend_on_whether_its_block_has_a_list(read, monkeypatch, rows, write, keys):
+    unlisted, listed = rows
+    kinds = {name: kind for name, kind in SHOPPING.items() if name != "url"}
+    table = log_of(kinds)["events"]
+    alone = row_hashes_by_line(read(write(unlisted), table, **keys))
+    assert len({one for (one,) in alone}) == len(unlisted)
+
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 1024)
+    copies = unlisted * 30  # so that the first block has no list, and the last has one
+    *before, of_list, last_copy = row_hashes_by_line(read(write([*copies, listed, unlisted[0]]), table, **keys))
+    assert before == alone * 30
+    assert last_copy == alone[0]
+    assert len(set(of_list)) == 2
+
+
+def test_a_row_with_a_choice_and_no_list_has_one_hash_beside_lists_and_apart_from_them(read):
+    header = "customer,time,event,shown,price,chosen"
+    chooses = ("a", START, "other", "", "", "p1")
+    lists = ("a", START, "click", "p1|p2", "5|6", "p2")
+    kinds = {name: SHOPPING[name] for name in ("customer", "time", "event", "product", "price")}
+    columns = {"product": "shown", "clicked_product": "chosen"}
+    apart = row_hashes_by_line(read(csv(header, [chooses]), kinds, columns=columns))
+    beside = row_hashes_by_line(read(csv(header, [lists, chooses]), kinds, columns=columns))
+    assert beside[1] == apart[0]
+    assert len(set(beside[0])) == 3
 
 
 def test_a_bar_in_a_products_name_makes_no_list(read):

@@ -1,6 +1,8 @@
 """Turn the raw chunks of one file into the rows that can be used, and account for the others."""
 
+import copy
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -40,7 +42,9 @@ class Reader:
         count = len(chunk.lines)
         positions = self._find_columns(chunk)
         typed, columns = _convert(self.converter, chunk, positions)
-        hashes = _value_hashes(plan, chunk, positions, typed, columns) if chunk.hashes is None else chunk.hashes
+        hashes = _value_hashes(plan, chunk, positions, typed, columns) if chunk.hashes is None else chunk.hashes.copy()
+        if chunk.unlisted is not None:
+            hashes[chunk.unlisted.positions] = self._unexploded_hashes(chunk.unlisted.chunk)
         currencies = self.converter.currencies(chunk, positions, columns)
         if plan.table.events:
             typed[ORDER] = self.converter.order(chunk)
@@ -75,6 +79,13 @@ class Reader:
         if chunk.all_columns:
             self.require_columns()
         return positions
+
+    def _unexploded_hashes(self, chunk: Chunk) -> Hashes:
+        """The hashes that these rows would have in a chunk of their own. They are not counted in `stats` again."""
+        converter = replace(self.converter, stats=copy.deepcopy(self.stats))
+        positions = {name: converter.find(name, chunk) for name in self.plan.columns}
+        typed, columns = _convert(converter, chunk, positions)
+        return _value_hashes(self.plan, chunk, positions, typed, columns)
 
     def _set_aside(
         self, chunk: Chunk, typed: dict[str, TypedColumn], columns: dict[str, pa.Array]

@@ -47,9 +47,11 @@ class Chunk:
     marks: Mapping[str, Mask] = field(default_factory=dict)  # by reason, by what else is known, or by our event
     identities: Hashes | None = None  # equal for copies of one event, where the format says what makes them so
     item: Integers | None = None  # each row's position among the products of its event
+    unlisted: "UnlistedRows | None" = None  # in an exploded chunk, the rows to which `hashes` does not apply
 
     def take(self, rows: Integers) -> "Chunk":
         """The chunk with these rows, which may repeat."""
+        assert self.unlisted is None  # its positions would be wrong
         return replace(
             self,
             columns=[(header, values.take(rows)) for header, values in self.columns],
@@ -95,6 +97,17 @@ class Chunk:
         for position, (header, _) in enumerate(self.columns):
             positions.setdefault(loose(header), []).append(position)
         return positions
+
+
+class UnlistedRows(NamedTuple):
+    """The rows of an exploded chunk that listed one product or none.
+
+    A copy of such a row may lie in a chunk that has no list and is not exploded. So that both get one hash, the reader
+    hashes them as it would there.
+    """
+
+    positions: Integers  # in the exploded chunk
+    chunk: Chunk  # the same rows before the explosion
 
 
 def columns_of(table: pa.Table | pa.RecordBatch) -> list[tuple[str, pa.Array]]:

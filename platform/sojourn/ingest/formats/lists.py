@@ -139,7 +139,7 @@ class ListExploder:
         if not holds_any(text, b"[" + SEPARATORS.encode()):
             return False
         bracketed = text.filter(pc.starts_with(text, "[")).slice(0, 100)
-        if any(map(parse_list, bracketed.to_pylist())):
+        if any(parse_list(cell) is not None for cell in bracketed.to_pylist()):
             return True
         if self.separator is None:
             others = [other for at, (_, other) in enumerate(chunk.columns) if at != position]

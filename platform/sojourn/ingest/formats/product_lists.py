@@ -9,13 +9,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sojourn.ingest.formats.chunks import Chunk
+from sojourn.ingest.formats.chunks import Chunk, UnlistedRows
 from sojourn.ingest.formats.items import explode_items, is_event
 from sojourn.ingest.formats.list_cells import ParallelLists
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.values.arrays import Integers, Mask, is_list, is_text, mask, null_where, positions_within
 from sojourn.ingest.values.hashes import mix64
 from sojourn.ingest.values.text import as_text
+
+_UNLISTED = "unlisted"  # the mark of a row that lists one product or none
 
 
 def explode_products(lists: ParallelLists, plan: Plan, header: str) -> Chunk:
@@ -27,11 +29,21 @@ def explode_products(lists: ParallelLists, plan: Plan, header: str) -> Chunk:
         items["rank"] = _ranks(chunk, plan, counts)
 
     chunk = _with_single_items(chunk, items, counts)
+    is_unlisted = counts <= 1
+    # An unread list is dropped, or it would be copied for each product.
     columns = [(name, values) for name, values in chunk.columns if not is_list(values.type) or plan.wants(name)]
-    chunk = replace(chunk, columns=columns)  # an unread list would be copied for each product
+    marked = replace(chunk, columns=columns, marks={**chunk.marks, _UNLISTED: is_unlisted})
     if chosen is not None and "event" in plan.columns:
-        return _explode_with_choices(chunk, plan, items, counts, header, chosen)
-    return explode_items(chunk, plan, list(items.items()), counts)
+        exploded = _explode_with_choices(marked, plan, items, counts, header, chosen)
+    else:
+        exploded = explode_items(marked, plan, list(items.items()), counts)
+
+    all_chunks_are_exploded = plan.source.list_separator and chunk.all_columns
+    if all_chunks_are_exploded or not is_unlisted.any():
+        return exploded
+    # Where one product became an impression and a click, the click stands for the row.
+    positions = np.flatnonzero(exploded.marked(_UNLISTED) & ~exploded.marked("impression"))
+    return replace(exploded, unlisted=UnlistedRows(positions, chunk.take(np.flatnonzero(is_unlisted))))
 
 
 def _chosen_products(chunk: Chunk, plan: Plan) -> pa.Array | None:
