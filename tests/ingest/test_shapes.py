@@ -99,6 +99,13 @@ def test_listed_products_become_rows(drafted, shape):
     assert len(rows) == 16
 
 
+def test_check_does_not_count_the_impressions_in_a_clicks_row_as_clicks(tmp_path):
+    in_cells(barred).to_csv(tmp_path / "log.csv", index=False)
+    job = tomllib.loads(draft_job("journey", [str(tmp_path / "log.csv")], None)[0])
+    views = dict(check(load_task(job)).views)
+    assert views["events: event names"].to_numpy().tolist() == [["clickout", "click", len(SHOWN)]]
+
+
 def test_lists_of_unequal_length_are_a_fault_of_their_row(read):
     content = csv(
         "customer,time,event,product,price", [("a", START, "impression", "x|y", p) for p in ("1|2", "3|4", "1|2|3")]

@@ -203,12 +203,14 @@ class Converter:
         spellings, codes = factorize(text)
         names = spellings.to_pylist()
         ours = [self.plan.event_names.get(fold(name), "other") for name in names]
-        events = pa.array([*ours, None], pa.string()).take(codes)
+        by_name = pa.array([*ours, None], pa.string()).take(codes)
+        events = by_name
         for event in chunk.marks.keys() & set(EVENTS):
             events = pc.if_else(chunk.marks[event], event, events)
 
-        counts = np.bincount(codes)
-        for name, count in zip(names, counts.tolist(), strict=False):
+        # A row that was made another event, such as an impression listed in a click's row, does not count for its name.
+        counts = np.bincount(codes[mask(pc.equal(events, by_name))], minlength=len(names))
+        for name, count in zip(names, counts.tolist(), strict=True):
             if name in self.stats.events or len(self.stats.events) < _MAX_EVENT_NAMES:
                 self.stats.events[name] += count
         return events

@@ -40,7 +40,7 @@ class ReadStats:
     first_values: dict[str, Example] = field(default_factory=dict)  # as the file has them
     questions: dict[str, FormatEvidence] = field(default_factory=dict)  # on each column's decimal mark or date order
     tallies: dict[str, TypeCounts] = field(default_factory=dict)  # of each `auto` column
-    events: Counter[str] = field(default_factory=Counter)  # rows, by the site's name for the event
+    events: Counter[str] = field(default_factory=Counter)  # by the site's name, the rows that are read as its event
     notes: dict[str, str] = field(default_factory=dict)  # the parser's warnings, by topic
     busiest: int = 0  # an upper bound on the rows of any one customer or login
     logins: int = 0  # rows that have one
