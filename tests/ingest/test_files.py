@@ -14,8 +14,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from sojourn.ingest.decisions import Decisions
 from sojourn.ingest.formats import lines
+from sojourn.ingest.landing import LandingTask
+from sojourn.ingest.plan import Plan
+from sojourn.ingest.sources import InputFile
 from sojourn.schemas.errors import InputError
+from sojourn.schemas.job import Source
+from sojourn.schemas.tables import Column, Table
 
 KINDS = {"customer": "text", "time": "time", "event": "event", "product": "text", "price": "number"}
 HEADER = "customer,time,event,product,price\n"
@@ -248,3 +254,11 @@ def test_damaged_files_give_rows_or_a_clear_error(read, form):
         except InputError as error:
             assert "log.csv" in str(error)
     assert all(rows <= 3 for rows in outcomes)
+
+
+def test_a_cache_keeps_its_name_until_the_reading_rules_are_raised():
+    """The name is a hash of several classes' reprs, so renaming one of their fields would orphan every checkpoint."""
+    plan = Plan("events", Source(), Table({"time": Column("time")}, events=True), "UTC")
+    file = InputFile("log.csv", "abc", fs=None, path="/logs/log.csv")
+    task = LandingTask(file, Decisions(answers={"time": "dmy"}, stray_days=(3,)))
+    assert task.cache_key(plan) == "fa26e81ed0bf55e17954"
