@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from upath import UPath
 
+from sojourn.engine.dask_backend import DaskBackend
 from sojourn.ingest.audit import audit
 from sojourn.ingest.plan import Plan
 from sojourn.ingest.sources import find_files
@@ -68,7 +69,7 @@ def prepare(request, tmp_path, client, service_log):
         task = Task(job, None, plans_of(job, tables, given or {}), given or {})
         has_log = any(table.events for table in tables.values())
         where = Where(client=client, spark=request.getfixturevalue("spark") if has_log else None)
-        resources = Resources(client, Reporter(quiet=True), where, service_log)
+        resources = Resources(DaskBackend(client, is_embedded=False), Reporter(quiet=True), where, service_log)
         with prepared(task, find_inputs(task), UPath(tmp_path / work), resources, fitting=False) as ready:
             shards = ready.data.shards.map(dict)
         whole = {name: pd.concat([shard[name] for shard in shards], ignore_index=True) for name in shards[0]}

@@ -20,6 +20,7 @@ from moto.server import ThreadedMotoServer
 from upath import UPath
 
 from sojourn.engine.cluster import embedded
+from sojourn.engine.dask_backend import DaskBackend
 from sojourn.ingest import spark_paths, spark_settings
 from sojourn.ingest.java import java_environment
 from sojourn.ingest.spark import borrowed, spark_session
@@ -95,7 +96,9 @@ def etl(spark, client, log, work, table=False):
     given = {} if table else {"events": spark.table("clicks")}
     job = EventJob.model_validate({"model": "test"} | ({"input": {"events": {"table": "clicks"}}} if table else {}))
     task = Task(job, None, plans_of(job, LOG, given), given)
-    resources = Resources(client, Reporter(quiet=True), Where(client=client, spark=spark), log)
+    resources = Resources(
+        DaskBackend(client, is_embedded=False), Reporter(quiet=True), Where(client=client, spark=spark), log
+    )
     with prepared(task, find_inputs(task), work, resources, fitting=False) as ready:
         shards = ready.data.shards.map(dict)
     tables = {"events": pd.concat(shard["events"] for shard in shards), "catalogue": shards[0]["catalogue"]}
