@@ -7,7 +7,7 @@ import sys
 QUICK = ["journey_sweep", "journey_forecasts", "reading", "messages", "search", "demand", "paths_scale", "startup"]
 LONG = [
     *["millions", "growth", "cluster", "nights"],
-    *["journey_nuts", "journey_bayesm", "messages_nuts", "paths_bayesm", "search_cars"],
+    *["journey_nuts", "journey_bayesm", "messages_nuts", "paths_bayesm"],
     *["journey_mixing", "messages_recovery", "messages_coverage", "messages_segments", "search_table1"],
     *["demand_recovery", "paths_recovery", "paths_joint"],
 ]

@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyblp
-from benchmarks import search_cars, search_table1
-from benchmarks.search_local import fit_alone, fit_here, packed_here
+from benchmarks import search_table1
+from tests.search import cars
+from tests.search.in_process import encoding_and_shard, fit_frames, solve_frames
 from threadpoolctl import threadpool_limits
 
 from sojourn.kernels.search.layout import Firms
-from sojourn.models.search.sets import Summation, power_of
+from sojourn.models.search.encoding.encoding import power_of
+from sojourn.models.search.estimation.consideration import Summation
+from sojourn.models.search.estimation.likelihood import shard_scores
 
 HOTELS = Path(__file__).resolve().parents[2] / "shared/data/hotel_search/options.csv.gz"
 HOTEL_SPEC = {"utility": "x1 + x2 + x3 + x4 + x5 + x6", "cost": "position", "at_least_one_search": True}
 
 
-def race(*works: Callable[[], Any], repeats: int = 3) -> list[tuple[float, Any]]:
+def time_in_turn(*works: Callable[[], Any], repeats: int = 3) -> list[tuple[float, Any]]:
     """The median time of each, run in turn, and its last result."""
     runs = [[_timed(work) for work in works] for _ in range(repeats)]
     return [(statistics.median(seconds for seconds, _ in own), own[-1][1]) for own in zip(*runs, strict=True)]
@@ -38,24 +41,26 @@ def hotel_likelihood() -> None:
         print("hotel likelihood: skipped, since the hotel data are not here")
         return
     frames = {"options": pd.read_csv(HOTELS)}
-    point = fit_alone(frames, HOTEL_SPEC).point
+    point = solve_frames(frames, HOTEL_SPEC).point
     simulated = HOTEL_SPEC | {"method": "simulation", "simulation_draws": 10_201, "bandwidth": 1e-4}
-    works = [
-        partial(pack.scores, terms, point)
-        for terms, pack in (packed_here(frames, one) for one in (HOTEL_SPEC, simulated))
-    ]
-    (exact, (values, _)), (rough, (near, _)) = race(*works)
+    works = []
+    for spec in (HOTEL_SPEC, simulated):
+        encoding, shard = encoding_and_shard(frames, spec)
+        works.append(partial(shard_scores, encoding, point, shard))
+    (exact, (values, _)), (approx, (near, _)) = time_in_turn(*works)
     print(
-        f"hotel likelihood and gradient: exact {exact:.3f} s, 10,201 draws {rough:.3f} s, ratio {rough / exact:.1f}; "
+        f"hotel likelihood and gradient: exact {exact:.3f} s, 10,201 draws {approx:.3f} s, "
+        f"ratio {approx / exact:.1f}; "
         f"log likelihoods {values.sum():.1f} and {near.sum():.1f}"
     )
 
 
 def growth_with_firms() -> None:
-    rng, times = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    times = {}
     for count in (30, 100, 300, 1000):
         firms = Firms(np.arange(30_000 // count + 1) * count, rng.normal(-2.5, 1, 30_000), rng.normal(6, 1, 30_000))
-        ((seconds, _),) = race(partial(Summation().means, firms, power_of(0.947), True), repeats=5)
+        ((seconds, _),) = time_in_turn(partial(Summation().means, firms, power_of(0.947), True), repeats=5)
         times[count] = 1e6 * seconds / 30_000
     listed = ", ".join(f"{seconds:.1f} at {count}" for count, seconds in times.items())
     print(f"µs for each firm at the weight 0.947: {listed}; ratio {times[1000] / times[30]:.2f}")
@@ -66,42 +71,40 @@ def few_firms() -> None:
     for count in (3, 5, 8, 12):
         firms = Firms(np.arange(2001) * count, rng.normal(-1, 1, 2000 * count), rng.normal(2, 1, 2000 * count))
         works = [partial(Summation(method).means, firms, 0.9) for method in ("enumeration", "quadrature", "exact")]
-        enumerated, integrated, chosen = (500 * seconds for seconds, _ in race(*works, repeats=5))
+        enumerated, integrated, chosen = (500 * seconds for seconds, _ in time_in_turn(*works, repeats=5))
         print(f"µs for {count} firms: enumeration {enumerated:.1f}, quadrature {integrated:.1f}, default {chosen:.1f}")
 
 
 def table1_fit() -> None:
     frames, spec = search_table1.replication_data(10, 0), search_table1.SPEC
-    (exact, ours), (rough, theirs) = race(
-        *(partial(fit_alone, frames, spec | {"method": one}) for one in ("exact", "simulation"))
+    (exact, ours), (approx, theirs) = time_in_turn(
+        *(partial(solve_frames, frames, spec | {"method": one}) for one in ("exact", "simulation"))
     )
-    gap = np.abs(
-        np.append(ours.linear - theirs.linear, ours.point - theirs.point) / np.sqrt(np.diag(ours.covariance))
-    ).max()
+    gap = np.abs((ours.entries - theirs.entries) / np.sqrt(np.diag(ours.covariance))).max()
     print(
-        f"10-firm Table 1 fit: exact {exact:.1f} s, 529 draws {rough:.1f} s, ratio {rough / exact:.1f}; "
+        f"10-firm Table 1 fit: exact {exact:.1f} s, 529 draws {approx:.1f} s, ratio {approx / exact:.1f}; "
         f"estimates within {gap:.2f} standard errors"
     )
 
 
 def car_fit() -> None:
     """Both start from the same values. PyBLP's own tolerance is far tighter than ours, so it gets a looser one."""
-    products, agents = search_cars.cars()
-    frames = search_cars.our_tables(products, agents)
-    start = fit_alone(frames, search_cars.SPEC).space.default
+    products, agents = cars.cars()
+    frames = cars.our_tables(products, agents)
+    start = solve_frames(frames, cars.SPEC).space.default
     quick = {"optimization": pyblp.Optimization("l-bfgs-b", {"gtol": 1e-4}), "check_optimality": "gradient"}
-    peer = partial(search_cars.pyblp_fit, products, agents, start[1:], start[0] - 1e-9)  # PyBLP fixes a zero
+    peer = partial(cars.pyblp_fit, products, agents, start[1:], start[0] - 1e-9)  # PyBLP fixes a zero
 
     def peer_with_results() -> None:
         results = peer(**quick)
         for compute in (results.compute_elasticities, results.compute_costs, results.compute_consumer_surpluses):
             compute()
 
-    (ours, fitted), (theirs, results), (default, _), (ours_whole, _), (theirs_whole, _) = race(
-        partial(fit_alone, frames, search_cars.SPEC),
+    (ours, fitted), (theirs, results), (default, _), (ours_whole, _), (theirs_whole, _) = time_in_turn(
+        partial(solve_frames, frames, cars.SPEC),
         partial(peer, **quick),
         peer,
-        partial(fit_here, frames, search_cars.SPEC),
+        partial(fit_frames, frames, cars.SPEC),
         peer_with_results,
     )
     gap = np.abs(fitted.linear - results.beta.ravel()).max()

@@ -10,12 +10,12 @@ from functools import partial
 import cloudpickle
 import numpy as np
 import pandas as pd
-from benchmarks import search_local
+from tests.search import in_process
 
 from sojourn.engine.cluster import connect, embedded
 from sojourn.engine.tasks import each
 from sojourn.modelling.shards import Partition
-from sojourn.models.search.estimates import to_estimates
+from sojourn.models.search.estimates import estimates_table
 from sojourn.models.search.simulate import TRUTH, simulate_markets
 
 MARKETS, SEARCHES = 25, 100
@@ -27,8 +27,8 @@ def replication_data(firms: int, seed: int) -> Partition:
 
 
 def replicate(firms: int, number: int) -> pd.DataFrame:
-    fitted = search_local.fit_alone(replication_data(firms, 1000 * firms + number), SPEC)
-    return to_estimates(fitted, None).assign(truth=list(TRUTH.values()), converged=fitted.converged)
+    solution = in_process.solve_frames(replication_data(firms, 1000 * firms + number), SPEC)
+    return estimates_table(solution).assign(truth=list(TRUTH.values()), converged=solution.converged)
 
 
 def summarised(fits: pd.DataFrame) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     parser.add_argument("--workers", type=int)
     parser.add_argument("--scheduler")
     options = parser.parse_args(arguments)
-    for module in (search_local, sys.modules[__name__]):  # the workers have Sojourn, but not its benchmarks
+    for module in (in_process, sys.modules[__name__]):  # the workers have Sojourn, but not its tests or benchmarks
         cloudpickle.register_pickle_by_value(module)
     with ExitStack() as stack:
         log = stack.enter_context(tempfile.TemporaryFile())

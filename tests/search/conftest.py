@@ -26,7 +26,7 @@ def make_options():
 
 
 @pytest.fixture
-def small_world():
+def two_markets():
     """Two markets of unequal size whose firms sell several products, with arbitrary shares and searches."""
     rng = np.random.default_rng(1)
     markets = pd.DataFrame({"market": list("AAAAABBBB"), "product": list("pqrstpqrs"), "firm": list("ffgghfggh")})

@@ -2,16 +2,14 @@ import numpy as np
 import pyblp
 import pytest
 import statsmodels.api as sm
-from benchmarks.search_cars import INSTRUMENTS, SPEC, cars, our_tables, pyblp_fit
-from benchmarks.search_local import as_read, fit_here, job_for
-
-from sojourn.models.search.questions import ESTIMATED, MODEL_FILE, Questions
+from tests.search.cars import INSTRUMENTS, SPEC, cars, our_tables, pyblp_fit
+from tests.search.in_process import asker, fit_frames, model_of
 
 
 def test_random_coefficients_on_the_cars_match_pyblp():
     products, agents = cars()
     tables = our_tables(products, agents)
-    ours = fit_here(tables, SPEC)
+    ours = fit_frames(tables, SPEC)
     search = pyblp.Optimization("l-bfgs-b", {"gtol": 1e-5})
     theirs = pyblp_fit(products, agents, [0.5, 1, 0.5], -1, optimization=search, check_optimality="gradient")
     assert ours.fit["gmm_objective"] == pytest.approx(theirs.objective.item(), abs=1e-6)
@@ -22,17 +20,11 @@ def test_random_coefficients_on_the_cars_match_pyblp():
         expected = [*beta.ravel(), pi[3, 0], *np.diag(sigma)[:3]]
         np.testing.assert_allclose(ours.estimates[column], expected, rtol=1e-3, atol=1e-4)
 
-    ask, given = (
-        Questions(ESTIMATED.validate_json(ours.files[MODEL_FILE]), None),
-        as_read(job_for(tables, SPEC), tables),
-    )
+    ask = asker(model_of(ours), {name: rows[rows["market"] == 1975] for name, rows in tables.items()})
     year = products.query("market_ids == 1975")["car_ids"].astype(str)
-    matrix = (
-        ask.elasticities(given).query("market == '1975'").pivot(index="product", columns="other", values="elasticity")
-    )
+    matrix = ask("elasticities").pivot(index="product", columns="other", values="elasticity")
     np.testing.assert_allclose(matrix.loc[year, year], theirs.compute_elasticities(market_id=1975), rtol=1e-3)
-    given = {name: rows[rows["market"] == "1975"] for name, rows in given.items()}
-    merged = ask.what_if(given, owners={"19": "18"}).set_index("product").loc[year]
+    merged = ask("what_if", owners={"19": "18"}).set_index("product").loc[year]
     costs, owners = theirs.compute_costs(market_id=1975), products["firm_ids"][year.index].replace(19, 18)
     np.testing.assert_allclose(merged["marginal_cost"], costs.ravel(), atol=1e-3)
     np.testing.assert_allclose(
@@ -61,7 +53,7 @@ def test_random_coefficients_on_the_cars_match_pyblp():
 def test_errors_steps_and_fixed_effects_match_pyblp(spec, absorb, options):
     products, agents = cars()
     spec = {"utility": "hpwt + space + price", "instruments": INSTRUMENTS} | spec
-    ours = fit_here({"markets": our_tables(products, agents)["markets"]}, spec)
+    ours = fit_frames({"markets": our_tables(products, agents)["markets"]}, spec)
     unused = [name for name in products if "demand_instruments" in name and name not in spec["instruments"]]
     formulation = pyblp.Formulation("hpwt + space + prices", absorb=absorb)
     theirs = pyblp.Problem(formulation, products.drop(columns=unused)).solve(**options)
@@ -81,7 +73,7 @@ def test_one_option_under_full_information_matches_the_logit_of_statsmodels(make
             {"cov_type": "cluster", "cov_kwds": {"groups": options["customer"], "use_correction": False}},
         ),
     }[errors]
-    ours = fit_here({"options": options}, {"utility": "x + price"} | spec).estimates
+    ours = fit_frames({"options": options}, {"utility": "x + price"} | spec).estimates
     logit = sm.Logit(options["bought"].astype(float), sm.add_constant(options[["x", "price"]])).fit(disp=0, **theirs)
     np.testing.assert_allclose(ours["estimate"], logit.params, atol=2e-4)
     np.testing.assert_allclose(ours["se"], logit.bse, rtol=2e-4)

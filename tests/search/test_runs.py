@@ -3,9 +3,9 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.search_local import fit_here
 from statsmodels.discrete.conditional_models import ConditionalLogit
 from tests.bounds import assert_recovered, seed, with_truth
+from tests.search.in_process import fit_frames
 from upath import UPath
 
 import sojourn
@@ -45,7 +45,7 @@ def test_at_the_weight_zero_the_hotels_utility_is_the_conditional_logit_of_stats
     logit = ConditionalLogit(
         seen["bought"].to_numpy(), seen[["const", *names]].to_numpy(), groups=seen["search"].to_numpy()
     )
-    ours = fit_here({"options": options}, spec).estimates["estimate"].to_numpy()[:7]
+    ours = fit_frames({"options": options}, spec).estimates["estimate"].to_numpy()[:7]
     np.testing.assert_allclose(np.linalg.solve(logit.hessian(ours), logit.score(ours)), 0, atol=1e-4)
 
 
@@ -100,8 +100,9 @@ def test_shards_change_nothing_and_every_row_is_counted(client, make_options, tm
     run = sojourn.run(
         {"model": "search", "spec": spec} | keys, tmp_path, inputs={"options": options}, client=client, quiet=True
     )
-    whole = fit_here({"options": options}, spec, **keys)
+    whole = fit_frames({"options": options}, spec, **keys)
     np.testing.assert_allclose(run.estimates[["estimate", "se"]], whole.estimates[["estimate", "se"]], atol=1e-6)
+    assert run.estimates["se"].notna().sum() >= 5
     idle = ~options.query("search != 1").groupby("search")["searched"].transform("any")
     assert run.summary["data"]["set_aside"] == {
         "duplicate": 0,
@@ -110,11 +111,11 @@ def test_shards_change_nothing_and_every_row_is_counted(client, make_options, tm
     }
 
     new = options.query("search == 7").drop(columns=["searched", "bought", "customer"])
-    chances, top = (
+    probabilities, top = (
         run.predict(new),
         run.what_if(new, change={"position": "position - (product == 'a')"}, equilibrium=False),
     )
-    np.testing.assert_allclose(chances[["searched", "bought"]], top[["searched", "share"]])
+    np.testing.assert_allclose(probabilities[["searched", "bought"]], top[["searched", "share"]])
     assert (top["new_share"] > top["share"]).tolist() == [True, False, False, False]
     with pytest.raises(InputError, match=r'line 2: "x" has no value'):
         run.predict(options.query("search == 1"))

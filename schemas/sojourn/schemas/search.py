@@ -1,6 +1,6 @@
 """The job file of the search model."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -10,8 +10,9 @@ CostFunction = Literal["linear", "exp", "log_expm1"]
 Method = Literal["exact", "quadrature", "enumeration", "closed_form", "simulation"]
 
 
-def _weight(value: Any) -> Any:
-    if value not in (None, "estimate") and not (type(value) in (int, float) and 0 <= value < 1):
+def _check_weight(value: object) -> object:
+    is_weight = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value < 1
+    if not is_weight and value not in (None, "estimate"):
         raise ValueError('write "estimate", or a number from 0 up to but not including 1')
     return value
 
@@ -25,7 +26,7 @@ class SearchSpec(Section):
     """A formula for the cost of searching a firm, such as `position`. Left out, everyone sees every firm."""
     cost_function: CostFunction = "linear"
     """The cost, given its formula's value z: z itself, exp(z), or log(exp(z) − 1)."""
-    weight: Annotated[float | Literal["estimate"] | None, BeforeValidator(_weight)] = None
+    weight: Annotated[float | Literal["estimate"] | None, BeforeValidator(_check_weight)] = None
     """The weight of expected utility against cost in the choice of where to search. Left out, it is estimated from
     `options`, and is 0.5 with shares alone."""
     at_least_one_search: bool = False
@@ -60,7 +61,7 @@ class SearchSpec(Section):
     """How much the method `simulation` smooths."""
 
     @model_validator(mode="after")
-    def _cost_is_there(self) -> Self:
+    def _check_combinations(self) -> Self:
         if self.cost is None and (self.weight is not None or self.random_cost):
             raise ValueError("`weight` and `random_cost` describe search, so add `cost` or remove them")
         if self.cluster and self.errors == "classical":

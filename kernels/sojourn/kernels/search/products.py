@@ -1,23 +1,27 @@
-"""Between products and the firms that sell them."""
+"""Sums from products to the firms that sell them, and from firms back to products."""
 
 import math
 
 import numpy as np
 
 from sojourn.kernels.jit import at, kernel
-from sojourn.kernels.search.layout import Array
+from sojourn.kernels.search.layout import Floats, Integers
 
 
 @kernel
-def pool(offsets: Array, utility: Array) -> tuple[Array, Array]:
+def inclusive_values(offsets: Integers, utility: Floats) -> tuple[Floats, Floats]:
     """The log of the sum of exp(utility) in each group, and each member's share of that sum."""
-    value, within = np.empty(len(offsets) - 1), np.empty(len(utility))
+    value = np.empty(len(offsets) - 1)
+    within = np.empty(len(utility))
     for group in range(len(value)):
-        first, end = offsets[group], offsets[group + 1]
+        first = offsets[group]
+        end = offsets[group + 1]
         if end - first == 1:
-            value[group], within[first] = utility[first], 1.0
+            value[group] = utility[first]
+            within[first] = 1.0
             continue
-        top, total = -np.inf, 0.0
+        top = -np.inf
+        total = 0.0
         for j in range(first, end):
             top = max(top, utility[j])
         for j in range(first, end):
@@ -30,7 +34,7 @@ def pool(offsets: Array, utility: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def spread(left: Array, by_firm: Array, right: Array, firm: Array) -> Array:
+def expand_to_products(left: Floats, by_firm: Floats, right: Floats, firm: Integers) -> Floats:
     """Σ_i left[i, j] · by_firm[i, firm of j, firm of k] · right[i, k], for all products j and k."""
     total = np.zeros((len(firm), len(firm)))
     row = np.empty(len(firm))

@@ -1,72 +1,102 @@
-"""The smoothed quasi-Monte Carlo estimator of Moraga-González, Sándor and Wildenbeest, with its own derivatives."""
+"""The smoothed quasi-Monte Carlo estimator of Moraga-González, Sándor and Wildenbeest, with its own derivatives.
+
+It is equations (18) to (20), in which a normal distribution function smooths the indicator that a firm is searched.
+"""
 
 import math
 
 import numpy as np
 
 from sojourn.kernels.jit import kernel
-from sojourn.kernels.search.layout import Array, Firms, Means, Pairs, most_firms, softplus
+from sojourn.kernels.search.layout import Firms, Floats, PairMeans, SetMeans, max_firms, softplus
 
 SATURATED = 8.0  # beyond this many bandwidths, the smoothed indicator is 0 or 1
 
 
 @kernel
 def simulate_sets(
-    firms: Firms, power: float, nonempty: bool, uniforms: Array, bandwidth: float, means: Means, pairs: Pairs
+    firms: Firms, power: float, nonempty: bool, uniforms: Floats, bandwidth: float, means: SetMeans, pairs: PairMeans
 ) -> None:
-    """Fill `means`, and `pairs` unless it is empty. `uniforms` has the shape (firms, draws)."""
-    most, draws = most_firms(firms.offsets), uniforms.shape[1]
-    held, slope = np.empty((most, draws)), np.empty((most, draws))  # B_f e_f, and minus its derivative in c_f
-    value, lower, worth, chance = np.empty(draws), np.empty(draws), np.empty(most), np.empty(most)
+    """Estimate the sums, into `means`, and into `pairs` unless it is empty. `uniforms` has shape (firms, draws)."""
+    capacity = max_firms(firms.offsets)
+    draws = uniforms.shape[1]
+    included = np.empty((capacity, draws))  # B_f e_f, smoothed
+    derivative = np.empty((capacity, draws))  # minus its derivative in c_f
+    value = np.empty(draws)
+    weight_over_x = np.empty(draws)
+    exp_value = np.empty(capacity)
+    probability = np.empty(capacity)
     for i in range(len(firms.offsets) - 1):
-        first, count = firms.offsets[i], firms.offsets[i + 1] - firms.offsets[i]
+        first = firms.offsets[i]
+        count = firms.offsets[i + 1] - firms.offsets[i]
         log_none = 0.0
         for r in range(draws):
             value[r] = 1.0
         for f in range(count):
-            e, p = math.exp(firms.value[first + f]), 1 / (1 + math.exp(firms.cost[first + f]))
-            worth[f], chance[f] = e, p
+            e = math.exp(firms.value[first + f])
+            p = 1 / (1 + math.exp(firms.cost[first + f]))
+            exp_value[f] = e
+            probability[f] = p
             log_none -= softplus(-firms.cost[first + f])
             for r in range(draws):
                 z = (p - uniforms[f, r]) / bandwidth
                 if abs(z) > SATURATED:
-                    held[f, r], slope[f, r] = (e if z > 0 else 0.0), 0.0
+                    included[f, r] = e if z > 0 else 0.0
+                    derivative[f, r] = 0.0
                 else:
-                    held[f, r] = e * math.erfc(-z / math.sqrt(2)) / 2
-                    slope[f, r] = e * p * (1 - p) * math.exp(-z * z / 2) / (bandwidth * math.sqrt(2 * math.pi))
-                value[r] += held[f, r]
+                    included[f, r] = e * math.erfc(-z / math.sqrt(2)) / 2
+                    derivative[f, r] = e * p * (1 - p) * math.exp(-z * z / 2) / (bandwidth * math.sqrt(2 * math.pi))
+                value[r] += included[f, r]
 
         largest = 1.0
         for r in range(draws):
             largest = max(largest, value[r])
-        top, total, total_log = power * math.log(largest), 0.0, 0.0
+        top = power * math.log(largest)
+        total = 0.0
+        total_log = 0.0
         for r in range(draws):
             log_value = math.log(value[r])
             weight = math.exp(power * log_value - top)
-            total, total_log, lower[r] = total + weight, total_log + weight * log_value, weight / value[r]
+            total += weight
+            total_log += weight * log_value
+            weight_over_x[r] = weight / value[r]
         empty = draws * math.exp(log_none - top) if nonempty else 0.0
         total -= empty
-        means.log_total[i], means.log_value[i] = top + math.log(total / draws) - log_none, total_log / total
+        means.log_total[i] = top + math.log(total / draws) - log_none
+        means.log_value[i] = total_log / total
         for f in range(count):
-            bought, moved = 0.0, 0.0
+            bought = 0.0
+            cost_derivative = 0.0
             for r in range(draws):
-                bought, moved = bought + lower[r] * held[f, r], moved + lower[r] * slope[f, r]
+                bought += weight_over_x[r] * included[f, r]
+                cost_derivative += weight_over_x[r] * derivative[f, r]
             means.bought[first + f] = bought / total
-            means.searched[first + f] = chance[f] + (power * moved + empty * chance[f]) / total
+            means.searched[first + f] = probability[f] + (power * cost_derivative + empty * probability[f]) / total
 
-        for f in range(count if len(pairs.shares) else 0):  # with f searched for certain, so that no share is zero
-            share, share_log, own, factor = 0.0, 0.0, 0.0, chance[f] * worth[f] / total
+        if not len(pairs.shares):
+            continue
+        for f in range(count):  # with f searched for certain, so that no share is zero
+            share = 0.0
+            share_log = 0.0
+            own = 0.0
+            factor = probability[f] * exp_value[f] / total
             for r in range(draws):
-                with_firm = value[r] - held[f, r] + worth[f]
+                with_firm = value[r] - included[f, r] + exp_value[f]
                 log_value = math.log(with_firm)
                 weight = factor * math.exp((power - 1) * log_value - top)
-                lower[r] = weight / with_firm
-                share, share_log, own = share + weight, share_log + weight * log_value, own + lower[r]
+                weight_over_x[r] = weight / with_firm
+                share += weight
+                share_log += weight * log_value
+                own += weight_over_x[r]
             for g in range(count):
-                bought, moved = 0.0, 0.0
+                bought = 0.0
+                cost_derivative = 0.0
                 for r in range(draws):
-                    bought, moved = bought + lower[r] * held[g, r], moved + lower[r] * slope[g, r]
+                    bought += weight_over_x[r] * included[g, r]
+                    cost_derivative += weight_over_x[r] * derivative[g, r]
                 pairs.bought_bought[i, f, g] = bought
-                pairs.bought_searched[i, f, g] = share * chance[g] + (power - 1) * moved
-            pairs.shares[i, f], pairs.bought_value[i, f] = share, share_log
-            pairs.bought_bought[i, f, f], pairs.bought_searched[i, f, f] = own * worth[f], share
+                pairs.bought_searched[i, f, g] = share * probability[g] + (power - 1) * cost_derivative
+            pairs.shares[i, f] = share
+            pairs.bought_value[i, f] = share_log
+            pairs.bought_bought[i, f, f] = own * exp_value[f]
+            pairs.bought_searched[i, f, f] = share

@@ -1,15 +1,15 @@
 """Draft a job for the search model from the columns of the user's files."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from sojourn.models.search.rows import all_visit, count_visits
+from sojourn.models.search.inputs.rows import count_empty_sets, lacks_empty_sets
 from sojourn.schemas.drafts import BLANK, Preview, identifier, line, source_lines
 from sojourn.schemas.errors import InputError
 
-_GUESSES = {
+_USUAL_HEADERS = {
     "search": ("search", "search_id", "srch_id", "session", "session_id", "query_id", "impression_id"),
     "product": ("product", "product_id", "product_ids", "prop_id", "item_id", "item", "car_ids", "sku", "option"),
     "searched": ("searched", "clicked", "click", "click_bool", "visited", "considered", "viewed"),
@@ -40,62 +40,79 @@ _MAX_TERMS = 12
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
-    """The lines below `model`."""
-    tables = {_role(preview): preview for preview in previews}
-    if len(tables) < len(previews) or set(tables) == {"consumers"} or ("consumers" in tables) > ("markets" in tables):
+    """The lines of a job file below `model`, from a preview of each of the user's tables."""
+    tables = {_table_name(preview): preview for preview in previews}
+    if len(tables) < len(previews) or ("consumers" in tables and "markets" not in tables):
         raise InputError("Give one table of searches, one of market shares, or both; consumers go with the shares.")
-    lines, numbers = [], {}
+    lines = []
+    numeric = {}  # by table, the columns that a formula could use
     for table, preview in tables.items():
-        needed = [*_NEEDED[table], *(["market"] if table == "options" and "markets" in tables else [])]
-        columns = {name: preview.find(*_GUESSES[name]) for name in needed}
-        columns |= {name: header for name in _OPTIONAL[table] if (header := preview.find(*_GUESSES[name]))}
-        spare = {
+        columns = _model_columns(table, preview, has_markets="markets" in tables)
+        others = {
             identifier(header): header
             for header, profile in preview.columns.items()
             if header not in columns.values() and profile.kind == "number" and len(profile.values) > 1
         }
-        numbers[table] = [*spare, *(["price"] if "price" in columns else [])]
-        lines += source_lines(table, preview, columns | spare)
+        numeric[table] = [*others, "price"] if "price" in columns else list(others)
+        lines += source_lines(table, preview, columns | others)
+    return [*lines, "", "[spec]", *_spec_lines(tables, numeric)]
 
-    own = numbers.get("markets") or numbers.get("options", [])
-    instruments = [name for name in own if _INSTRUMENT.search(name)] if "markets" in tables and "price" in own else []
-    usable = [name for name in own if name not in instruments and not _NO_TERM.search(name)]
-    personal = [name for name in numbers.get("consumers", []) if _COST.search(name)]
-    cost = [name for name in usable if _COST.search(name)] + personal
+
+def _table_name(preview: Preview) -> str:
+    """Which of the model's tables a file seems to be."""
+    if _header(preview, "share"):
+        return "markets"
+    is_options = any(_header(preview, name) for name in ("search", "searched", "bought"))
+    return "options" if is_options or not _header(preview, "market") else "consumers"
+
+
+def _header(preview: Preview, name: str) -> str | None:
+    """What a file seems to call one of the model's columns."""
+    return preview.find(*_USUAL_HEADERS[name])
+
+
+def _model_columns(table: str, preview: Preview, has_markets: bool) -> dict[str, str | None]:
+    """The header of each column that the model knows. One that is needed and not found has None."""
+    needed = list(_NEEDED[table])
+    if table == "options" and has_markets:
+        needed.append("market")
+    columns = {name: _header(preview, name) for name in needed}
+    return columns | {name: header for name in _OPTIONAL[table] if (header := _header(preview, name))}
+
+
+def _spec_lines(tables: Mapping[str, Preview], numeric: Mapping[str, list[str]]) -> list[str]:
+    attributes = numeric.get("markets") or numeric.get("options", [])
+    instruments = []
+    if "markets" in tables and "price" in attributes:
+        instruments = [name for name in attributes if _INSTRUMENT.search(name)]
+    usable = [name for name in attributes if name not in instruments and not _NO_TERM.search(name)]
+    demographics = [name for name in numeric.get("consumers", []) if _COST.search(name)]
+    cost = [name for name in usable if _COST.search(name)] + demographics
     utility = [name for name in usable if name not in cost and name != "price"][:_MAX_TERMS]
-    utility += ["price"] if "price" in usable else []
-    lines += [
-        "",
-        "[spec]",
-        line("utility", " + ".join(utility) or BLANK, "remove any column that is not known before the search"),
-    ]
-    if "options" in tables or personal:
-        lines.append(
-            line("cost", " + ".join(cost) or "1", "what makes a firm hard to reach; leave out for full information")
-        )
+    if "price" in usable:
+        utility.append("price")
+
+    lines = [line("utility", " + ".join(utility) or BLANK, "remove any column that is not known before the search")]
+    if "options" in tables or demographics:
+        comment = "what makes a firm hard to reach; leave out for full information"
+        lines.append(line("cost", " + ".join(cost) or "1", comment))
     if "options" in tables:
         lines.append(line("weight", "estimate", "or a number in [0, 1)"))
-        lines.append(
-            line("at_least_one_search", _all_visit(tables["options"]), "true if the data hold only those who searched")
-        )
-    if personal:
-        lines.append(line("demographics", personal, "columns that describe a customer"))
+        comment = "true if the data hold only those who searched"
+        lines.append(line("at_least_one_search", _all_search(tables["options"]), comment))
+    if demographics:
+        lines.append(line("demographics", demographics, "columns that describe a customer"))
     if instruments:
         lines.append(line("instruments", " + ".join(instruments), "what moves price but not utility"))
     return lines
 
 
-def _all_visit(options: Preview) -> bool:
-    market, search, searched = (options.find(*_GUESSES[name]) for name in ("market", "search", "searched"))
+def _all_search(options: Preview) -> bool:
+    """Whether the preview seems to hold only customers who searched some firm."""
+    search = _header(options, "search")
+    searched = _header(options, "searched")
     if not (search and searched):
         return False
-    keys = [pd.Series([*options.columns[key].cells]) for key in (market, search) if key]
+    keys = [pd.Series(list(options.columns[key].cells)) for key in (_header(options, "market"), search) if key]
     flags = [(cell or "").lower().startswith(("1", "t", "y")) for cell in options.columns[searched].cells]
-    return all_visit(count_visits(keys, pd.Series(flags)))
-
-
-def _role(preview: Preview) -> str:
-    if preview.find(*_GUESSES["share"]):
-        return "markets"
-    is_options = preview.find(*_GUESSES["search"], *_GUESSES["searched"], *_GUESSES["bought"])
-    return "options" if is_options or not preview.find(*_GUESSES["market"]) else "consumers"
+    return lacks_empty_sets(count_empty_sets(keys, pd.Series(flags)))

@@ -11,15 +11,17 @@ from numpy.random import Generator
 from sojourn.modelling.design import Design
 from sojourn.modelling.model import Simulation
 from sojourn.modelling.shards import Partition
-from sojourn.models.search.demand import Demand
-from sojourn.models.search.market import Market
-from sojourn.models.search.sets import power_of
-from sojourn.models.search.terms import COST, UTILITY, Coefficients, Terms
+from sojourn.models.search.data.market import Market
+from sojourn.models.search.encoding.designs import COST, UTILITY
+from sojourn.models.search.encoding.encoding import Coefficients, Encoding, power_of
+from sojourn.models.search.predict.economics import MarketDemand
 from sojourn.schemas.search import SearchSpec
-from sojourn.statistics.arrays import Floats
+from sojourn.statistics.arrays import Flags, Floats, Integers
 from sojourn.statistics.streams import generator
 
-SEARCHES, FIRMS, MIN_MARKETS = 2500, 5, 25
+SEARCHES = 2500
+FIRMS = 5
+MIN_MARKETS = 25
 CONSUMERS = 100  # in each market; and about as many searches
 MARKETS_IN_A_FILE = 200
 TRUTH = {
@@ -56,33 +58,44 @@ refit = true
 """
 
 _SPEC = SearchSpec(utility="quality + price", cost="distance", demographics=["distance"])
-_TERMS = Terms(_SPEC, 0, "both", Design.fix(_SPEC.utility, UTILITY, {}), Design.fix("distance", COST, {}), None, None)
+_ENCODING = Encoding(
+    spec=_SPEC,
+    seed=0,
+    source="both",
+    utility=Design.fix(_SPEC.utility, UTILITY, {}),
+    cost=Design.fix("distance", COST, {}),
+    instruments=None,
+    weight=None,
+)
 
 
 def simulate(size: int | None, seed: int) -> Simulation:
-    """`size` is the number of searches."""
-    truth = pd.DataFrame([(name, "", term, value) for (name, term), value in TRUTH.items()])
-    return Simulation(
-        JOB, truth.set_axis(["parameter", "group", "term", "truth"], axis=1), _parts(size or SEARCHES, seed)
-    )
+    """Raw input from the parameters in `TRUTH`. `size` is the number of searches."""
+    rows = [(parameter, "", term, value) for (parameter, term), value in TRUTH.items()]
+    truth = pd.DataFrame(rows, columns=["parameter", "group", "term", "truth"])
+    return Simulation(JOB, truth, _parts(size or SEARCHES, seed))
 
 
-def simulate_markets(numbers: range, searches: Floats, firms: int, seed: int, weight: float) -> Partition:
+def simulate_markets(numbers: range, searches: Integers, firms: int, seed: int, weight: float) -> Partition:
     """The three tables of these markets, each of which has its entry of `searches`."""
-    made = [_market(number, int(searches[number]), firms, weight, generator(seed, number)) for number in numbers]
-    return {name: pd.concat([tables[name] for tables in made], ignore_index=True) for name in made[0]}
+    markets = [_market(number, int(searches[number]), firms, weight, generator(seed, number)) for number in numbers]
+    return {name: pd.concat([tables[name] for tables in markets], ignore_index=True) for name in markets[0]}
 
 
-def choose(utility: Floats, cost: Floats, weight: float, rng: Generator) -> tuple[Floats, Floats]:
-    """Whom each consumer searches and buys from, as the model tells it. Each firm has one product."""
-    firms = utility.shape[1]
+def choose(utility: Floats, cost: Floats, weight: float, rng: Generator) -> tuple[Flags, Flags]:
+    """The firms that each consumer searches, and the one bought from, by drawing the shocks of equations (1) and (3).
+
+    Each firm has one product, so all four arrays have the shape (consumers, firms).
+    """
+    consumers, firms = utility.shape
     sets = np.array(list(itertools.product([False, True], repeat=firms)))
-    gain = weight * np.log1p(np.exp(utility) @ sets.T) - (1 - weight) * (
-        cost @ sets.T - rng.gumbel(size=(len(cost), 2**firms))
-    )
-    searched = sets[gain.argmax(axis=1)]
-    seen = np.column_stack([np.where(searched, utility, -np.inf), np.zeros(len(cost))])
-    return searched, (seen + rng.gumbel(size=seen.shape)).argmax(axis=1)[:, None] == np.arange(firms)
+    expected_utility = np.log1p(np.exp(utility) @ sets.T)
+    set_cost = cost @ sets.T - rng.gumbel(size=(consumers, len(sets)))
+    searched = sets[(weight * expected_utility - (1 - weight) * set_cost).argmax(axis=1)]
+
+    with_outside_option = np.column_stack([np.where(searched, utility, -np.inf), np.zeros(consumers)])
+    choice = (with_outside_option + rng.gumbel(size=with_outside_option.shape)).argmax(axis=1)
+    return searched, choice[:, None] == np.arange(firms)
 
 
 def _parts(size: int, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -93,34 +106,54 @@ def _parts(size: int, seed: int) -> Iterator[tuple[str, pd.DataFrame]]:
         yield from simulate_markets(numbers, searches, FIRMS, seed, TRUTH["weight", "weight"]).items()
 
 
+def _true_values(parameter: str) -> Floats:
+    return np.array([value for (own, _), value in TRUTH.items() if own == parameter])
+
+
 def _market(number: int, searches: int, firms: int, weight: float, rng: Generator) -> Partition:
-    names = np.array([f"firm {letter}" for letter in "ABCDEFGHIJKLMNOP"[:firms]], object)
-    quality, unobserved, input_cost = rng.normal(2, 0.5, firms), rng.normal(0, 0.1, firms), rng.uniform(0, 1, firms)
+    """One market at its equilibrium prices, and searches by consumers who are drawn from its own."""
+    name = f"m{number:05}"
+    firm_names = np.array([f"firm {letter}" for letter in "ABCDEFGHIJKLMNOP"[:firms]], object)
+    quality = rng.normal(2, 0.5, firms)
+    unobserved = rng.normal(0, 0.1, firms)
+    input_cost = rng.uniform(0, 1, firms)
     distance = rng.lognormal(np.log(np.linspace(2, 3, firms)) - 0.5, 1, (CONSUMERS, firms))
     marginal_cost = 0.25 * quality + input_cost
-    columns = {"market": np.full(firms, f"m{number:05}", object), "product": names, "firm": names, "owner": names}
-    columns |= {"quality": quality, "price": marginal_cost + 0.5}
-    market = Market(
-        _TERMS, "market", columns, {"distance": distance}, np.full(CONSUMERS, 1 / CONSUMERS), np.empty((CONSUMERS, 0))
-    )
-    linear, cost = (
-        np.array([value for (name, _), value in TRUTH.items() if name == one]) for one in ("utility", "cost")
-    )
-    at = Coefficients(np.empty(0), np.empty(0), cost, np.empty(0), power_of(weight))
-    demand = Demand(market, at, linear, unobserved).equilibrium(marginal_cost)
 
-    who = rng.integers(CONSUMERS, size=searches)
-    searched, bought = choose(demand.utility[who], market.costs(at)[0][who], weight, rng)
-    products = {name: demand.market.columns[name] for name in ("market", "product", "quality", "price")}
-    search = np.repeat([f"{market.name}-{n:03}" for n in range(searches)], firms)
-    options = {"search": search, "product": np.tile(names, searches), "distance": distance[who].ravel()}
-    consumers = {"consumer": np.arange(CONSUMERS).repeat(firms), "firm": np.tile(names, CONSUMERS)}
+    columns = {"market": np.full(firms, name, object), "product": firm_names, "firm": firm_names, "owner": firm_names}
+    market = Market(
+        encoding=_ENCODING,
+        kind="market",
+        columns=columns | {"quality": quality, "price": marginal_cost + 0.5},
+        demographics={"distance": distance},
+        weights=np.full(CONSUMERS, 1 / CONSUMERS),
+        nodes=np.empty((CONSUMERS, 0)),
+    )
+    none = np.empty(0)
+    truth = Coefficients(utility=none, utility_sd=none, cost=_true_values("cost"), cost_sd=none, power=power_of(weight))
+    demand = MarketDemand(market, truth, _true_values("utility"), unobserved).equilibrium(marginal_cost)
+
+    searchers = rng.integers(CONSUMERS, size=searches)
+    search_costs, _ = market.costs(truth)
+    searched, bought = choose(demand.utility[searchers], search_costs[searchers], weight, rng)
+
+    products = {column: demand.market.columns[column] for column in ("market", "product", "quality", "price")}
+    consumers = {
+        "market": name,
+        "consumer": np.arange(CONSUMERS).repeat(firms),
+        "firm": np.tile(firm_names, CONSUMERS),
+        "distance": distance.ravel(),
+    }
+    options = {
+        "market": name,
+        "search": np.repeat([f"{name}-{search:03}" for search in range(searches)], firms),
+        "product": np.tile(firm_names, searches),
+        "distance": distance[searchers].ravel(),
+        "searched": searched.ravel().astype(int),
+        "bought": bought.ravel().astype(int),
+    }
     return {
         "markets": pd.DataFrame(products | {"input_cost": input_cost, "share": demand.shares}),
-        "consumers": pd.DataFrame({"market": market.name} | consumers | {"distance": distance.ravel()}),
-        "options": pd.DataFrame(
-            {"market": market.name}
-            | options
-            | {"searched": searched.ravel().astype(int), "bought": bought.ravel().astype(int)}
-        ),
+        "consumers": pd.DataFrame(consumers),
+        "options": pd.DataFrame(options),
     }

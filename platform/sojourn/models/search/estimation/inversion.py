@@ -1,0 +1,151 @@
+"""The mean utilities that give a market its observed shares (equation 24), and their Jacobian in the coefficients."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sojourn.models.search.data.market import Market
+from sojourn.models.search.encoding.encoding import Coefficients, Encoding
+from sojourn.models.search.estimation.choices import Choices, LogitChoices, SearchChoices
+from sojourn.models.search.estimation.consideration import Summation
+from sojourn.statistics.arrays import Floats
+
+TOLERANCE = 1e-12  # of the log odds of each share
+LAST_STEP = 1e-7  # a Newton step this short reaches the tolerance, so its end need not be checked
+MAX_STEP = 8.0
+MAX_EVALUATIONS = 120
+MAX_CONTRACTIONS = 30
+
+
+class Inversion(NamedTuple):
+    """Mean utilities that match the shares. All are NaN in a market where none do."""
+
+    mean_utility: Floats  # (products,) δ_j
+    jacobian: Floats  # (products, the optimiser's vector)
+
+
+def invert_markets(encoding: Encoding, markets: Sequence[Market], point: Floats) -> Inversion:
+    """The inversions of these markets, one after another."""
+    with np.errstate(all="ignore"):  # a point that overflows gives NaN, which the optimiser refuses
+        parts = [invert(encoding, market, encoding.coefficients(point)) for market in markets]
+    return Inversion(
+        np.concatenate([np.empty(0), *(part.mean_utility for part in parts)]),
+        np.concatenate([np.empty((0, len(point))), *(part.jacobian for part in parts)]),
+    )
+
+
+def invert(encoding: Encoding, market: Market, coefficients: Coefficients) -> Inversion:
+    """One market's inversion, by Newton's method on the log odds, which a plain logit makes linear.
+
+    The shares are the gradient of a convex function of δ at every weight, so their Jacobian is positive definite and
+    a short enough step always lowers the error. The usual contraction is proven only for weights up to ½.
+    """
+    shares = market.columns["share"]
+    weights = market.weights
+    individual = market.individual_utility(coefficients)
+    cost = cost_derivative = None
+    logit_utility = individual
+    if encoding.cost:
+        cost, cost_derivative = market.costs(coefficients)
+        # At the weight ½, a cost c only takes log(1 + exp(c)) from utility. At others, that gives a start.
+        logit_utility = individual + special.log_expit(-cost)[:, market.firm]
+    is_logit = cost is None or (encoding.weight == 0.5 and encoding.spec.method in ("exact", "closed_form"))
+
+    def choices_at(mean_utility: Floats) -> Choices:
+        if cost is None or is_logit:
+            return LogitChoices.of(weights, mean_utility + logit_utility)
+        utility = mean_utility + individual
+        summation = Summation.of(encoding)
+        return SearchChoices.of(weights, market.offsets, utility, cost, coefficients.power, summation, nonempty=False)
+
+    log_odds = np.log(shares / (weights.sum() - shares.sum()))
+    start = _contraction(weights, logit_utility, log_odds, tolerance=LAST_STEP / 10 if is_logit else 0.01)
+    found = _newton(choices_at, log_odds, start)
+    if found is None:
+        return Inversion(np.full(len(market), np.nan), np.full((len(market), len(encoding.labels)), np.nan))
+    mean_utility, choices, share_jacobian = found
+
+    # The implicit function theorem needs the derivative of the shares in each entry of the optimiser's vector.
+    derivatives = [choices.along_utility(direction) for direction in _utility_directions(market)]
+    if cost is not None and cost_derivative is not None:
+        for direction in _cost_directions(encoding, market):
+            if isinstance(choices, SearchChoices):
+                derivatives.append(choices.along_cost(direction * cost_derivative))
+            else:
+                lost_utility = direction * cost_derivative * special.expit(cost)
+                derivatives.append(choices.along_utility(-lost_utility[:, market.firm]))
+    if encoding.weight is None and isinstance(choices, SearchChoices):
+        derivatives.append(choices.along_power() * (1 + coefficients.power))
+    by_point = np.reshape(derivatives, (len(derivatives), len(market))).T
+    return Inversion(mean_utility, -np.linalg.solve(share_jacobian, by_point))
+
+
+def _contraction(weights: Floats, individual: Floats, log_odds: Floats, tolerance: float) -> Floats:
+    """A start from the logit's contraction: add each product's error to its δ, while that helps.
+
+    One such step costs a twentieth of a Newton step.
+    """
+    centre = weights @ individual / weights.sum()
+    exp_individual = np.exp(individual - centre)
+    centred_mean = log_odds
+    least_error = np.inf
+    for _ in range(MAX_CONTRACTIONS):
+        exp_mean = np.exp(centred_mean)
+        outside = weights / (1 + exp_individual @ exp_mean)
+        error = log_odds - np.log(outside @ exp_individual * exp_mean / outside.sum())
+        largest_error = np.abs(error).max()
+        if not largest_error < least_error:
+            break
+        centred_mean = centred_mean + error
+        least_error = largest_error
+        if largest_error < tolerance:
+            break
+    return np.asarray(centred_mean - centre)
+
+
+def _newton(
+    choices_at: Callable[[Floats], Choices], log_odds: Floats, mean_utility: Floats
+) -> tuple[Floats, Choices, Floats] | None:
+    """δ, the choices there and the Jacobian of their shares, or None if Newton's method with backtracking fails."""
+    step = np.zeros(len(mean_utility))
+    least_squares = np.inf
+    for _ in range(MAX_EVALUATIONS):
+        choices = choices_at(mean_utility + step)
+        shares = choices.weights @ choices.bought
+        outside = choices.weights.sum() - shares.sum()
+        error = log_odds - np.log(shares / outside)
+        if not error @ error < least_squares:
+            step = step / 3
+            if np.abs(step).max() < TOLERANCE:
+                return None
+            continue
+        mean_utility = mean_utility + step
+        least_squares = error @ error
+        jacobian = choices.utility_jacobian()
+        try:
+            step = np.linalg.solve(jacobian / shares[:, None] + jacobian.sum(axis=0) / outside, error)
+        except np.linalg.LinAlgError:
+            return None
+        length = np.abs(step).max()
+        if length < LAST_STEP or np.abs(error).max() < TOLERANCE:
+            return mean_utility + step, choices, jacobian
+        if not np.isfinite(length):
+            return None
+        step *= min(1.0, MAX_STEP / length)
+    return None
+
+
+def _utility_directions(market: Market) -> Iterator[Floats]:
+    """The derivative of the utilities in each nonlinear coefficient of utility, then in each standard deviation."""
+    yield from np.moveaxis(market.utility_terms, 2, 0)
+    for number, term in enumerate(np.moveaxis(market.random_terms, 2, 0)):
+        yield term * market.nodes[:, [number]]
+
+
+def _cost_directions(encoding: Encoding, market: Market) -> Iterator[Floats]:
+    """The derivative of the cost formula's value in each coefficient of cost, then in each standard deviation."""
+    yield from np.moveaxis(market.cost_terms, 2, 0)
+    for number, term in enumerate(encoding.random_cost_positions, len(encoding.spec.random_utility)):
+        yield market.cost_terms[:, :, term] * market.nodes[:, [number]]
