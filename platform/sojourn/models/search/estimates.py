@@ -78,12 +78,19 @@ def _wald_interval(solution: Solution) -> Interval:
 
 
 def _bootstrap_interval(solution: Solution, replicates: Floats) -> Interval:
-    """Percentile intervals. A coefficient that has no error by the covariance has none here."""
+    """Bootstrap intervals. A coefficient that has no error by the covariance has none here.
+
+    They are taken in the optimiser's entries and then brought to the user's scale, so they keep within its bounds.
+    """
     encoding = solution.encoding
-    draws = to_user_scale(encoding, replicates)
-    spread = [draws.std(axis=0, ddof=1), *np.quantile(draws, intervals.TAILS, axis=0)]
-    se, lower, upper = np.where(np.isnan(np.diag(solution.covariance)), np.nan, spread)
-    return Interval(to_user_scale(encoding, solution.entries), se, lower, upper)
+    interval = intervals.bootstrap(solution.entries, replicates)
+    has_error = ~np.isnan(np.diag(solution.covariance))
+    return Interval(
+        estimate=to_user_scale(encoding, solution.entries),
+        se=np.where(has_error, to_user_scale(encoding, replicates).std(axis=0, ddof=1), np.nan),
+        lower=np.where(has_error, to_user_scale(encoding, interval.lower), np.nan),
+        upper=np.where(has_error, to_user_scale(encoding, interval.upper), np.nan),
+    )
 
 
 def _normal_draws(solution: Solution) -> Floats:
