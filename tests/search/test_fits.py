@@ -56,6 +56,7 @@ def test_shares_alone_recover_a_cost_shifter_with_the_weight_at_a_half():
         {"markets": markets}, {"utility": "x", "cost": "shelf", "instruments": "shelf", "endogenous": []}
     )
     assert result.estimates["term"].tolist() == ["Intercept", "x", "shelf", "weight"]
+    assert (result.fit["estimator"], result.fit["observations"]) == ("gmm", 800)
     assert_finds(result, [-1, 1, 1.5], ceiling=0.02)
 
 

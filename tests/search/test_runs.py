@@ -81,6 +81,11 @@ def test_the_truth_is_recovered_from_raw_simulated_files(client, tmp_path):
     assert_recovered(both, {"parameter != 'weight'": 0.35, "parameter == 'weight'": 0.14})
     holdout = run.summary["holdout"]
     assert holdout["model"]["log_loss"] < holdout["full_information"]["log_loss"]
+    gap = holdout["full_information"]["log_loss"] - holdout["model"]["log_loss"]
+    assert holdout["full_information"]["minus_model"]["log_loss"] == pytest.approx(gap)
+    fit = run.summary["fit"]
+    assert (fit["estimator"], fit["observations"] + fit["observations_held_out"]) == ("maximum_likelihood", 1500)
+    assert holdout["model"]["observations"] == fit["observations_held_out"] > 0
     page = run.report.read_text()
     assert all(text in page for text in ("Likelihood profile", "Number of firms searched", "logit on observed sets"))
 

@@ -14,6 +14,7 @@ from sojourn.modelling.cost import Rows as RowCounts
 from sojourn.modelling.holdout import Holdout
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Shards
+from sojourn.modelling.summary import Estimator, Sizes, of_optimum
 from sojourn.models.search.data.shard import DataStatistics, Shard, kept_shards
 from sojourn.models.search.encoding.encoding import Encoding, fix_encoding
 from sojourn.models.search.estimates import estimates_table, posterior, start_values
@@ -39,7 +40,7 @@ class _Split(NamedTuple):
     fitted: Shards[Rows]
     held_out: Shards[Rows]
     counts: dict[str, int]  # of the fitted rows
-    searches_held_out: int
+    sizes: Sizes  # in searches; with shares alone, in products in markets
 
 
 def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
@@ -65,10 +66,10 @@ def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
         holdout: Holdout = {}
         if searches and job.holdout.fraction:
             scorable = split.held_out.derive(partial(with_known_levels, encoding))
-            summary["searches_held_out"] = split.searches_held_out
+            summary["searches_held_out"] = split.sizes.held_out
             summary["searches_scored"] = scorable.total(Rows.counts)["searches"]
-            if summary["searches_scored"]:
-                holdout = score_holdout(model, scored_baselines(profile, baselines), scorable)
+            if scored := summary["searches_scored"]:
+                holdout = score_holdout(model, scored_baselines(profile, baselines), scorable, scored)
 
     return Result(
         estimates=estimates_table(solution, replicates),
@@ -117,7 +118,11 @@ def _split(job: SearchJob, data: Data) -> _Split:
                 'Lower holdout.fraction, or leave out the column "customer" if it does not tell people apart.'
             )
         raise InputError("No search is left to fit. See what `sojourn etl` sets aside.")
-    return _Split(fitted, held_out, counts, searches_held_out)
+    if "searches" in counts:
+        sizes = Sizes("searches", counts["searches"], searches_held_out)
+    else:
+        sizes = Sizes("products in markets", counts["products_in_markets"], 0)
+    return _Split(fitted, held_out, counts, sizes)
 
 
 def _table_total(rows: Shards[Rows], table: str, function: Callable[[pd.DataFrame], R]) -> R:
@@ -163,12 +168,13 @@ def _summary(
     replicates: Floats | None,
 ) -> SearchSummary:
     encoding = solution.encoding
+    estimator: Estimator = "gmm" if encoding.source == "markets" else "maximum_likelihood"
     errors = "clustered" if job.spec.cluster else job.spec.errors
-    summary: SearchSummary = {
-        "converged": solution.converged,
-        "evaluations": solution.evaluations,
-        "errors": errors if replicates is None else "bootstrap",
-    }
+    summary = SearchSummary(
+        **of_optimum(estimator, solution.converged, split.sizes),  # type: ignore[typeddict-item]  # no optional keys
+        evaluations=solution.evaluations,
+        errors=errors if replicates is None else "bootstrap",
+    )
     if encoding.source == "markets":
         summary["gmm_objective"] = -2 * solution.value
     else:

@@ -12,6 +12,7 @@ from pydantic import Field
 from typing_extensions import TypedDict
 
 from sojourn.modelling.storage import JsonFile, ModelFiles
+from sojourn.modelling.summary import FitSummary
 from sojourn.models.search.encoding.encoding import Coefficients, Encoding
 from sojourn.models.search.estimation.profile import ChiSquaredTest
 from sojourn.models.search.estimation.solution import Solution
@@ -111,10 +112,9 @@ class Fitted:
         return MODEL_FILE.write(self.model) | COMPARISONS_FILE.write(self.comparisons)
 
 
-class SearchSummary(TypedDict):
+class SearchSummary(FitSummary):
     """The `fit` of summary.json. A key that does not apply to a job is left out."""
 
-    converged: bool
     evaluations: int
     errors: str  # "robust", "classical", "clustered" or "bootstrap"
     log_likelihood: NotRequired[float]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sojourn.modelling.holdout import MODEL, Holdout, Metrics, no_losses, with_intervals
+from sojourn.modelling.holdout import MODEL, Holdout, Metrics, no_losses, summarise
 from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.search.data.searches import Searches
@@ -32,14 +32,16 @@ class _ScoreSums(NamedTuple):
     joint_loss: Mean | None  # of each search
 
 
-def score_holdout(model: FittedModel, baselines: Mapping[str, FittedModel], rows: Shards[Rows]) -> Holdout:
-    """The summary's `holdout`, for the model and its baselines.
+def score_holdout(
+    model: FittedModel, baselines: Mapping[str, FittedModel], rows: Shards[Rows], searches: int
+) -> Holdout:
+    """The summary's `holdout`, for the model and its baselines on rows that hold so many `searches`.
 
     `log_loss` and `auc` are of whether each option is bought, and `search_log_loss` and `search_auc` of whether each
     firm is searched. `joint_log_loss` is minus the log likelihood of a whole search.
     """
     metrics = {name: _metrics(scored, rows) for name, scored in {MODEL: model, **baselines}.items()}
-    return {name: with_intervals(own) for name, own in metrics.items()}
+    return summarise(metrics, searches)
 
 
 def with_known_levels(encoding: Encoding, rows: Rows) -> Rows:
