@@ -104,6 +104,15 @@ def test_a_held_out_search_with_a_new_level_is_counted_and_not_scored(make_optio
     assert "1 held-out searches are not scored" in result.warnings[0]
 
 
+def test_a_holdout_with_nothing_to_score_is_a_warning(make_options, simulated):
+    empty = fit_frames({"options": make_options(100)}, SPEC, holdout={"fraction": 1e-12})
+    shares = fit_frames({"markets": simulated["markets"]}, {"utility": "quality"}, holdout={"fraction": 0.5})
+    assert empty.holdout == shares.holdout == {}
+    assert (empty.fit["observations"], shares.fit["observations"]) == (100, 75)
+    assert "No searches fell into the holdout" in empty.warnings[0]
+    assert "Shares alone have no holdout" in shares.warnings[0]
+
+
 def test_an_earlier_fit_is_a_quicker_start(make_options):
     cold = fit_frames({"options": make_options()}, SPEC)
     warm = fit_frames({"options": make_options()}, SPEC, previous=cold)

@@ -11,7 +11,7 @@ from scipy import stats
 
 from sojourn.modelling.cost import Cost, between
 from sojourn.modelling.cost import Rows as RowCounts
-from sojourn.modelling.holdout import Holdout
+from sojourn.modelling.holdout import Holdout, check_split
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Shards
 from sojourn.modelling.summary import Estimator, Sizes, of_optimum
@@ -32,6 +32,10 @@ from sojourn.schemas.search import SearchJob
 from sojourn.statistics.arrays import Floats
 
 R = TypeVar("R")
+NO_HOLDOUT_OF_SHARES = (
+    "Shares alone have no holdout, so all the data are fitted and nothing is scored. "
+    "Remove holdout.fraction, or add [input.options]."
+)
 
 
 class _Split(NamedTuple):
@@ -41,6 +45,7 @@ class _Split(NamedTuple):
     held_out: Shards[Rows]
     counts: dict[str, int]  # of the fitted rows
     sizes: Sizes  # in searches; with shares alone, in products in markets
+    warnings: list[str]
 
 
 def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
@@ -76,7 +81,7 @@ def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
         posterior=posterior(solution, replicates),
         fit=summary,
         holdout=holdout,
-        warnings=fit_warnings(job, solution, summary),
+        warnings=split.warnings + fit_warnings(job, solution, summary),
         files=Fitted(model, comparisons).files(),
     )
 
@@ -86,7 +91,7 @@ def dry_run(job: SearchJob, data: Data) -> list[str]:
     split = _split(job, data)
     encoding = fix_encoding(job, partial(_table_total, split.fitted))
     with kept_shards(encoding, split.fitted):
-        return []
+        return split.warnings
 
 
 def cost(job: SearchJob, rows: RowCounts) -> Cost:
@@ -110,19 +115,22 @@ def _split(job: SearchJob, data: Data) -> _Split:
     fitted = rows.derive(partial(part, held_out=False))
     held_out = rows.derive(partial(part, held_out=True))
     counts = fitted.total(Rows.counts)
-    searches_held_out = held_out.total(Rows.counts).get("searches", 0) if job.holdout.fraction else 0
-    if counts.get("searches") == 0:
-        if searches_held_out:
-            raise InputError(
-                f"The holdout takes whole customers, and here that is all {searches_held_out:,} searches. "
-                'Lower holdout.fraction, or leave out the column "customer" if it does not tell people apart.'
-            )
+    if "searches" not in counts:
+        warnings = [NO_HOLDOUT_OF_SHARES] if job.holdout.fraction else []
+        return _Split(
+            fitted, held_out, counts, Sizes("products in markets", counts["products_in_markets"], 0), warnings
+        )
+
+    searches_held_out = held_out.total(Rows.counts)["searches"] if job.holdout.fraction else 0
+    sizes = Sizes("searches", counts["searches"], searches_held_out)
+    try:
+        warnings = check_split(job.holdout.fraction, sizes)
+    except InputError as error:
+        hint = 'The holdout takes whole customers, so leave out the column "customer" if it does not tell people apart.'
+        raise InputError(f"{error} {hint}") from None
+    if not sizes.fitted:
         raise InputError("No search is left to fit. See what `sojourn etl` sets aside.")
-    if "searches" in counts:
-        sizes = Sizes("searches", counts["searches"], searches_held_out)
-    else:
-        sizes = Sizes("products in markets", counts["products_in_markets"], 0)
-    return _Split(fitted, held_out, counts, sizes)
+    return _Split(fitted, held_out, counts, sizes, warnings)
 
 
 def _table_total(rows: Shards[Rows], table: str, function: Callable[[pd.DataFrame], R]) -> R:

@@ -52,8 +52,6 @@ def _about_work_left_out(job: SearchJob, summary: SearchSummary) -> Iterator[str
             yield f"No peak was found with the weight fixed at {weight:g}, so the estimate is not tested against that."
     if lost := job.bootstrap.replicates - summary.get("replicates", 0):
         yield f"{lost:,} of {job.bootstrap.replicates:,} bootstrap replicates gave no estimate and are left out."
-    if job.holdout.fraction and not summary.get("searches_held_out"):
-        yield "There is no customer to hold out, so all the data were fitted and nothing was scored."
     if unscored := summary.get("searches_held_out", 0) - summary.get("searches_scored", 0):
         yield f"{unscored:,} held-out searches are not scored, since they have a level that the fit has not seen."
 
