@@ -126,7 +126,10 @@ def test_under_full_information_the_shares_and_the_surplus_are_those_of_a_logit(
         ({"change": {"x": "log(x - 9)"}}, 'market "A": change.x: .* not a finite number'),
         ({"change": {"x": "firm + 1"}}, 'cannot use "firm"'),
         ({"change": {"price": 1}, "equilibrium": True}, "leaves free"),
-        ({"cost_factor": "half"}, "Give a number"),
+        ({"cost_factor": "half"}, "valid number.* such as 0.5"),
+        ({"cost_factor": np.inf}, "finite number"),
+        ({"owners": "g"}, "Write owners.OLD=NEW"),
+        ({"owner": {"g": "f"}}, 'Did you mean "owners"'),
     ],
 )
 def test_a_bad_what_if_is_explained(two_markets, options, message):

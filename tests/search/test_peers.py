@@ -24,7 +24,7 @@ def test_random_coefficients_on_the_cars_match_pyblp():
     year = products.query("market_ids == 1975")["car_ids"].astype(str)
     matrix = ask("elasticities").pivot(index="product", columns="other", values="elasticity")
     np.testing.assert_allclose(matrix.loc[year, year], theirs.compute_elasticities(market_id=1975), rtol=1e-3)
-    merged = ask("what_if", owners={"19": "18"}).set_index("product").loc[year]
+    merged = ask("what_if", owners={19: 18}).set_index("product").loc[year]
     costs, owners = theirs.compute_costs(market_id=1975), products["firm_ids"][year.index].replace(19, 18)
     np.testing.assert_allclose(merged["marginal_cost"], costs.ravel(), atol=1e-3)
     np.testing.assert_allclose(

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from sojourn.modelling.changes import WhatIfOptions
 from sojourn.modelling.model import Stored
-from sojourn.modelling.questions import Predictor
+from sojourn.modelling.questions import Options, Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.search.data.market import Market
 from sojourn.models.search.data.searches import Searches
@@ -25,6 +26,28 @@ from sojourn.statistics.arrays import Arrays, Floats
 
 OUTSIDE_OPTION = "(nothing)"
 
+Owner = str | int | float  # an identifier, which on the command line may look like a number
+
+
+class ElasticityOptions(Options):
+    """The options of `elasticities`."""
+
+    column: str = "price"
+    """The numeric column of the products whose change is asked about."""
+
+
+class SearchWhatIfOptions(WhatIfOptions):
+    """The options of `what_if`. With none, it compares each market with itself."""
+
+    owners: Mapping[Owner, Owner] | None = None
+    """Mergers, as a mapping from each owner to the one who takes over its products. Write owners.OLD=NEW."""
+    cost_factor: float = 1.0
+    """A number that multiplies every search cost, such as 0.5 to halve them."""
+    full_information: bool | None = False
+    """Whether everyone sees every firm, at no cost."""
+    equilibrium: bool | None = None
+    """Whether prices move to their new equilibrium. By default they do, unless `change` sets them."""
+
 
 def predictor(job: SearchJob, run: Stored) -> Predictor:
     """The questions that a run answers, and the tables that they read."""
@@ -39,23 +62,23 @@ class Questions:
     model: FittedModel
     run: Stored
 
-    def by_name(self) -> dict[str, Callable[..., pd.DataFrame]]:
+    def by_name(self) -> dict[str, Question]:
         """The questions that this model can answer. Those in money need a price."""
         encoding = self.model.encoding
-        questions: dict[str, Callable[..., pd.DataFrame]] = {
-            "predict": self.predict,
-            "what_if": self.what_if,
-            "elasticities": self.elasticities,
-            "diversion": self.diversion,
-            "surplus": self.surplus,
+        questions: dict[str, Question] = {
+            "predict": Question(Options, self.predict),
+            "what_if": Question(SearchWhatIfOptions, self.what_if),
+            "elasticities": Question(ElasticityOptions, self.elasticities),
+            "diversion": Question(Options, self.diversion),
+            "surplus": Question(Options, self.surplus),
         }
         if encoding.has_price:
-            questions["markups"] = self.markups
+            questions["markups"] = Question(Options, self.markups)
         if encoding.has_price and encoding.cost:
-            questions["search_costs"] = self.search_costs
+            questions["search_costs"] = Question(Options, self.search_costs)
         return questions
 
-    def predict(self, given: Partition) -> pd.DataFrame:
+    def predict(self, given: Partition, options: Options) -> pd.DataFrame:
         """The chance that each option is searched and that it is bought."""
         encoding = self.model.encoding
         if encoding.source == "markets":
@@ -67,55 +90,47 @@ class Questions:
         keys = [*search_keys(encoding.source), "product", "firm"]
         return offered[keys].assign(searched=probabilities.searched, bought=probabilities.bought)
 
-    def elasticities(self, given: Partition, column: str = "price") -> pd.DataFrame:
+    def elasticities(self, given: Partition, options: ElasticityOptions) -> pd.DataFrame:
         """The per cent by which `product` gains as `other`'s column rises by 1%, and the same per unit of it."""
         encoding = self.model.encoding
-        _require_number(column, "column", encoding.numeric_columns - set(encoding.spec.demographics))
-        return self._by_market(given, partial(_elasticities, column))
+        _require_number(options.column, "column", encoding.numeric_columns - set(encoding.spec.demographics))
+        return self._by_market(given, partial(_elasticities, options.column))
 
-    def diversion(self, given: Partition) -> pd.DataFrame:
+    def diversion(self, given: Partition, options: Options) -> pd.DataFrame:
         """Of the sales that `product` loses as its price rises, or its utility falls, the share that `other` gets."""
         return self._by_market(given, _diversion)
 
-    def markups(self, given: Partition) -> pd.DataFrame:
+    def markups(self, given: Partition, options: Options) -> pd.DataFrame:
         """Each product's markup and marginal cost, if owners set prices to maximise profit."""
         return self._by_market(given, _markups)
 
-    def surplus(self, given: Partition) -> pd.DataFrame:
+    def surplus(self, given: Partition, options: Options) -> pd.DataFrame:
         """Consumer surplus per consumer, before and after search costs. It is in money if there is a price."""
         return self._by_market(given, _surplus)
 
-    def search_costs(self, given: Partition) -> pd.DataFrame:
+    def search_costs(self, given: Partition, options: Options) -> pd.DataFrame:
         """For each firm and term of cost, the cut in the firm's prices that makes up for one more unit of the term."""
         return self._by_market(given, _search_costs)
 
-    def what_if(
-        self,
-        given: Partition,
-        change: Mapping[str, float | str] | None = None,
-        owners: Mapping[str, str] | None = None,
-        cost_factor: float = 1.0,
-        full_information: bool = False,
-        equilibrium: bool | None = None,
-    ) -> pd.DataFrame:
+    def what_if(self, given: Partition, options: SearchWhatIfOptions) -> pd.DataFrame:
         """Prices, shares and surplus before and after a change. Prices adjust, unless `change` sets them."""
         encoding = self.model.encoding
-        change = _mapping(change, "change")
+        change = options.change or {}
         for column in change:
             _require_number(column, "change", encoding.numeric_columns)
-        owners = {str(old): str(new) for old, new in _mapping(owners, "owners").items()}
-        if type(cost_factor) not in (int, float) or not np.isfinite(cost_factor):
-            raise InputError(f"cost_factor is {cost_factor!r}. Give a number, such as 0.5 to halve the search costs.")
+        owners = {str(old): str(new) for old, new in (options.owners or {}).items()}
 
         is_price_free = encoding.has_price and "price" not in change
-        equilibrium = is_price_free if equilibrium is None else equilibrium
+        equilibrium = is_price_free if options.equilibrium is None else options.equilibrium
         if equilibrium and not is_price_free:
             raise InputError('Equilibrium needs a "price" in spec.utility that `change` leaves free. Set it to false.')
         if owners and not equilibrium:
             raise InputError("A change of owners acts only through equilibrium prices, which are not computed here.")
         if owners and "markets" in given:
             self._require_owners(set(owners), given["markets"])
-        counterfactual = Counterfactual(change, owners, cost_factor, full_information, equilibrium)
+        counterfactual = Counterfactual(
+            change, owners, options.cost_factor, bool(options.full_information), equilibrium
+        )
         return self._by_market(given, counterfactual.compare)
 
     def _by_market(self, given: Partition, answer: Callable[[MarketDemand], Answer]) -> pd.DataFrame:
@@ -146,12 +161,6 @@ def _require_number(column: str, option: str, numeric: Collection[str]) -> None:
     if column not in numeric:
         hint = suggest(column, sorted(numeric))
         raise InputError(f'`{option}` names "{column}", which is no numeric column of the formulas. {hint}')
-
-
-def _mapping(value: object, option: str) -> Mapping[str, float | str]:
-    if not isinstance(value, Mapping | None):
-        raise InputError(f"`{option}` is {value!r}. Give a mapping, written {option}.NAME=VALUE on the command line.")
-    return value or {}
 
 
 def _shares(demand: MarketDemand) -> Answer:
