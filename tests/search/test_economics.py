@@ -105,6 +105,15 @@ def test_what_if(two_markets):
     np.testing.assert_allclose(ask("what_if", change={"price": "price * 1.1"})["new_price"], 1.1 * same["price"])
 
 
+def test_a_change_of_the_one_term_of_cost_is_a_cost_factor(two_markets):
+    ask, _ = known(two_markets, cost="0 + distance")
+    by_change = ask("what_if", change={"distance": "distance / 2"})
+    by_factor = ask("what_if", cost_factor=0.5)
+    columns = ["new_price", "new_share", "new_searched", "new_surplus"]
+    np.testing.assert_allclose(by_change[columns], by_factor[columns], rtol=1e-7, equal_nan=False)
+    assert not np.allclose(by_change["new_share"], by_change["share"])
+
+
 def test_under_full_information_the_shares_and_the_surplus_are_those_of_a_logit(two_markets):
     ask, demand = known(two_markets)
     informed = ask("what_if", full_information=True, equilibrium=False).query("market == 'A'")

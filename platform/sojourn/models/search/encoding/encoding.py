@@ -16,7 +16,7 @@ from scipy import special
 
 from sojourn.modelling.design import BadValueError, Columns, Design, Levels, find_levels
 from sojourn.modelling.formulas import Formula, parse
-from sojourn.models.search.encoding.designs import COST, INSTRUMENTS, UTILITY, design_columns, formulas
+from sojourn.models.search.encoding.designs import COST, INSTRUMENTS, UTILITY, covariates, design_columns, formulas
 from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.search import SearchJob, SearchSpec
 from sojourn.statistics.arrays import Floats
@@ -155,6 +155,12 @@ class Encoding:
                     else:
                         numeric.add(name)
         return numeric - categorical
+
+    @property
+    def attribute_columns(self) -> set[str]:
+        """The columns of utility and cost that describe a product or a customer, and are not identifiers."""
+        identifiers = {"product", "firm", "owner", "search" if self.source == "options" else "market"}
+        return set(covariates(self.spec)) - identifiers
 
     def matrix(
         self, design: Design | None, terms: list[str], data: Columns, rows: int, place: Callable[[int], str]

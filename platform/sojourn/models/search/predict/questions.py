@@ -1,13 +1,13 @@
 """The questions that a finished run answers. Each answer covers the markets, or the searches, of one shard."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from sojourn.modelling.changes import WhatIfOptions
+from sojourn.modelling.changes import WhatIfOptions, require_changeable
 from sojourn.modelling.model import Stored
 from sojourn.modelling.questions import Options, Predictor, Question
 from sojourn.modelling.shards import Partition
@@ -93,7 +93,10 @@ class Questions:
     def elasticities(self, given: Partition, options: ElasticityOptions) -> pd.DataFrame:
         """The per cent by which `product` gains as `other`'s column rises by 1%, and the same per unit of it."""
         encoding = self.model.encoding
-        _require_number(options.column, "column", encoding.numeric_columns - set(encoding.spec.demographics))
+        numeric = sorted(encoding.numeric_columns - set(encoding.spec.demographics))
+        if options.column not in numeric:
+            hint = suggest(options.column, numeric)
+            raise InputError(f'`column` names "{options.column}", which is no numeric column of the formulas. {hint}')
         return self._by_market(given, partial(_elasticities, options.column))
 
     def diversion(self, given: Partition, options: Options) -> pd.DataFrame:
@@ -115,9 +118,7 @@ class Questions:
     def what_if(self, given: Partition, options: SearchWhatIfOptions) -> pd.DataFrame:
         """Prices, shares and surplus before and after a change. Prices adjust, unless `change` sets them."""
         encoding = self.model.encoding
-        change = options.change or {}
-        for column in change:
-            _require_number(column, "change", encoding.numeric_columns)
+        change = require_changeable(options.change, encoding.attribute_columns) if options.change else {}
         owners = {str(old): str(new) for old, new in (options.owners or {}).items()}
 
         is_price_free = encoding.has_price and "price" not in change
@@ -155,12 +156,6 @@ class Questions:
         for name in sorted(names - present):
             if self.run.rows(PRODUCTS_TABLE, "owner", [name]).empty:
                 raise InputError(f'`owners` names "{name}", who owns no product. {suggest(name, sorted(present))}')
-
-
-def _require_number(column: str, option: str, numeric: Collection[str]) -> None:
-    if column not in numeric:
-        hint = suggest(column, sorted(numeric))
-        raise InputError(f'`{option}` names "{column}", which is no numeric column of the formulas. {hint}')
 
 
 def _shares(demand: MarketDemand) -> Answer:
