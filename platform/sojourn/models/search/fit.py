@@ -17,6 +17,7 @@ from sojourn.modelling.shards import Shards
 from sojourn.modelling.summary import Estimator, Sizes, of_optimum
 from sojourn.models.search.data.shard import DataStatistics, Shard, kept_shards
 from sojourn.models.search.encoding.encoding import Encoding, fix_encoding
+from sojourn.models.search.encoding.means import column_means
 from sojourn.models.search.estimates import estimates_table, posterior, start_values
 from sojourn.models.search.estimation.covariance import with_covariance
 from sojourn.models.search.estimation.profile import Profile, profile_weight, weight_tests
@@ -62,7 +63,7 @@ def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
     summary = _summary(job, split, solution, profile, statistics, replicates)
 
     with data.progress.task("Working out what the fit implies"):
-        model = FittedModel.of(solution)
+        model = replace(FittedModel.of(solution), encoding=replace(encoding, means=column_means(encoding, rows)))
         if economics := average_economics(model, rows, searches, save_as=PRODUCTS_TABLE):
             summary["economics"] = economics
             model = replace(model, unobserved=economics.get("unobserved") or 0.0)

@@ -2,4 +2,5 @@
 
 encoding.py  `Encoding`: the designs, and the place of each coefficient in the optimiser's vector
 designs.py   the job's formulas, and chosen columns of their design matrices
+means.py     the means of those columns in the fitted rows
 """

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from sojourn.modelling.design import BadValueError, Columns, Design, Levels, find_levels
+from sojourn.modelling.encoding import impute
 from sojourn.modelling.formulas import Formula, parse
 from sojourn.models.search.encoding.designs import COST, INSTRUMENTS, UTILITY, covariates, design_columns, formulas
 from sojourn.schemas.errors import InputError, quoted, suggest
@@ -26,6 +27,7 @@ MIN_INDEX = 1e-10  # log(exp(z) − 1) falls without end as z nears 0, where a f
 R = TypeVar("R")
 Source = Literal["options", "markets", "both"]  # individual searches, market shares, or both
 Label = tuple[str, str]  # a coefficient's (parameter, term), as in estimates.csv
+ColumnMeans = dict[str, dict[str, float]]  # by the formula's key, then by term
 
 
 class TableTotal(Protocol):
@@ -57,6 +59,7 @@ class Encoding:
     instruments: Design | None
     weight: float | None  # None if it is estimated
     observed_sets: bool = False  # with no cost: the choice is among the firms searched, not among all
+    means: ColumnMeans | None = None  # of the fitted rows; None during the fit, and in a run of format 1
 
     def full_information(self) -> Self:
         """The baseline in which everyone sees every firm."""
@@ -165,18 +168,23 @@ class Encoding:
     def matrix(
         self, design: Design | None, terms: list[str], data: Columns, rows: int, place: Callable[[int], str]
     ) -> Floats:
-        """Some columns of a design matrix, with shape (rows, terms) and no NaN. `place` names a row in an error."""
+        """Some columns of a design matrix, with shape (rows, terms) and no NaN. `place` names a row in an error.
+
+        A missing value or a new level counts as the column's fitted mean. With no `means`, it is refused.
+        """
         try:
             values = design_columns(design, terms, data, rows)
         except BadValueError as error:
             raise InputError(f"{place(error.row)}: {error}") from None
-        if np.isnan(values).any():
+        if design is None or not np.isnan(values).any():
+            return values
+        if self.means is None:
             row, column = np.argwhere(np.isnan(values))[0]
             raise InputError(
                 f'{place(row)}: the term "{terms[column]}" meets a level that the fit has not seen. '
                 "Remove the row, or refit."
             )
-        return values
+        return impute(values, [self.means[design.key][term] for term in terms])
 
     def coefficients(self, point: Floats) -> Coefficients:
         """The optimiser's vector, split by parameter."""

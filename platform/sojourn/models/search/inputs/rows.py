@@ -1,7 +1,7 @@
 """Put one shard's rows in order, refuse those that contradict the model, and count those that cannot be used."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -32,27 +32,30 @@ class Rows:
     set_aside: dict[str, int]  # the number of rows left out, by reason
 
     @classmethod
-    def of(cls, spec: SearchSpec, given: Partition) -> Self:
-        """The usable rows of one shard of the input, for a fit or for a question."""
+    def of(cls, spec: SearchSpec, given: Partition, may_lack: Collection[str] = ()) -> Self:
+        """The usable rows of one shard of the input, for a fit or for a question.
+
+        `may_lack` are the columns in which the rows of a question may have missing values.
+        """
         tables = dict(given)
         set_aside: Counter[str] = Counter()
         if "markets" in given:
             markets = given["markets"]
             if "share" in markets:
                 check_shares(markets)
-            _require_values(markets, [name for name in markets.columns if name not in ("firm", "owner")])
+            _require_values(markets, markets.columns, {"firm", "owner", *may_lack})
             tables["markets"] = with_sellers(markets).sort_values(["market", "firm", "product"], ignore_index=True)
         if "consumers" in given:
             has_market = given["consumers"]["market"].isin(given["markets"]["market"])
             set_aside["unknown_market"] = int((~has_market).sum())
             tables["consumers"] = given["consumers"][has_market]
-            _require_values(tables["consumers"], tables["consumers"].columns)
+            _require_values(tables["consumers"], tables["consumers"].columns, may_lack)
         if "options" in given:
             options = _ordered_options(given["options"], tables.get("markets"), spec.cluster)
             if "bought" in options:
                 options = _usable_searches(spec, options, set_aside)
             else:  # a question, whose answer has nowhere to count a row
-                _require_values(options, covariates(spec))
+                _require_values(options, covariates(spec), may_lack)
             tables["options"] = options
         return cls(tables, {reason: rows for reason, rows in set_aside.items() if rows})
 
@@ -166,9 +169,9 @@ def check_purchases(options: pd.DataFrame, searched: Flags) -> None:
         )
 
 
-def _require_values(frame: pd.DataFrame, names: Iterable[str]) -> None:
+def _require_values(frame: pd.DataFrame, names: Iterable[str], may_lack: Collection[str]) -> None:
     for name in names:
-        if (missing := frame[name].isna().to_numpy()).any():
+        if name not in may_lack and (missing := frame[name].isna().to_numpy()).any():
             raise InputError(f'{place(frame, int(missing.argmax()))}: "{name}" has no value. Fill it in.')
 
 

@@ -1,6 +1,6 @@
 """The questions that a finished run answers. Each answer covers the markets, or the searches, of one shard."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -52,7 +52,9 @@ class SearchWhatIfOptions(WhatIfOptions):
 def predictor(job: SearchJob, run: Stored) -> Predictor:
     """The questions that a run answers, and the tables that they read."""
     model = Fitted.load(run.result.files).model
-    return Predictor(tables(job, fitting=False), Questions(model, run).by_name())
+    # A run with no means refuses a new level, so there is nothing to warn of.
+    designs = model.encoding.designs if model.encoding.means else []
+    return Predictor(tables(job, fitting=False), Questions(model, run).by_name(), designs)
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,8 @@ class Questions:
         """The chance that each option is searched and that it is bought."""
         encoding = self.model.encoding
         if encoding.source == "markets":
-            return self._by_market(given, _shares)
-        rows = Rows.of(encoding.spec, given)
+            return self._by_market(given, _shares, required=())
+        rows = self._rows(given, required=())
         mean_utility = mean_utilities(self.model, rows, self._fitted_quality)
         offered = rows.tables["options"]
         probabilities = option_probabilities(self.model, Searches.of(encoding, offered), mean_utility)
@@ -97,7 +99,7 @@ class Questions:
         if options.column not in numeric:
             hint = suggest(options.column, numeric)
             raise InputError(f'`column` names "{options.column}", which is no numeric column of the formulas. {hint}')
-        return self._by_market(given, partial(_elasticities, options.column))
+        return self._by_market(given, partial(_elasticities, options.column), required=["price", options.column])
 
     def diversion(self, given: Partition, options: Options) -> pd.DataFrame:
         """Of the sales that `product` loses as its price rises, or its utility falls, the share that `other` gets."""
@@ -134,11 +136,19 @@ class Questions:
         )
         return self._by_market(given, counterfactual.compare)
 
-    def _by_market(self, given: Partition, answer: Callable[[MarketDemand], Answer]) -> pd.DataFrame:
+    def _rows(self, given: Partition, required: Collection[str]) -> Rows:
+        """The rows in order. A missing value counts as average, except in the `required` columns."""
+        encoding = self.model.encoding
+        may_lack = encoding.attribute_columns.difference(required) if encoding.means else set()
+        return Rows.of(encoding.spec, given, may_lack)
+
+    def _by_market(
+        self, given: Partition, answer: Callable[[MarketDemand], Answer], required: Collection[str] = ("price",)
+    ) -> pd.DataFrame:
         """The answers for each market; or, for a fit to options alone, for each search."""
         if "markets" in given:
             given = {name: table for name, table in given.items() if name != "options"}
-        rows = Rows.of(self.model.encoding.spec, given)
+        rows = self._rows(given, required)
         return stacked(map(answer, market_demands(self.model, rows, self._fitted_quality)))
 
     def _fitted_quality(self, market: Market) -> Floats:
