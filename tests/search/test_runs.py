@@ -87,6 +87,7 @@ def test_the_truth_is_recovered_from_raw_simulated_files(client, tmp_path):
     assert (fit["estimator"], fit["observations"] + fit["observations_held_out"]) == ("maximum_likelihood", 1500)
     assert holdout["model"]["observations"] == fit["observations_held_out"] > 0
     page = run.report.read_text()
+    assert "Against full information, this model" in page
     assert all(text in page for text in ("Likelihood profile", "Number of firms searched", "logit on observed sets"))
 
     sojourn.predict(run, None, tmp_path / "scores.parquet", client=client, quiet=True)

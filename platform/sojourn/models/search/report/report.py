@@ -115,16 +115,19 @@ def _set_sizes_section(sizes: SetSizes) -> Section:
 
 
 def _holdout_section(holdout: Holdout) -> Section:
-    rows = [
-        {"model": MODEL_LABELS[name]}
-        | {label: f"{scores[key]:.4f}" for key, label in METRIC_LABELS.items() if scores.get(key) is not None}
-        for name, scores in holdout.items()
+    scores = sections.labelled(holdout, MODEL_LABELS)
+    text = [
+        "On customers left out of the fit, with 95% intervals. A lower log loss and a higher AUC are better. The joint "
+        "log loss is that of a customer's whole set and purchase; the others are for each option."
     ]
-    text = (
-        "On customers left out of the fit. A lower log loss and a higher AUC are better. The joint log loss is that of "
-        "a customer's whole set and purchase; the others are for each option."
-    )
-    return Section("Holdout", [text], table=pd.DataFrame(rows).fillna(""))
+    verdicts = [
+        f"Against {label}, this model's purchase log loss is {verdict}."
+        for label, own in scores.items()
+        if (verdict := sections.comparison(own, "log_loss", lower_is_better=True))
+    ]
+    if verdicts:
+        text.append(" ".join(verdicts))
+    return Section("Holdout", text, table=sections.holdout_table(scores, METRIC_LABELS, "model", ".4f"))
 
 
 def _effects_section(estimates: pd.DataFrame) -> Section:
