@@ -72,14 +72,18 @@ def test_init_run_predict_and_nightly(tmp_path):
     assert [check.passed for check in night.checks if check.name == "holdout"] == [True]
 
 
-def test_a_batch_warns_of_a_new_level(tmp_path, capsys):
+def test_new_levels_and_an_empty_holdout_are_warned_of(tmp_path, capsys):
     write_simulation(get_model("conversion").simulate(100, 0), locate(tmp_path), overwrite=False)
-    run = sojourn.run(tmp_path / "job.toml", tmp_path / "run", settings=BRIEF, workers=0, quiet=True)
+    settings = BRIEF | {"holdout.fraction": 1e-9, "holdout.refit": True}
+    run = sojourn.run(tmp_path / "job.toml", tmp_path / "run", settings=settings, workers=0, quiet=True)
+    assert "No visits fell into the holdout" in " ".join(run.summary["warnings"])
     visits = pd.DataFrame({"customer": ["a", "b", "c"], "discount": 0.1, "device": ["desktop", "watch", "phone"]})
     sojourn.predict(run, visits, tmp_path / "scores.csv", workers=0)
     assert 'spec.covariates: the fit never saw "watch" in device' in capsys.readouterr().err
     desktop, watch, phone = pd.read_csv(tmp_path / "scores.csv").sort_values("customer")["probability"]
     assert min(desktop, phone) < watch < max(desktop, phone)
+    with pytest.warns(UserWarning, match='never saw "phoen"'):
+        run.what_if(visits[:1], change={"device": "phoen", "discount": "discount / 2"})
 
 
 def lacking_a_key(model):

@@ -10,7 +10,7 @@ from tests.bounds import assert_near, seed
 from sojourn import InputError
 from sojourn.engine.in_process import shards_of
 from sojourn.modelling import holdout
-from sojourn.modelling.encoding import count_new_levels, fix_design
+from sojourn.modelling.encoding import find_new_levels, fix_design
 from sojourn.modelling.storage import ArrayFile, JsonFile
 from sojourn.modelling.summary import Sizes
 from sojourn.statistics import intervals
@@ -27,7 +27,7 @@ def test_a_missing_value_and_a_new_level_count_as_the_mean_and_are_told_of():
     as_if = np.array([[1, 3.75, 0], [1, 5, 0.6], [1, 5, 0.6]])
     found = coefficients[0] + scaled.matrix(new) @ coefficients[1:]
     np.testing.assert_allclose(found, as_if @ scaled.to_user_scale(coefficients))
-    assert count_new_levels([scaled.design], {"new": new, "other": new[["size"]]}) == {("spec.x", "brand"): {"c"}}
+    assert find_new_levels([scaled.design], {"new": new, "other": new[["size"]]}) == {("spec.x", "brand"): {"c"}}
 
 
 def test_stored_files_keep_every_number_and_a_damaged_one_is_named():

@@ -20,9 +20,12 @@ from sojourn.jobs.stages import prepared
 from sojourn.jobs.stored import StoredRun
 from sojourn.jobs.terminal import describe_rows
 from sojourn.jobs.where import Where
-from sojourn.modelling.encoding import count_new_levels, new_level_warnings
-from sojourn.modelling.shards import Partition
+from sojourn.modelling.changes import levels_set
+from sojourn.modelling.encoding import find_new_levels, new_level_warnings
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.errors import InputError
+from sojourn.statistics.mapreduce import add_up
 from sojourn.store.files import locate, read_frame, remove, write_frame, writing
 from sojourn.store.folder import LOG, RunFolder
 from sojourn.store.results import csv_bytes
@@ -50,9 +53,7 @@ def score(
     ):
         with progress.task("Scoring"):
             ready.data.shards.save("answer", partial(_answer, str(run.path), work.name, question, options))
-            warnings = list(ready.warnings)
-            if designs := [design for design in run.predictor.designs if design.levels]:
-                warnings += new_level_warnings(ready.data.shards.total(partial(count_new_levels, designs)))
+            warnings = ready.warnings + _new_levels(run.predictor, question, options, ready.data.shards)
         parts = sorted((work / "staging" / "answer.parquet").glob("part-*"), key=str)
         if combine := run.predictor.question(question).combine:
             write_frame(work / "combined.parquet", combine(pd.concat(map(read_frame, parts), ignore_index=True)))
@@ -77,6 +78,17 @@ def _scratch(out: UPath) -> Iterator[UPath]:
         yield work
     finally:
         remove(work)
+
+
+def _new_levels(
+    predictor: Predictor, question: str, options: Mapping[str, object], shards: Shards[Partition]
+) -> list[str]:
+    """Warnings of levels that the fit never saw, in the data or in a what-if's change."""
+    designs = predictor.designs
+    if not any(design.levels for design in designs):
+        return []
+    in_change = find_new_levels(designs, levels_set(predictor.question(question).validate(options), designs))
+    return new_level_warnings(add_up([in_change, shards.total(partial(find_new_levels, designs))]))
 
 
 def _answer(run: str, call: str, question: str, options: Mapping[str, object], rows: Partition) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import importlib.metadata
 import os
 import platform
+import re
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -111,12 +112,14 @@ def execute(task: Task, folder: RunFolder, goal: Status, where: Where, overwrite
 
 
 def refitted(task: Task, data: Data, scored: Result, name: str = "refit", what: str = "all the data") -> Result:
-    """Go on from a fit that had a holdout to one with none. The holdout's scores stay."""
+    """Go on from a fit with a holdout to one with none. The holdout's scores stay, and the warnings about it."""
     data.progress.say(f"The holdout is scored. Going on with {what}.")
     assert isinstance(data.shards, EngineShards)
     whole = task.job.model_copy(update={"holdout": task.job.holdout.model_copy(update={"fraction": 0.0})})
     final = task.model.estimate(whole, replace(data, shards=data.shards.apart(name), previous=scored))
-    return replace(final, holdout=scored.holdout, files=scored.files | final.files)
+    about_holdout = [warning for warning in scored.warnings if re.search("holdout|held.out", warning)]
+    warnings = list(dict.fromkeys([*final.warnings, *about_holdout]))
+    return replace(final, holdout=scored.holdout, warnings=warnings, files=scored.files | final.files)
 
 
 def publish(

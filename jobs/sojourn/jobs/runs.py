@@ -13,7 +13,8 @@ from upath import UPath
 from sojourn.jobs import live
 from sojourn.jobs.stored import NewData, StoredRun
 from sojourn.jobs.where import Where, WhereOptions
-from sojourn.modelling.encoding import count_new_levels, new_level_warnings
+from sojourn.modelling.changes import levels_set
+from sojourn.modelling.encoding import find_new_levels, new_level_warnings
 from sojourn.report.parts import Chart, Content
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.store.files import locate, read_frame
@@ -103,11 +104,12 @@ class Run(StoredRun):
             >>> run.compute("elasticities")
         """
         asked = self.predictor.question(question)
-        asked.validate(options, f'"{question}"')
+        validated = asked.validate(options, f'"{question}"')
         task = self.task_for(data)
         if live.is_live(task) and (rows := live.live_rows(task, self._joined)) is not None:
             answer = asked(rows, **options)
-            for warning in new_level_warnings(count_new_levels(self.predictor.designs, rows)):
+            designs = self.predictor.designs
+            for warning in new_level_warnings(find_new_levels(designs, rows | levels_set(validated, designs))):
                 warnings.warn(warning, stacklevel=2)
             return answer
         is_small = live.is_live(task) and all(

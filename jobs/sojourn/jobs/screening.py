@@ -26,13 +26,13 @@ class LandedFiles:
 
     tables: Mapping[str, LandedTable]
     lookups: Mapping[str, SplitTable]
-    spread: ParallelMap
+    parallel_map: ParallelMap
 
     def total(self, table: str, function: Callable[[pd.DataFrame], R]) -> R:
         """The sum of the function over batches of a table."""
         landed = self.tables[table]
         work = partial(_on_file, function, landed.kinds, self.lookups if landed.plan.table.events else {})
-        results: list[R] = self.spread(work, [file for file in landed.files if file.stats.rows])
+        results: list[R] = self.parallel_map(work, [file for file in landed.files if file.stats.rows])
         return add_up(results)
 
     def headers(self, table: str) -> list[str]:

@@ -73,13 +73,15 @@ def prepared(
 def _prepared(
     task: Task, inputs: Inputs, work: UPath, resources: Resources, fitting: bool, window: timedelta | None
 ) -> Iterator[Prepared]:
-    job, progress, spread = task.job, resources.progress, partial(_spread, resources, None)
+    job, progress, parallel_map = task.job, resources.progress, partial(_parallel_map, resources, None)
     inputs = exported(task, inputs, work / "exported", resources)
     backend = resources.backend
     backend.require_ready(work, [file for files in inputs.values() for file in files[-1:]])
     tables = with_shared_kinds(
         {
-            name: land_table(plan, inputs[name], work / "landed" / name, partial(_spread, resources, f"Reading {name}"))
+            name: land_table(
+                plan, inputs[name], work / "landed" / name, partial(_parallel_map, resources, f"Reading {name}")
+            )
             for name, plan in task.plans.items()
         }
     )
@@ -87,7 +89,7 @@ def _prepared(
     warnings = audit(tables, work / "staging" / SET_ASIDE)
 
     log = next((table for table in tables.values() if table.plan.table.events), None)
-    note_earlier_checkpoint(work, task.keys, len(tables) - bool(log), spread)
+    note_earlier_checkpoint(work, task.keys, len(tables) - bool(log), parallel_map)
     partitions = EventPartitions.plan(work / "events", job, log) if log and isinstance(job, EventJob) else None
     sizes = [(table.plan.table, table.rows) for table in tables.values()]
     count = partitions.buckets if partitions else shards_for(sizes, job.fit.max_shards)
@@ -95,11 +97,13 @@ def _prepared(
     needs = (cells * _HELD_BYTES, cells / count * _PASSING_BYTES, count)
     with backend.reserving(count - 1):
         backend.require_memory(*needs)
-    plain = {name: split(table, count, work / "split", spread) for name, table in tables.items() if table is not log}
+    plain = {
+        name: split(table, count, work / "split", parallel_map) for name, table in tables.items() if table is not log
+    }
     lookups = {name: table for name, table in plain.items() if tables[name].plan.joined_to}
     if fitting:
         with progress.task("Checking the values"):
-            warnings += task.model.screen(job, LandedFiles(tables, lookups, spread), True)
+            warnings += task.model.screen(job, LandedFiles(tables, lookups, parallel_map), True)
     state = _sessionize(partitions, job, log, resources) if log and partitions and isinstance(job, EventJob) else None
     _prune(work, tables, plain)
 
@@ -161,7 +165,7 @@ def _same(value: T) -> T:
     return value
 
 
-def _spread(resources: Resources, title: str | None, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def _parallel_map(resources: Resources, title: str | None, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """The function's result for each item, from the workers. With a title, the progress is shown."""
     results = {}
     with resources.progress.task(title, len(items)) if title else nullcontext(_same) as advance:
@@ -175,7 +179,7 @@ def _sessionize(partitions: EventPartitions, job: EventJob, log: LandedTable, re
     if state := partitions.state():
         return state
     with resources.progress.task("Building sessions and journeys in Spark"), resources.spark(log.rows) as spark:
-        state = partitions.write(spark, job, log, partial(_spread, resources, None))
+        state = partitions.write(spark, job, log, partial(_parallel_map, resources, None))
     if state.redone is not None:
         resources.progress.say(f"Only the {state.redone:,} customers whom the changed files touch were done again.")
     return state
@@ -187,8 +191,8 @@ def _checkpoints(
     """The folder for the checkpoints of this job on these shards."""
     events, others = log.folder if log else None, [table.folder for table in plain.values()]
     own = work / "checkpoints" / digest(task.keys, [events and events.name, *(folder.name for folder in others)])
-    spread = partial(_spread, resources, None)
-    if not own.exists() and (earlier := earlier_checkpoint(work, task.keys, events, others, spread)):
+    parallel_map = partial(_parallel_map, resources, None)
+    if not own.exists() and (earlier := earlier_checkpoint(work, task.keys, events, others, parallel_map)):
         folder, same_rows = earlier
         if same_rows:
             return folder

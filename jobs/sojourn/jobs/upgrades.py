@@ -25,7 +25,9 @@ _FIRST_NAMES = {"_session": SESSION, "_journey": JOURNEY, "_key": JOURNEY_KEY}
 _FIRST_NAMES |= {"_row": ROW_HASH, "_file": FILE, "_line": LINE}
 
 
-def note_earlier_checkpoint(work: UPath, keys: Mapping[str, object], plain_tables: int, spread: ParallelMap) -> None:
+def note_earlier_checkpoint(
+    work: UPath, keys: Mapping[str, object], plain_tables: int, parallel_map: ParallelMap
+) -> None:
     """Call this before the shards in `work` are made again."""
     checkpoints = work / "checkpoints"
     if not checkpoints.exists() or (checkpoints / _NOTE).exists():
@@ -35,18 +37,20 @@ def note_earlier_checkpoint(work: UPath, keys: Mapping[str, object], plain_table
             name = digest(keys, [events and events.name, *(folder.name for folder in plain)])
             shards = _shards(events, plain) if (checkpoints / name).exists() else []
             if shards and _is_early(shards[0]):
-                content = digest(keys, spread(_content, shards))
+                content = digest(keys, parallel_map(_content, shards))
                 write_json(checkpoints / _NOTE, {"folder": name, "content": content})
 
 
 def earlier_checkpoint(
-    work: UPath, keys: Mapping[str, object], events: UPath | None, plain: Sequence[UPath], spread: ParallelMap
+    work: UPath, keys: Mapping[str, object], events: UPath | None, plain: Sequence[UPath], parallel_map: ParallelMap
 ) -> tuple[UPath, bool] | None:
     """The folder of a checkpoint that was noted, and whether it belongs to these shards."""
     if not (path := work / "checkpoints" / _NOTE).exists():
         return None
     note = read_json(path)
-    return path.with_name(note["folder"]), note["content"] == digest(keys, spread(_content, _shards(events, plain)))
+    return path.with_name(note["folder"]), note["content"] == digest(
+        keys, parallel_map(_content, _shards(events, plain))
+    )
 
 
 def _folders(parent: UPath) -> Sequence[UPath]:

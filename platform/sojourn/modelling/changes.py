@@ -1,12 +1,14 @@
 """The form of `what_if` that every model accepts: `change={column: new value}`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from sojourn.modelling.design import Columns, as_array
+from sojourn.modelling.design import Columns, Design, as_array
 from sojourn.modelling.formulas import parse
 from sojourn.modelling.questions import Options
+from sojourn.modelling.shards import Partition
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.statistics.arrays import Array, Arrays, Floats
 
@@ -31,6 +33,14 @@ def require_changeable(change: Change | None, changeable: Collection[str]) -> Ch
             hint = suggest(column, known) or "The model uses none that can."
             raise InputError(f'`change` names "{column}", which is no column that what_if can change. {hint}')
     return change
+
+
+def levels_set(options: Options, designs: Sequence[Design]) -> Partition:
+    """The levels that a what-if gives to categorical columns, as a table in which new levels can be looked for."""
+    change = options.change if isinstance(options, WhatIfOptions) else None
+    numeric = {column for design in designs for column in design.numeric_columns}
+    levels = {column: [value] for column, value in (change or {}).items() if column not in numeric}
+    return {"change": pd.DataFrame(levels)} if levels else {}
 
 
 def changed_columns(change: Change, data: Columns) -> Arrays:

@@ -53,6 +53,16 @@ class Design(BaseModel, frozen=True):
         """The names of the matrix's columns."""
         return list(self.columns)
 
+    @property
+    def numeric_columns(self) -> set[str]:
+        """The input columns that some factor reads as numbers."""
+        return {
+            column
+            for text, factor in parse(self.formula, self.key).factors.items()
+            for column, kind in factor.columns.items()
+            if kind == "number" or (kind == "auto" and text not in self.levels)
+        }
+
     def apart_from(self, taken: Iterable[str]) -> Self:
         """The same design, with no term named like one of the model's own."""
         columns = dict(zip(set_apart(self.columns, taken), self.columns.values(), strict=True))

@@ -92,7 +92,7 @@ def missing_value_warnings(design: Design, moments: Moments, rows: int, unit: st
     return [f"{design.key}: up to {most:,} {unit} lack {quoted(lacking, 4)}, and count as average."]
 
 
-def count_new_levels(designs: Iterable[Design], tables: Partition) -> NewLevels:
+def find_new_levels(designs: Iterable[Design], tables: Partition) -> NewLevels:
     """The levels in these tables that the designs lack. A factor is looked for in each table that has its columns."""
     found: list[NewLevels] = [{}]
     for design in designs:

@@ -63,7 +63,7 @@ class Result(Generic[FitT]):
     posterior: xr.DataTree
     fit: FitT  # see `modelling.summary`
     holdout: Holdout = field(default_factory=dict)  # see `modelling.holdout`
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # those that speak of the holdout outlast a refit
     files: ModelFiles = field(default_factory=dict)  # whatever else the model needs later; see `modelling.storage`
 
 
