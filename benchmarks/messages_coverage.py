@@ -8,16 +8,16 @@ sampler's own updates with the likelihood replaced by its Gaussian approximation
 from dataclasses import replace
 
 import numpy as np
-from benchmarks.local import Local
 from benchmarks.messages import campaigns, packed_campaigns
 from scipy.special import expit
 
-from sojourn.models.messages.cells import Cells, newton_sums
-from sojourn.models.messages.effects import Effects
-from sojourn.models.messages.gibbs import State
-from sojourn.models.messages.mode import approximate_draws, find_mode, state_of
-from sojourn.models.messages.posterior import to_posterior
-from sojourn.models.messages.simulate import DECAY, SHARES, World
+from sojourn.engine.in_process import shards_of
+from sojourn.models.messages.data.cells import Cells
+from sojourn.models.messages.estimates.estimates import to_posterior
+from sojourn.models.messages.estimation.likelihood import log_odds, newton_sums
+from sojourn.models.messages.estimation.mode import approximate_draws, find_mode
+from sojourn.models.messages.estimation.parameters import Effects, State
+from sojourn.models.messages.simulate.truth import DECAY, SHARES, Truth
 from sojourn.statistics.mapreduce import run_map_reduce
 from sojourn.statistics.streams import generator
 
@@ -28,24 +28,24 @@ PARAMETERS = ("effect", "segment_effect", "message_residual")
 def main() -> None:
     job, parts = campaigns()
     spec = job.spec.model_copy(update={"decay": job.spec.decay.model_copy(update={k: [v] for k, v in DECAY.items()})})
-    encoding, packs, memory = packed_campaigns(job.model_copy(update={"spec": spec}), parts)
+    encoding, packed_shards, memory = packed_campaigns(job.model_copy(update={"spec": spec}), parts)
     structure, shards = encoding.structure(len(SHARES), memory, residuals=True), []
-    for part, packed in zip(parts, packs, strict=True):
-        segment = part.customers["true_segment"].to_numpy()[packed.who] - 1
+    for part, packed in zip(parts, packed_shards, strict=True):
+        segment = part.customers["true_segment"].to_numpy()[packed.customer] - 1
         cells = Cells.of(structure, segment, packed.message, packed.depth, packed.x)
-        shards.append(cells.remembering(memory, packed.timeline))
-    start = State(structure.zeros(), structure.usual_spreads())
-    base = state_of(run_map_reduce(find_mode(structure, newton_sums, start), Local(shards).total))
+        shards.append(cells.with_memory(memory, packed.timeline))
+    start = structure.initial_state()
+    base = State.of(run_map_reduce(find_mode(structure, newton_sums, start), shards_of(shards).total))
 
     rates = []
     for seed in range(1, REPLICATES + 1):
         rng = generator(seed)
-        world, segment = World.draw(rng), base.effects.segment.copy()
-        varying = np.dstack([world.components, world.member])
+        drawn, segment = Truth.draw(rng), base.effects.segment.copy()
+        varying = np.dstack([drawn.components, drawn.member])
         segment[..., 1:] = varying - base.effects.common[:, None, 1 : segment.shape[2]]
-        truth = Effects(base.effects.common, segment, world.message, world.cell)
-        data = [replace(cells, passed=rng.random(len(cells.send)) < expit(cells.log_odds(truth))) for cells in shards]
-        mode = run_map_reduce(find_mode(structure, newton_sums, base), Local(data).total)
+        truth = Effects(base.effects.common, segment, drawn.message, drawn.cell)
+        data = [replace(cells, passed=rng.random(len(cells.send)) < expit(log_odds(truth, cells))) for cells in shards]
+        mode = run_map_reduce(find_mode(structure, newton_sums, base), shards_of(data).total)
         chains = [approximate_draws(structure, mode, CHAINS * seed + chain) for chain in range(CHAINS)]
         draws = {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
         known = {name: value[None, None] for name, value in (truth._asdict() | base.spreads._asdict()).items()}

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from benchmarks import peers
-from benchmarks.local import Local
 from benchmarks.messages import campaigns, packed_campaigns, sampler_for
 from jax.nn import softplus
 from numpyro import distributions
 
-from sojourn.models.messages.simulate import SHARES
+from sojourn.modelling.sweeps import chain
+from sojourn.models.messages.simulate.truth import SHARES
 from sojourn.statistics.streams import generator
 
 CUSTOMERS = 3000
@@ -25,7 +25,7 @@ def mean_effects(effects):
 
 def model_of(cells):
     structure, prior, shapes = cells.structure, cells.structure.prior, cells.structure.zeros()
-    stages, fixed, varying = structure.stages, structure.fixed, structure.varying
+    stages, fixed, varying = structure.stages, structure.first_covariate, structure.varying
     cell = np.repeat(np.arange(len(cells.bounds) - 1), np.diff(cells.bounds))
     ends = cells.bounds[:: structure.segments * structure.messages]
 
@@ -36,13 +36,13 @@ def model_of(cells):
         sd = np.broadcast_to(structure.common_precision**-0.5, shapes.common.shape)
         common = numpyro.sample("common", distributions.Normal(0, sd))
         scales = numpyro.sample("scales", distributions.HalfNormal(prior.scale).expand([stages, 4]))
-        scale = np.eye(stages) / ((prior.freedom - 1) * prior.variance)
-        root = numpyro.sample("root", distributions.WishartCholesky(stages + prior.freedom, scale_matrix=scale))
+        scale = np.eye(stages) / ((prior.extra_df - 1) * prior.variance)
+        root = numpyro.sample("root", distributions.WishartCholesky(stages + prior.extra_df, scale_matrix=scale))
         raw = noise("raw", shapes.segment.shape)
         parts = [jnp.linalg.solve(root.T, raw[..., 0])[..., None], raw[..., 1:fixed] * scales[:, 0, None, None]]
         segment = jnp.concatenate([*parts, raw[..., fixed:] * scales[:, 1, None, None]], axis=-1)
         numpyro.deterministic("segment", segment)
-        constants = (common[:, None, :fixed] + segment[..., :fixed]) @ structure.constants.T
+        constants = (common[:, None, :fixed] + segment[..., :fixed]) @ structure.message_features.T
         constants += (noise("message", shapes.message.shape) * scales[:, 2, None])[:, None]
         constants += noise("cell", shapes.cell.shape) * scales[:, 3, None, None]
         log_odds = jnp.concatenate([common[s, fixed:] @ cells.x[:, ends[s] : ends[s + 1]] for s in range(stages)])
@@ -56,11 +56,13 @@ def model_of(cells):
 def main():
     peers.one_core()
     job, parts = campaigns(CUSTOMERS)
-    encoding, packs, memory = packed_campaigns(job, parts)
+    encoding, packed_shards, memory = packed_campaigns(job, parts)
     segments = [part.customers["true_segment"].to_numpy() - 1 for part in parts]
-    (cells,), chain = sampler_for(encoding.structure(len(SHARES), memory, residuals=True), memory, packs, segments)
-    print(f"{CUSTOMERS:,} customers, {len(packs[0].who):,} sends, {len(SHARES)} segments")
-    states = Local([cells]).chain(chain, generator(0))
+    (cells,), sampler = sampler_for(
+        encoding.structure(len(SHARES), memory, residuals=True), memory, packed_shards, segments
+    )
+    print(f"{CUSTOMERS:,} customers, {len(packed_shards[0].customer):,} sends, {len(SHARES)} segments")
+    states = chain(sampler, [cells], generator(0))
     ours = peers.timed_draws(states, lambda one: mean_effects(one.state.effects), 50, 20)
     start = {"common": ours[0].mean(axis=0).reshape(cells.structure.stages, -1), "root": 2 * np.eye(2)}
     start["scales"] = np.full((cells.structure.stages, 4), 0.1)

@@ -8,7 +8,7 @@ import pandas as pd
 
 import sojourn
 from sojourn.jobs.simulate import beside_truth, write_simulation
-from sojourn.models.messages.simulate import simulate
+from sojourn.models.messages.simulate.simulate import simulate
 from sojourn.store.files import locate
 
 

@@ -7,7 +7,7 @@ from tests.bounds import seed
 
 import sojourn
 from sojourn.jobs.simulate import write_simulation
-from sojourn.models.messages.simulate import simulate
+from sojourn.models.messages.simulate.simulate import simulate
 from sojourn.store.files import locate
 
 SMALL = {

@@ -14,7 +14,7 @@ def is_finite(run):
 
 def test_odd_sends_are_counted_and_named(fit, tables):
     sends = tables["sends"]
-    sends.loc[3, "customer"], sends.loc[[5, 9], "message"] = "stranger", "lost"
+    sends.loc[3, "customer"], sends.loc[[5, 9], "message"] = "unlisted", "lost"
     sends.loc[20, ["opened", "purchased"]] = 0, 1
     tables["customers"].loc[:9, ["spend", "member"]] = np.nan
     tables["customers"]["orders"] = (np.arange(1, 251) / 1000) ** -1.5 // 1 - 8
@@ -23,7 +23,7 @@ def test_odd_sends_are_counted_and_named(fit, tables):
     assert data["set_aside"] == {"duplicate": 0, "unknown_customer": 1, "unknown_message": 2}
     assert (data["sends"], data["skipped_a_stage"]) == (len(sends) - 3, 1)
     assert data["reached"]["opened"] == sends.drop([3, 5, 9])["opened"].sum() + 1
-    assert warned(run, 'sends.csv, line 5: "stranger" is a customer that input.customers lacks')
+    assert warned(run, 'sends.csv, line 5: "unlisted" is a customer that input.customers lacks')
     assert warned(run, 'sends.csv, line 7: "lost" is a message that input.messages lacks')
     assert warned(run, "sends.csv, line 22", "count as having passed every earlier stage")
     assert warned(run, 'no value for "member"')

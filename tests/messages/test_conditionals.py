@@ -8,13 +8,22 @@ from scipy.special import expit
 from scipy.stats import bernoulli
 from tests.bounds import assert_near, seed
 
-from sojourn.models.messages.arrow import Arrow
-from sojourn.models.messages.cells import Cells, draw_polya_gamma, newton_sums
-from sojourn.models.messages.effects import Effects, Prior, Spreads, Structure
-from sojourn.models.messages.gibbs import State
-from sojourn.models.messages.memory import Timeline
-from sojourn.models.messages.mode import find_mode
-from sojourn.models.messages.quadratic import Quadratic
+from sojourn.models.messages.data.cells import Cells
+from sojourn.models.messages.data.timeline import Timeline
+from sojourn.models.messages.estimation.arrowhead import BlockArrowhead
+from sojourn.models.messages.estimation.likelihood import (
+    draw_polya_gamma,
+    log_odds,
+    newton_sums,
+    stage_log_likelihood,
+    weighted_sums,
+)
+from sojourn.models.messages.estimation.mode import find_mode
+from sojourn.models.messages.estimation.parameters import Effects, Spreads, State
+from sojourn.models.messages.estimation.priors import Prior
+from sojourn.models.messages.estimation.quadratic import Quadratic
+from sojourn.models.messages.estimation.structure import Structure
+from sojourn.models.messages.inputs.campaign import SendTimes
 from sojourn.schemas.messages import MessagesSpec
 from sojourn.statistics.mapreduce import run_map_reduce
 from sojourn.statistics.streams import generator
@@ -54,12 +63,10 @@ def prior_precision(structure, spreads):
     stages, segments, own = like.segment.shape
     like.common[:] = [10.0**-2] + [2.5**-2] * (like.common.shape[1] - 1)
     for s, (components, slopes, messages, cells) in enumerate(spreads.scales**-2):
-        like.segment[s, :, 1:3], like.segment[s, :, 3:], like.message[s], like.cell[s] = (
-            components,
-            slopes,
-            messages,
-            cells,
-        )
+        like.segment[s, :, 1:3] = components
+        like.segment[s, :, 3:] = slopes
+        like.message[s] = messages
+        like.cell[s] = cells
     precision = np.diag(flat(like))
     for h in range(segments if own else 0):
         intercepts = like.common.size + (np.arange(stages) * segments + h) * own
@@ -83,48 +90,52 @@ class UnitNoise:
 def test_sums_by_cell_give_the_dense_gaussian(shape):
     structure, cells, design, rng = problem(*shape)
     effects, other = (Effects(*(rng.normal(size=part.shape) for part in structure.zeros())) for _ in range(2))
-    np.testing.assert_allclose(cells.log_odds(effects), design @ flat(effects) + cells.offset, atol=1e-10)
+    np.testing.assert_allclose(
+        log_odds(effects, cells), design @ flat(effects) + cells.offset, atol=1e-10, equal_nan=False
+    )
     likelihood = bernoulli.logpmf(cells.passed, expit(0.2 * design @ flat(effects) + cells.offset))
     second = design[:, effects.common.shape[1]] == 1
-    assert cells.log_likelihood(structure.zeros().towards(effects, 0.2), 1) == pytest.approx(likelihood[second].sum())
+    assert stage_log_likelihood(structure.zeros().towards(effects, 0.2), cells, 1) == pytest.approx(
+        likelihood[second].sum()
+    )
 
     weight, response = rng.uniform(0.05, 0.3, len(design)), rng.normal(size=len(design))
-    quadratic, gram = Quadratic.of(structure, cells.sums(weight, response)), design.T * weight @ design
-    one, another = quadratic.spelled_out(effects), quadratic.spelled_out(other)
-    assert (one * quadratic.times(another)).sum() == pytest.approx(flat(effects) @ gram @ flat(other))
+    quadratic, gram = Quadratic.of(structure, weighted_sums(cells, weight, response)), design.T * weight @ design
+    one, another = quadratic.vectors(effects), quadratic.vectors(other)
+    assert (one * quadratic.hessian_times(another)).sum() == pytest.approx(flat(effects) @ gram @ flat(other))
     assert (one * quadratic.gradient).sum() == pytest.approx(response @ design @ flat(effects))
 
     spreads = Spreads(rng.uniform(0.1, 0.6, (structure.stages, 4)), 0.2 * np.eye(structure.stages) + 0.1)
     prior = prior_precision(structure, spreads)
     assert structure.log_prior(effects, spreads) == pytest.approx(-flat(effects) @ prior @ flat(effects) / 2)
     covariance, mode = np.linalg.inv(gram + prior), flat(quadratic.solve(spreads))
-    np.testing.assert_allclose(mode, covariance @ design.T @ response, atol=1e-9)
+    np.testing.assert_allclose(mode, covariance @ design.T @ response, atol=1e-9, equal_nan=False)
     root = np.array([flat(quadratic.solve(spreads, UnitNoise(i))) - mode for i in range(len(mode))])
-    np.testing.assert_allclose(root.T @ root, covariance, atol=1e-9)
+    np.testing.assert_allclose(root.T @ root, covariance, atol=1e-9, equal_nan=False)
 
 
-def test_an_arrow_gives_each_blocks_covariance():
+def test_a_block_arrowhead_gives_each_blocks_covariance():
     rng = generator(0)
     blocks, cross = 5 * np.eye(2) + np.ones((3, 2, 2)) * rng.random((3, 1, 1)), rng.normal(size=(3, 2, 4))
     dense = np.block([[block_diag(*blocks), cross.reshape(6, 4)], [cross.reshape(6, 4).T, 9 * np.eye(4)]])
     own = np.r_[2:4, 6:10]
-    found = Arrow(blocks, cross, 9 * np.eye(4), np.zeros((3, 2)), np.zeros(4)).covariances()[1]
-    np.testing.assert_allclose(found, np.linalg.inv(dense)[np.ix_(own, own)], atol=1e-12)
+    found = BlockArrowhead(blocks, cross, 9 * np.eye(4), np.zeros((3, 2)), np.zeros(4)).covariances()[1]
+    np.testing.assert_allclose(found, np.linalg.inv(dense)[np.ix_(own, own)], atol=1e-12, equal_nan=False)
 
 
 def test_newton_with_a_flat_prior_is_maximum_likelihood_even_from_afar():
     structure, cells, design, _ = problem(2, 1, 3, 0, False, prior=Prior(intercept=1e4, slope=1e4))
-    start = State(structure.zeros()._replace(common=np.full((2, 6), 1.5)), structure.usual_spreads())
+    start = State(structure.zeros()._replace(common=np.full((2, 6), 1.5)), structure.initial_state().spreads)
     found = run_map_reduce(find_mode(structure, newton_sums, start), lambda function: function(cells))
     reference = sm.GLM(cells.passed, design, sm.families.Binomial(), offset=cells.offset).fit()
-    np.testing.assert_allclose(found["common"].ravel(), reference.params, atol=1e-4)
+    np.testing.assert_allclose(found["common"].ravel(), reference.params, atol=1e-4, equal_nan=False)
     assert found["value"] + found["gain"] == pytest.approx(reference.llf, abs=1e-3)
 
 
-@pytest.mark.parametrize("log_odds", [-3.0, 40.0, -60.0, 300.0, -5000.0])
-def test_polya_gamma_draws_have_the_right_mean_at_any_size(log_odds):
-    omega = draw_polya_gamma(np.tile([log_odds, 1.0], 4000), generator(seed(1))).reshape(-1, 2)
-    z = np.array([log_odds, 1.0])
+@pytest.mark.parametrize("psi", [-3.0, 40.0, -60.0, 300.0, -5000.0])
+def test_polya_gamma_draws_have_the_right_mean_at_any_size(psi):
+    omega = draw_polya_gamma(np.tile([psi, 1.0], 4000), generator(seed(1))).reshape(-1, 2)
+    z = np.array([psi, 1.0])
     assert_near(omega.mean(axis=0), (expit(z) - 0.5) / z, omega.std(axis=0) / np.sqrt(4000))
 
 
@@ -134,17 +145,17 @@ def test_polya_gamma_refuses_nan_and_takes_no_rows():
     assert draw_polya_gamma(np.empty(0), generator(1)).shape == (0,)
 
 
-def test_traces_count_only_what_has_already_happened():
+def test_memory_terms_count_only_what_has_already_happened():
     rng, day = generator(2), 86_400_000_000
-    who = np.sort(rng.choice([0, 1, 3, 4], 120))
+    customer = np.sort(rng.choice([0, 1, 3, 4], 120))
     sent = rng.integers(40, size=120) * day // 2  # some at the same moment
-    sent = sent[np.lexsort([sent, who])]
+    sent = sent[np.lexsort([sent, customer])]
     depth, opened = rng.integers(3, size=120), sent + rng.integers(6, size=120) * day // 2
     bought = opened + rng.integers(6, size=120) * day // 2
-    timeline = Timeline.of(MessagesSpec(stages=["opened", "bought"]), who, depth, sent, opened, bought)
+    timeline = Timeline.of(MessagesSpec(stages=["opened", "bought"]), customer, depth, SendTimes(sent, opened, bought))
     for j in range(120):
-        own, lag = who == who[j], (sent[j] - sent) / day
-        assert timeline.trace("carry_over", 0.6)[j] == pytest.approx((0.6 ** (lag - 1))[own & (lag > 0)].sum())
+        own, lag = customer == customer[j], (sent[j] - sent) / day
+        assert timeline.covariate("carry_over", 0.6)[j] == pytest.approx((0.6 ** (lag - 1))[own & (lag > 0)].sum())
         seen = own & (depth > 0) & (opened < sent[j])
-        assert timeline.trace("engagement", 0.8)[j] == pytest.approx((0.8**lag)[seen].sum())
-        assert timeline.trace("earlier_purchase", 1)[j] == (own & (depth == 2) & (bought < sent[j])).any()
+        assert timeline.covariate("engagement", 0.8)[j] == pytest.approx((0.8**lag)[seen].sum())
+        assert timeline.covariate("earlier_purchase", 1)[j] == (own & (depth == 2) & (bought < sent[j])).any()

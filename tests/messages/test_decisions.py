@@ -23,7 +23,7 @@ def inputs(simulated):
     return read | {"sends": read["sends"][read["sends"]["customer"].isin(read["customers"]["customer"][1:])]}
 
 
-def test_a_new_mix_gets_the_chances_that_the_estimates_imply(simulated, inputs):
+def test_a_new_mix_gets_the_probabilities_that_the_estimates_imply(simulated, inputs):
     run, at = simulated[0], pd.Timestamp("2026-03-20 09:00")
     mix = inputs["messages"].head(1).assign(message="new")
     mix.iloc[0, 1:] = [name in ("off_50", "free_gift") for name in mix.columns[1:]] * np.ones(9, int)
@@ -38,19 +38,20 @@ def test_a_new_mix_gets_the_chances_that_the_estimates_imply(simulated, inputs):
         own = {"Intercept": 1, "off_50": 1, "free_gift": 1, "member": row.member}
         common = {f"C(age)[T.{row.age}]": 1, f"C(income)[T.{row.income}]": 1, "earlier_purchase": (bought > 0).any()}
         common["carry_over"] = (estimate["decay", "", "carry_over"] ** (lag[lag > 0] - 1)).sum()
-        chance = 1
+        probability = 1
         for stage in ("opened", "purchased"):
             log_odds = (estimate["decay", "", "engagement"] ** lag[opened > 0]).sum()
             log_odds += sum(estimate["segment_effect", f"{stage}/{row.segment}", term] * x for term, x in own.items())
             log_odds += sum(estimate.get(("effect", stage, term), 0) * x for term, x in common.items())
-            chance *= expit(log_odds)
-            assert getattr(row, stage) == pytest.approx(chance)
+            probability *= expit(log_odds)
+            assert getattr(row, stage) == pytest.approx(probability)
 
 
 def test_the_best_message_is_the_same_in_process_and_on_the_cluster(simulated, inputs, client, tmp_path):
     run = simulated[0]
     every, best = run.predict(inputs), run.compute("best", inputs)
     assert len(every) == 30 * 25
+    assert every["purchased"].between(0, 1).all()
     assert best["purchased"].tolist() == every.groupby("customer")["purchased"].max().tolist()
     sojourn.predict(run, inputs, tmp_path / "best.parquet", question="best", client=client, quiet=True)
     pd.testing.assert_frame_equal(
@@ -67,8 +68,12 @@ def test_what_if_moves_the_odds_by_the_components_effect(simulated, inputs):
         .mean(["chain", "draw"])
     )
     expected = effects.values[changed["segment"] - 1] * (1 - changed["free_shipping"])
+    assert (expected != 0).any()
     np.testing.assert_allclose(
-        logit(changed["opened"]) - logit(changed["opened"] - changed["opened_change"]), expected, atol=1e-9
+        logit(changed["opened"]) - logit(changed["opened"] - changed["opened_change"]),
+        expected,
+        atol=1e-9,
+        equal_nan=False,
     )
     with pytest.raises(InputError, match='Did you mean "free_shipping"'):
         run.what_if(inputs, free_shiping=1)

@@ -44,6 +44,7 @@ def test_the_segments_and_their_number_are_recovered(simulated, compared):
 
 def test_effects_and_decay_rates_are_recovered(simulated, compared):
     decay = compared[compared["parameter"] == "decay"]
+    assert len(decay) == 2
     assert decay["estimate"].tolist() == decay["truth"].tolist()
     ceilings = {
         "parameter == 'effect' and group == 'opened'": 0.15,
@@ -54,7 +55,7 @@ def test_effects_and_decay_rates_are_recovered(simulated, compared):
     }
     assert_recovered(compared, ceilings)
     assert_calibrated(compared.query("parameter in ['effect', 'segment_effect']"), together=5)
-    assert simulated[0].estimates.query("parameter == 'effect'")["r_hat"].max() < 1.15
+    assert simulated[0].estimates.query("parameter == 'effect'")["r_hat"].max(skipna=False) < 1.15
 
 
 def test_the_report_and_the_path_tell_the_story(simulated):

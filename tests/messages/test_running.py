@@ -12,7 +12,7 @@ from sojourn.jobs.check import check
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.live import live_rows
 from sojourn.jobs.loading import load_task
-from sojourn.models.messages import scores
+from sojourn.models.messages.evaluate.holdout import score_holdout
 from sojourn.schemas.job import Holdout
 from sojourn.schemas.tables import NEW
 
@@ -39,10 +39,13 @@ def test_two_workers_resume_what_one_began_with_identical_results(fit, monkeypat
 
 
 def test_a_refit_uses_all_customers_and_keeps_the_labels(fit, monkeypatch):
-    before, out_of_sample = [], scores.out_of_sample
-    monkeypatch.setattr(
-        scores, "out_of_sample", lambda fitted, *rest: before.append(fitted) or out_of_sample(fitted, *rest)
-    )
+    before = []
+
+    def recording(job, fitted, *rest):
+        before.append(fitted)
+        return score_holdout(job, fitted, *rest)
+
+    monkeypatch.setattr("sojourn.models.messages.fit.score_holdout", recording)
     run = fit({"holdout.fraction": 0.3, "holdout.refit": True, "spec.segments": 4, "spec.starts": 3})
     assert run.summary["fit"]["customers"] == 250
     assert set(run.summary["holdout"]) == {"model", "logit", "xgboost"}
@@ -58,6 +61,7 @@ def test_the_nightly_gate_gets_the_loss_of_each_new_held_out_send(simulated):
     late = rows["sends"]["time"] > "2026-04-10"
     for new in (late, ~late):
         losses.append(task.model.losses(job, run, rows | {"sends": rows["sends"].assign(**{NEW: new})}))
+        assert new.any()
         assert losses[-1].index.tolist() == new.index[new].tolist()
     assert pd.concat(losses)["loss"].sum() == pytest.approx(-run.summary["fit"]["log_likelihood"])
 
@@ -72,7 +76,7 @@ def test_three_stages_and_the_barest_model(fit, tables):
     run = fit(off | bare | {"spec.stages": ["opened", "clicked", "purchased"]})
     effects = run.estimates.query("parameter == 'effect'")
     assert effects["term"].tolist() == ["Intercept"] * 3
-    # A chance is a product over the stages so far. The prior is worth less than one send that passes.
+    # A probability is a product over the stages so far. The prior is worth less than one send that passes.
     stages = ["opened", "clicked", "purchased"]
     error = np.sqrt((effects["se"] ** 2 / effects["ess"]).cumsum())
     ratios = run.predict()[stages].iloc[0] / sends[stages].mean()
@@ -95,14 +99,10 @@ def test_a_drafted_job_passes_the_check(tables, tmp_path):
         )
     text, left = draft_job("messages", sorted(map(str, tmp_path.iterdir())), None)
     spec = tomllib.loads(text)["spec"]
-    assert (left, spec["stages"], spec["covariates"]) == (
-        [],
-        ["Was_opened", "purchased"],
-        "C(age) + C(income) + member",
-    )
-    assert (spec["history"]["orders"], spec["history"]["spend"], spec["components"].count("+")) == (
-        "com_poisson",
-        "lognormal",
-        8,
-    )
+    assert left == []
+    assert spec["stages"] == ["Was_opened", "purchased"]
+    assert spec["covariates"] == "C(age) + C(income) + member"
+    assert spec["history"]["orders"] == "com_poisson"
+    assert spec["history"]["spend"] == "lognormal"
+    assert spec["components"].count("+") == 8
     assert all("separation" in warning for warning in check(load_task(tomllib.loads(text))).warnings)

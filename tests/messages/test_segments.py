@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from benchmarks.messages_segments import metropolis_clustering
 from scipy import optimize, special, stats
 from sklearn.metrics import adjusted_rand_score
 from tests.bounds import assert_near, seed
+from tests.messages.metropolis import metropolis_clustering
 
-from sojourn.models.messages.families import HistoryColumn
-from sojourn.models.messages.merging import merge_down
-from sojourn.models.messages.seeding import from_given, from_seeds, seeded, unsegmented
-from sojourn.models.messages.segments import Histories, Segmentation, curvature, tally, tally_of
+from sojourn.models.messages.data.histories import Histories
+from sojourn.models.messages.estimation.clustering import newton_system
+from sojourn.models.messages.estimation.families import HistoryColumn
+from sojourn.models.messages.estimation.likelihood import HistorySums, assign_segments, history_sums
+from sojourn.models.messages.estimation.merging import merge_down
+from sojourn.models.messages.estimation.parameters import Segmentation
+from sojourn.models.messages.estimation.seeding import draw_centres, fit_from_given, fit_from_seeds, fit_one_segment
 from sojourn.statistics.mapreduce import add_up, run_map_reduce
 from sojourn.statistics.streams import generator
 
@@ -25,8 +28,8 @@ COLUMNS = [
 ]
 
 
-def run(quest, *shards):
-    return run_map_reduce(quest, lambda function: add_up(map(function, shards)))
+def run(computation, *shards):
+    return run_map_reduce(computation, lambda function: add_up(map(function, shards)))
 
 
 def com_poisson(log_rate, nu):
@@ -53,41 +56,48 @@ def sample():
 
 @pytest.fixture(scope="module")
 def single(sample):
-    return Segmentation.of(run(unsegmented(COLUMNS, 1, 1), sample[0]))
+    return Segmentation.of(run(fit_one_segment(COLUMNS, 1, 1), sample[0]))
 
 
 @pytest.mark.parametrize("nu", [0.02, 0.3, 1.0, 2.5])
 def test_the_series_matches_a_plain_sum(nu):
     log_rate, z = np.array([-30, -2, -0.05, 0.04, 1.2, 4]), np.arange(401)
-    t, chances = special.gammaln(z + 1), np.exp(com_poisson(log_rate, nu))
-    dz, dt = z - (chances @ z)[:, None], t - (chances @ t)[:, None]
-    second = [(chances * product).sum(axis=1) for product in (dz * dz, dz * dt, dt * dt)]
-    expected = [special.logsumexp(np.outer(log_rate, z) - nu * t, axis=1), chances @ z, chances @ t, *second]
+    t, probabilities = special.gammaln(z + 1), np.exp(com_poisson(log_rate, nu))
+    dz, dt = z - (probabilities @ z)[:, None], t - (probabilities @ t)[:, None]
+    second = [(probabilities * product).sum(axis=1) for product in (dz * dz, dz * dt, dt * dt)]
+    expected = [
+        special.logsumexp(np.outer(log_rate, z) - nu * t, axis=1),
+        probabilities @ z,
+        probabilities @ t,
+        *second,
+    ]
     np.testing.assert_allclose(COLUMNS[2].cumulants(log_rate, nu), expected, rtol=1e-8, atol=1e-10)
 
 
 def test_customers_go_to_their_most_likely_segment(sample):
     histories, rng = sample[0], generator(1)
-    guess = Segmentation(rng.normal(0.5, 0.4, (3, 4, 2)), rng.normal(0, 0.2, (3, 1)), np.array([2.0, 1.0, 0.7]))
+    segmentation = Segmentation(rng.normal(0.5, 0.4, (3, 4, 2)), rng.normal(0, 0.2, (3, 1)), np.array([2.0, 1.0, 0.7]))
     design, (x, n, m) = histories.design[histories.pattern], histories.values[..., None]
-    eta = [design[:, :2] @ guess.own[column].T + design[:, 2:] * guess.shared[column] for column in range(3)]
+    eta = [
+        design[:, :2] @ segmentation.own[column].T + design[:, 2:] * segmentation.shared[column] for column in range(3)
+    ]
     of_m = np.take_along_axis(com_poisson(eta[2], 0.7), np.nan_to_num(m).astype(int)[..., None], 2)[..., 0] + 0 * m
     slow = np.nansum([stats.norm.logpdf(x, eta[0] / 2, 2**-0.5), stats.poisson.logpmf(n, np.exp(eta[1])), of_m], axis=0)
-    segment, score = histories.assign(guess)
+    segment, score = assign_segments(segmentation, histories)
     assert (segment == slow.argmax(axis=1)).all()
-    np.testing.assert_allclose(score, slow.max(axis=1))
-    assert tally(guess, segment, histories).value == pytest.approx(score.sum())
+    np.testing.assert_allclose(score, slow.max(axis=1), equal_nan=False)
+    assert history_sums(segmentation, segment, histories).value == pytest.approx(score.sum())
 
 
 @pytest.mark.parametrize("column", [0, 2])
 def test_derivatives_match_finite_differences(sample, single, column):
     histories, segment = sample[0], np.zeros(900, int)
-    exact = tally(single, segment, histories)
+    exact = history_sums(single, segment, histories)
     for position in range(4):
         step = np.zeros((3, 4))
         step[column, position] = 1e-6
         up, down = (
-            tally(
+            history_sums(
                 Segmentation(single.own + d[:, None, :2], single.shared + d[:, 2:3], single.nu + d[:, 3]),
                 segment,
                 histories,
@@ -96,7 +106,9 @@ def test_derivatives_match_finite_differences(sample, single, column):
         )
         assert (up.value - down.value) / 2e-6 == pytest.approx(exact.gradient[column, 0, position], abs=1e-3)
         change = (down.gradient - up.gradient)[column, 0] / 2e-6
-        np.testing.assert_allclose(change, exact.information[column, 0, position], rtol=1e-5, atol=1e-4)
+        np.testing.assert_allclose(
+            change, exact.information[column, 0, position], rtol=1e-5, atol=1e-4, equal_nan=False
+        )
 
 
 def test_one_segment_is_ordinary_regression(sample, single):
@@ -111,18 +123,18 @@ def test_one_segment_is_ordinary_regression(sample, single):
 def test_segments_are_found_and_the_mode_is_no_worse_than_the_papers(sample, single):
     histories, truth = sample
     best = max(
-        (run(from_seeds(COLUMNS, single, 3, (seed(), start)), histories) for start in range(3)),
+        (run(fit_from_seeds(COLUMNS, single, 3, (seed(), start)), histories) for start in range(3)),
         key=lambda a: a["log_posterior"],
     )
     found = Segmentation.of(best)
-    assert adjusted_rand_score(truth, histories.assign(found)[0]) > 0.97
+    assert adjusted_rand_score(truth, assign_segments(found, histories).segment) > 0.97
     for column, nu in ((0, 25), (2, 0.5)):
-        variance = curvature(COLUMNS[column], column, found, tally_of(best)).covariances()[0, -1, -1]
+        variance = newton_system(COLUMNS[column], column, found, HistorySums.of(best)).covariances()[0, -1, -1]
         assert_near(found.nu[column], nu, np.sqrt(variance), ceiling=0.15 * nu)
     assert found.nu[1] == 1
     papers = [
         metropolis_clustering(
-            histories, run(seeded(single, 3, (seed(), start)), histories), 6, 60, generator(seed(start))
+            histories, run(draw_centres(single, 3, (seed(), start)), histories), 6, 60, generator(seed(start))
         )
         for start in range(3)
     ]
@@ -134,26 +146,26 @@ def test_seeding_stops_when_every_customer_sits_on_a_centre():
         Histories.of(COLUMNS[:1], np.array([values]), np.empty((len(values), 0)))
         for values in ([0.0, 1, 1], [], [5.0, 0])
     ]
-    single = Segmentation.of(run(unsegmented(COLUMNS[:1], 0, 0), *shards))
-    found = run(from_seeds(COLUMNS[:1], single, 6, (0, 0)), *shards)
+    single = Segmentation.of(run(fit_one_segment(COLUMNS[:1], 0, 0), *shards))
+    found = run(fit_from_seeds(COLUMNS[:1], single, 6, (0, 0)), *shards)
     assert sorted(found["own"].ravel() / found["nu"]) == pytest.approx([0, 1, 5], rel=0.01, abs=1e-6)
 
 
 def test_a_warm_start_keeps_the_labels(sample):
     histories, truth = sample
     given = np.array([2, 0, 1])[truth]
-    found = run(from_given(COLUMNS, 1, 1, 3), replace(histories, given=given))
-    assert (histories.assign(Segmentation.of(found))[0] == given).mean() > 0.98
+    found = run(fit_from_given(COLUMNS, 1, 1, 3), replace(histories, given=given))
+    assert (assign_segments(Segmentation.of(found), histories).segment == given).mean() > 0.98
 
 
 def test_the_merge_is_the_one_that_loses_least(sample):
     """Two segments are halved at random. The quadratic understates the loss of merging counts that are far apart."""
     histories, truth = sample
     segment = truth + 3 * (truth < 2) * (np.arange(len(truth)) % 2)
-    three = Segmentation.of(run(from_given(COLUMNS, 1, 1, 3), replace(histories, given=truth)))
+    three = Segmentation.of(run(fit_from_given(COLUMNS, 1, 1, 3), replace(histories, given=truth)))
     five = three._replace(own=three.own[:, [0, 1, 2, 0, 1]])
     for _ in range(6):  # Newton's steps to each half's own mode
-        found = tally(five, segment, histories)
+        found = history_sums(five, segment, histories)
         five.own[:] += np.linalg.solve(found.information[..., :2, :2], found.gradient[..., :2, None])[..., 0]
 
     def exact_loss(kept, gone):
@@ -162,7 +174,7 @@ def test_the_merge_is_the_one_that_loses_least(sample):
         def loss(coefficients):
             own = five.own.copy()
             own[:, kept] = coefficients.reshape(3, 2)
-            total = tally(five._replace(own=own), np.where(segment == gone, kept, segment), histories)
+            total = history_sums(five._replace(own=own), np.where(segment == gone, kept, segment), histories)
             return found.value - total.value, -total.gradient[:, kept, :2].ravel()
 
         return optimize.minimize(loss, five.own[:, kept].ravel(), jac=True, tol=0.01).fun

@@ -79,13 +79,17 @@ class MessagesSpec(Section):
 
     @property
     def sizes(self) -> list[int]:
+        """The numbers of segments to try, in increasing order."""
         return self.segments or (DEFAULT_PATH if self.history else [1])
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len(set(self.stages)) < len(self.stages):
             raise ValueError("`stages` names a column twice. List each stage once")
-        if taken := [name for name in self.stages if name in RESERVED] + ["customer"] * ("customer" in self.history):
+        taken = [name for name in self.stages if name in RESERVED]
+        if "customer" in self.history:
+            taken.append("customer")
+        if taken:
             raise ValueError(f'"{taken[0]}" cannot name a stage or a history column. Rename it under `columns`')
         if self.sizes[-1] > 1 and not self.history:
             raise ValueError("segments need columns to segment on. List them under [spec.history], or set segments = 1")

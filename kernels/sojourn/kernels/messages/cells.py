@@ -18,7 +18,10 @@ TILE = 384  # rows whose columns fit the first-level cache together
 
 @kernel
 def log_odds(bounds: Bounds, x: Singles, offset: Singles, constants: Floats, slopes: Floats, out: Floats) -> None:
-    """`constants` has one value for each cell, and `slopes` one row for each group."""
+    """Write each row's linear predictor, equation (3), to `out`.
+
+    `constants` has one value for each cell, and `slopes` one row for each group.
+    """
     for cell in range(len(constants)):
         for row in members(bounds, cell):
             out[at(row)] = offset[at(row)] + constants[cell]
@@ -34,7 +37,7 @@ def log_odds(bounds: Bounds, x: Singles, offset: Singles, constants: Floats, slo
 
 @kernel
 def sum_by_cell(bounds: Bounds, x: Singles, weight: Floats, response: Floats, out: Floats) -> None:
-    """Each row of `out` gets Σ weight·x, then Σ weight, then Σ response."""
+    """Write Σ weight·x, Σ weight and Σ response of each cell to `out`, of shape (cells, columns + 2)."""
     columns = len(x)
     for cell in range(len(out)):
         for column in range(columns):
@@ -42,17 +45,20 @@ def sum_by_cell(bounds: Bounds, x: Singles, weight: Floats, response: Floats, ou
             for row in members(bounds, cell):
                 total += weight[at(row)] * x[column, at(row)]
             out[cell, column] = total
-        weights, responses = 0.0, 0.0
+        weights = 0.0
+        responses = 0.0
         for row in members(bounds, cell):
             weights += weight[at(row)]
             responses += response[at(row)]
-        out[cell, columns], out[cell, columns + 1] = weights, responses
+        out[cell, columns] = weights
+        out[cell, columns + 1] = responses
 
 
 @kernel
 def sum_by_group(bounds: Bounds, x: Singles, weight: Floats, response: Floats, out: Floats, scratch: Floats) -> None:
     """Add to each group's matrix in `out` the lower triangle of Σ weight·xx', and as its last row Σ response·x."""
-    columns, messages = len(x), (len(bounds) - 1) // len(out)
+    columns = len(x)
+    messages = (len(bounds) - 1) // len(out)
     for group in range(len(out)):
         end = bounds[(group + 1) * messages]
         for start in range(bounds[group * messages], end, TILE):

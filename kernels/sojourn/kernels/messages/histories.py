@@ -22,12 +22,15 @@ def com_poisson_moments(log_rate: Floats, nu: float, log_factorial: Floats, powe
     for i in range(len(log_rate)):
         mode = int(min(math.exp(min(log_rate[i] / nu, 40.0)), top))
         rate = math.exp(min(max(log_rate[i], -600.0), 600.0))
-        total, z1, t1, zz, zt, tt = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        total = 1.0  # terms are relative to that of the mode, and z and t are measured from the mode
+        z1 = t1 = zz = zt = tt = 0.0
         for step in (1, -1):
-            term, count = 1.0, mode + step
+            term = 1.0
+            count = mode + step
             while 0 <= count <= top and term > NEGLIGIBLE:
                 term *= rate / power[count] if step > 0 else power[count + 1] / rate
-                z, t = count - mode, log_factorial[count] - log_factorial[mode]
+                z = count - mode
+                t = log_factorial[count] - log_factorial[mode]
                 total += term
                 z1 += term * z
                 t1 += term * t
@@ -35,10 +38,14 @@ def com_poisson_moments(log_rate: Floats, nu: float, log_factorial: Floats, powe
                 zt += term * z * t
                 tt += term * t * t
                 count += step
-        z1, t1 = z1 / total, t1 / total
+        z1 /= total
+        t1 /= total
         out[0, i] = math.log(total) + mode * log_rate[i] - nu * log_factorial[mode]
-        out[1, i], out[2, i] = mode + z1, log_factorial[mode] + t1
-        out[3, i], out[4, i], out[5, i] = zz / total - z1 * z1, zt / total - z1 * t1, tt / total - t1 * t1
+        out[1, i] = mode + z1
+        out[2, i] = log_factorial[mode] + t1
+        out[3, i] = zz / total - z1 * z1
+        out[4, i] = zt / total - z1 * t1
+        out[5, i] = tt / total - t1 * t1
 
 
 @kernel
@@ -56,13 +63,14 @@ def most_likely(
     """
     for customer in range(len(pattern)):
         own = pattern[customer]
-        segment[customer], score[customer] = 0, -math.inf
+        segment[customer] = 0
+        score[customer] = -math.inf
         for candidate in range(natural.shape[2]):
             total = 0.0
             for column in range(len(values)):
-                if not math.isnan(values[column, customer]):
-                    total += (
-                        values[column, customer] * natural[column, own, candidate] - normaliser[column, own, candidate]
-                    )
+                value = values[column, customer]
+                if not math.isnan(value):
+                    total += value * natural[column, own, candidate] - normaliser[column, own, candidate]
             if total > score[customer]:
-                segment[customer], score[customer] = candidate, total
+                segment[customer] = candidate
+                score[customer] = total

@@ -1,4 +1,4 @@
-"""What each customer's earlier sends leave behind. Rows are in order of customer and time."""
+"""Exponentially decaying sums over each customer's earlier sends. Rows are in order of customer and time."""
 
 import math
 
@@ -13,7 +13,7 @@ NEVER = np.iinfo(np.int64).max
 
 
 @kernel
-def first_to_see(bounds: Integers, time: Integers, known: Integers, out: NDArray[np.int32]) -> None:
+def find_first_affected(bounds: Integers, time: Integers, known: Integers, out: NDArray[np.int32]) -> None:
     """For each row, the customer's first row that is later than both it and its `known` time, or -1."""
     for customer in range(len(bounds) - 1):
         end = bounds[customer + 1]
@@ -30,16 +30,16 @@ def first_to_see(bounds: Integers, time: Integers, known: Integers, out: NDArray
 
 
 @kernel
-def decayed(
-    bounds: Integers, time: Integers, seer: NDArray[np.int32], log_rate: float, out: NDArray[np.float64]
+def adstock(
+    bounds: Integers, time: Integers, first_affected: NDArray[np.int32], log_rate: float, out: NDArray[np.float64]
 ) -> None:
-    """Σ exp(log_rate · lag) over the earlier rows that each row can see. `out` must hold zeros."""
+    """Write Σ exp(log_rate · lag) over the earlier rows that affect each row to `out`, which must hold zeros."""
     for customer in range(len(bounds) - 1):
         end = bounds[customer + 1]
         for row in range(bounds[customer], end - 1):
-            left = math.exp(log_rate * (time[row + 1] - time[row]))
-            out[row + 1] += left * out[row]
-            if seer[row] == row + 1:
-                out[row + 1] += left
-            elif seer[row] > row:
-                out[seer[row]] += math.exp(log_rate * (time[seer[row]] - time[row]))
+            decay = math.exp(log_rate * (time[row + 1] - time[row]))
+            out[row + 1] += decay * out[row]
+            if first_affected[row] == row + 1:
+                out[row + 1] += decay
+            elif first_affected[row] > row:
+                out[first_affected[row]] += math.exp(log_rate * (time[first_affected[row]] - time[row]))

@@ -8,7 +8,7 @@ from sojourn.schemas.errors import InputError
 from sojourn.schemas.event_drafts import guess_column
 from sojourn.schemas.messages import DEFAULT_PATH
 
-_MESSAGE = (
+MESSAGE_HEADERS = [
     "message",
     "message_id",
     "campaign",
@@ -18,68 +18,97 @@ _MESSAGE = (
     "email_id",
     "template",
     "variant",
-)
-_FUNNEL = ("open|read|seen", "click|visit", "cart|basket", "purchas|bought|buy|order|conver|book|redeem")
-_FLAG_VALUES = {"0", "1", "true", "false", "yes", "no", "y", "n", "t", "f"}
-_FEW_LEVELS, _MAX_HISTORY = 12, 6
+]
+SEND_TIME_HEADERS = ["sent_at", "sent", "send_time", "sent_time", "send_date"]
+STAGE_PATTERNS = ["open|read|seen", "click|visit", "cart|basket", "purchas|bought|buy|order|conver|book|redeem"]
+FLAG_VALUES = {"0", "1", "true", "false", "yes", "no", "y", "n", "t", "f"}
+MAX_COMPONENT_LEVELS = 4  # a text that differs in every message, such as its subject, is no component
+MAX_COVARIATE_LEVELS = 12
+MAX_HISTORY_COLUMNS = 6
 
 
 def draft(previews: Sequence[Preview]) -> list[str]:
     """The lines below `model`. Customers' quantities become the history, and their flags and categories covariates."""
-    tables = _tables(previews)
-    sends, customers, messages = (tables[name] for name in ("sends", "customers", "messages"))
-    time = sends.find("sent_at", "sent", "send_time", "sent_time", "send_date") or guess_column(sends, "time")
-    columns = {
+    tables = _identify_tables(previews)
+    customers, sends, messages = tables["customers"], tables["sends"], tables["messages"]
+    time = sends.find(*SEND_TIME_HEADERS) or guess_column(sends, "time")
+    headers = {  # table -> the job's name for a column -> its header
         "customers": {"customer": _customer(customers)},
         "sends": {"customer": _customer(sends), "message": _message(sends), "time": time},
         "messages": {"message": _message(messages)},
     }
-    flags = [header for header, profile in sends.columns.items() if _is_flag(profile)]
-    stages = list(dict.fromkeys(header for words in _FUNNEL for header in flags if re.search(words, squeezed(header))))
-    columns["sends"] |= {identifier(header): header for header in stages}
+    stages = _stage_headers(sends)
+    headers["sends"] |= {identifier(header): header for header in stages}
 
-    def spare(table: str) -> dict[str, Profile]:
-        found = {
+    def add_usable_columns(table: str, max_levels: int) -> dict[str, Profile]:
+        """Add the table's other usable columns to `headers`, and return their profiles."""
+        usable = {
             header: profile
             for header, profile in tables[table].columns.items()
-            if header not in columns[table].values() and _is_usable(header, profile, table)
+            if header not in headers[table].values() and _is_usable(header, profile, max_levels)
         }
-        columns[table] |= {identifier(header): header for header in found}
-        return {identifier(header): profile for header, profile in found.items()}
+        headers[table] |= {identifier(header): header for header in usable}
+        return {identifier(header): profile for header, profile in usable.items()}
 
-    traits = spare("customers")
-    history = [name for name, profile in traits.items() if profile.kind == "number" and not _is_flag(profile)][
-        :_MAX_HISTORY
+    of_customers = add_usable_columns("customers", MAX_COVARIATE_LEVELS)
+    of_messages = add_usable_columns("messages", MAX_COMPONENT_LEVELS)
+    quantities = [name for name, profile in of_customers.items() if profile.kind == "number" and not _is_flag(profile)]
+    history = quantities[:MAX_HISTORY_COLUMNS]
+    covariates = {name: profile for name, profile in of_customers.items() if name not in history}
+    stage_names = [identifier(header) for header in stages] if len(stages) > 1 else [BLANK]
+
+    lines = [text for table, names in headers.items() for text in source_lines(table, tables[table], names)]
+    lines += [
+        "",
+        "[spec]",
+        line("stages", stage_names, "flags of the sends, in order"),
+        line("components", _formula(of_messages), "columns of the messages; drop any that follow from the others"),
     ]
-    parts = spare("messages")
-    components = " + ".join(_term(*item) for item in parts.items())
-    effects = sum(len(profile.values) - 1 if profile.kind == "text" else 1 for profile in parts.values())
-    too_few = effects and len(next(iter(messages.columns.values())).cells) <= effects + 1
-    covariates = " + ".join(_term(name, profile) for name, profile in traits.items() if name not in history)
+    if _is_saturated(messages, of_messages):
+        lines.append(line("message_residuals", False, "so few messages cannot tell them from components"))
     return [
-        *(text for table, names in columns.items() for text in source_lines(table, tables[table], names)),
-        *["", "[spec]"],
-        line("stages", list(map(identifier, stages)) if len(stages) > 1 else [BLANK], "flags of the sends, in order"),
-        line("components", components or "1", "columns of the messages; drop any that follow from the others"),
-        *([line("message_residuals", False, "so few messages cannot tell them from components")] if too_few else []),
-        line("covariates", covariates or "1", "columns of any table, known before the send"),
+        *lines,
+        line("covariates", _formula(covariates), "columns of any table, known before the send"),
         f"segments = {DEFAULT_PATH if history else 1}  # a number, or the sizes to choose from",
-        *["", "[spec.history]  # what customers are segmented on: normal, lognormal, poisson or com_poisson"],
-        *(line(name, _family(name, traits[name])) for name in history),
-        *["", "[holdout]", "fraction = 0.2"],
+        "",
+        "[spec.history]  # what customers are segmented on: normal, lognormal, poisson or com_poisson",
+        *(line(name, _family(name, of_customers[name])) for name in history),
+        "",
+        "[holdout]",
+        "fraction = 0.2",
     ]
 
 
-def _tables(previews: Sequence[Preview]) -> dict[str, Preview]:
+def _identify_tables(previews: Sequence[Preview]) -> dict[str, Preview]:
+    """Which file is which table, by the keys that each has."""
     if len(previews) != 3:
         raise InputError(
             f"The messages model reads three tables, and the files look like {len(previews)}. "
             "Give the customers, the sends and the messages."
         )
-    sends = max(previews, key=lambda one: sum(map(bool, [_customer(one), _message(one), guess_column(one, "time")])))
+    sends = max(previews, key=_count_send_keys)
     others = [preview for preview in previews if preview is not sends]
-    messages, customers = sorted(others, key=lambda one: bool(_customer(one)) - bool(_message(one)))
+    messages, customers = sorted(others, key=lambda preview: bool(_customer(preview)) - bool(_message(preview)))
     return {"customers": customers, "sends": sends, "messages": messages}
+
+
+def _count_send_keys(preview: Preview) -> int:
+    keys = [_customer(preview), _message(preview), guess_column(preview, "time")]
+    return sum(map(bool, keys))
+
+
+def _stage_headers(sends: Preview) -> list[str]:
+    """The flags that are named like stages of a funnel, in the usual order of those."""
+    flags = [header for header, profile in sends.columns.items() if _is_flag(profile)]
+    matches = [header for pattern in STAGE_PATTERNS for header in flags if re.search(pattern, squeezed(header))]
+    return list(dict.fromkeys(matches))
+
+
+def _is_saturated(messages: Preview, components: dict[str, Profile]) -> bool:
+    """Whether the components and the intercept are as many as the messages, and so leave nothing for residuals."""
+    terms = sum(len(profile.values) - 1 if profile.kind == "text" else 1 for profile in components.values())
+    first_column = next(iter(messages.columns.values()))
+    return terms > 0 and len(first_column.cells) <= terms + 1
 
 
 def _customer(preview: Preview) -> str | None:
@@ -87,27 +116,28 @@ def _customer(preview: Preview) -> str | None:
 
 
 def _message(preview: Preview) -> str | None:
-    return preview.find(*_MESSAGE)
+    return preview.find(*MESSAGE_HEADERS)
 
 
 def _is_flag(profile: Profile) -> bool:
-    return bool(profile.values) and {value.casefold().removesuffix(".0") for value in profile.values} <= _FLAG_VALUES
+    return bool(profile.values) and {value.casefold().removesuffix(".0") for value in profile.values} <= FLAG_VALUES
 
 
-def _is_usable(header: str, profile: Profile, table: str) -> bool:
+def _is_usable(header: str, profile: Profile, max_levels: int) -> bool:
     if len(profile.values) < 2 or re.search(r"(?i)(^|[\W_])id$", header):
         return False
-    if profile.kind == "text":  # a text that differs in every message, such as its subject, is no component
-        return len(profile.values) <= (4 if table == "messages" else _FEW_LEVELS)
+    if profile.kind == "text":
+        return len(profile.values) <= max_levels
     return profile.kind in ("number", "flag")
 
 
-def _term(name: str, profile: Profile) -> str:
-    return f"C({name})" if profile.kind == "text" else name
+def _formula(columns: dict[str, Profile]) -> str:
+    terms = [f"C({name})" if profile.kind == "text" else name for name, profile in columns.items()]
+    return " + ".join(terms) or "1"
 
 
 def _family(name: str, profile: Profile) -> str:
-    whole = all(value.isdigit() for value in profile.values)
-    if whole and re.search(r"(?i)count|orders|purchases|visits|frequency|^n_|^num", name):
+    is_whole = all(value.isdigit() for value in profile.values)
+    if is_whole and re.search(r"(?i)count|orders|purchases|visits|frequency|^n_|^num", name):
         return "com_poisson"
-    return "lognormal" if not whole and (profile.least or 0) > 0 else "normal"
+    return "lognormal" if not is_whole and (profile.least or 0) > 0 else "normal"

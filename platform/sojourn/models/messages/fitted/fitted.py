@@ -1,0 +1,86 @@
+"""What a run stores: its files, the `fit` of its summary, and the fitted model that is loaded from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NotRequired, Self
+
+import pandas as pd
+
+from sojourn.modelling.convergence import Convergence
+from sojourn.modelling.storage import ArrayFile, JsonFile, ModelFiles
+from sojourn.models.messages.data.timeline import Timeline
+from sojourn.models.messages.encoding.encoding import Encoding
+from sojourn.models.messages.encoding.memory import Memory, memory_columns
+from sojourn.models.messages.estimation.dispersion import FamilyComparison
+from sojourn.models.messages.estimation.likelihood import assign_segments
+from sojourn.models.messages.estimation.parameters import Effects, Segmentation
+from sojourn.models.messages.estimation.path import MergePath
+from sojourn.models.messages.fitted.occasions import Occasions
+from sojourn.models.messages.inputs.campaign import Campaign, locating_bad_values
+from sojourn.statistics.arrays import Integers
+
+StageCurves = dict[str, dict[str, dict[str, list[float]]]]  # model or baseline -> "roc" or "calibration" -> columns
+Curves = dict[str, StageCurves]  # by stage
+
+ENCODING = JsonFile("encoding.json", Encoding)
+MEMORY = JsonFile("memory.json", Memory)
+PARAMETERS = ArrayFile("parameters.npz")  # the fields of `Segmentation` and of `Effects`
+PATH = JsonFile("path.json", MergePath)  # only if the number of segments was chosen
+CURVES = JsonFile("curves.json", Curves)  # only if a holdout was scored
+# A run also has the table customers.parquet, with each `customer`, their `segment` and whether they were `held_out`.
+
+
+class MessagesSummary(Convergence):
+    """The `fit` of summary.json."""
+
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    segments: int  # those that have customers
+    customers: int  # fitted
+    sends: int  # fitted
+    sends_held_out: int
+    log_likelihood: float  # Stage II's, at the posterior mean
+    auc: dict[str, float]  # in sample, by stage
+    count_families: NotRequired[FamilyComparison]  # if the history has counts
+    dispersion: NotRequired[dict[str, float]]  # ν of each Conway-Maxwell-Poisson column
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted model. It places customers in segments, and gives their probabilities of a response to any message."""
+
+    encoding: Encoding
+    segmentation: Segmentation  # the posterior mode
+    memory: Memory
+    effects: Effects  # the posterior mean
+
+    @classmethod
+    def load(cls, files: Mapping[str, bytes]) -> Self:
+        """The model that `files` wrote."""
+        arrays = PARAMETERS.read(files)
+        return cls(ENCODING.read(files), Segmentation.of(arrays), MEMORY.read(files), Effects.of(arrays))
+
+    def files(self) -> ModelFiles:
+        """The files that hold this model."""
+        arrays = self.segmentation._asdict() | self.effects._asdict()
+        return ENCODING.write(self.encoding) | MEMORY.write(self.memory) | PARAMETERS.write(arrays)
+
+    def segments(self, customers: pd.DataFrame) -> Integers:
+        """Each customer's most likely segment, counted from 0."""
+        with locating_bad_values(customers):
+            return assign_segments(self.segmentation, self.encoding.histories(customers)).segment
+
+    def occasions(self, campaign: Campaign) -> Occasions:
+        """The sends of a campaign, as moments at which any of its messages could have gone out."""
+        memory, offset = memory_columns(self.memory, Timeline.of_campaign(campaign))
+        return Occasions(
+            encoding=self.encoding,
+            effects=self.effects,
+            messages=campaign.messages,
+            segment=self.segments(campaign.customers)[campaign.customer],
+            columns=campaign.columns(self.encoding.origins),
+            memory=memory,
+            offset=offset,
+        )

@@ -1,0 +1,120 @@
+"""The questions to a finished run: each customer's segment, probabilities for any message, and best message."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sojourn.modelling.design import as_array
+from sojourn.modelling.model import Stored
+from sojourn.modelling.names import set_apart
+from sojourn.modelling.questions import Predictor
+from sojourn.modelling.shards import Partition
+from sojourn.models.messages.fitted.fitted import Fitted
+from sojourn.models.messages.fitted.occasions import Occasions
+from sojourn.models.messages.inputs.formulas import formula_columns, require_components
+from sojourn.models.messages.inputs.tables import tables
+from sojourn.models.messages.predict.next_send import next_sends
+from sojourn.schemas.errors import InputError, suggest
+from sojourn.schemas.messages import MessagesJob
+from sojourn.schemas.tables import Table
+from sojourn.statistics.arrays import Floats
+
+
+def predictor(job: MessagesJob, run: Stored) -> Predictor:
+    """The questions that this run answers, and the tables that they read."""
+    fitted = Fitted.load(run.result.files)
+    answers = Answers(job, fitted)
+    questions = {"predict": answers.predict, "best": answers.best, "what_if": answers.what_if}
+    return Predictor(_question_tables(job, fitted), questions)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Answers:
+    """The function behind each question, for one fitted model."""
+
+    job: MessagesJob
+    fitted: Fitted
+
+    def predict(self, rows: Partition, at: object = None) -> pd.DataFrame:
+        """For each customer and message, the chance of reaching each stage, and whether the last is the highest."""
+        occasions = next_sends(self.job, self.fitted, rows, None if at is None else str(at))
+        probabilities = _reach_probabilities(occasions)
+        is_best = probabilities[-1].argmax(axis=1)[:, None] == np.arange(len(occasions.messages))
+        return self._table(rows, occasions, probabilities).assign(best=is_best.ravel())
+
+    def best(self, rows: Partition, at: object = None) -> pd.DataFrame:
+        """One row for each customer, with the message most likely to reach the last stage."""
+        table = self.predict(rows, at)
+        is_best = table.pop("best")
+        return table[is_best].reset_index(drop=True)
+
+    def what_if(self, rows: Partition, /, at: object = None, **changes: object) -> pd.DataFrame:
+        """As `predict`, with these columns of every message set to these values, and the change in each chance.
+
+        A message keeps its residual, so that only the change shows. The changes may also be a mapping under `change`,
+        which suits a column that is named like an option.
+        """
+        if isinstance(change := changes.get("change"), Mapping):
+            del changes["change"]
+            changes |= change
+        before = next_sends(self.job, self.fitted, rows, None if at is None else str(at))
+        messages = rows["messages"]
+        usable = set(formula_columns(self.job.spec, "components"))
+        usable |= {name for name, table in self.fitted.encoding.origins.items() if table == "messages"}
+        for name in changes or [""]:
+            if name not in usable:
+                problem = f'"{name}" is not' if name else "what_if needs a new value for"
+                hint = suggest(name, sorted(usable))
+                raise InputError(f"{problem} a column of the messages that the model uses. {hint}")
+        for name, value in changes.items():
+            if isinstance(value, str) != (as_array(messages[name]).dtype == object):
+                raise InputError(f'what_if: {name} = {value!r} is not like that column\'s "{messages[name].iloc[0]}".')
+        changed = pd.DataFrame(dict(messages.items()) | changes)
+        require_components(self.fitted.encoding.components.design, changed)
+        after = replace(before, messages=changed, originals=messages)
+
+        probabilities = _reach_probabilities(after)
+        differences = probabilities - _reach_probabilities(before)
+        table = self._table(rows, after, probabilities)
+        names = set_apart((f"{stage}_change" for stage in self._stage_columns), self._stage_columns)
+        for name, difference in zip(names, differences, strict=True):
+            table[name] = difference.ravel()
+        return table
+
+    @property
+    def _stage_columns(self) -> list[str]:
+        return set_apart(self.fitted.encoding.stages, ["segment", "best"])
+
+    def _table(self, rows: Partition, occasions: Occasions, probabilities: Floats) -> pd.DataFrame:
+        """A row for each customer and message, with a column of probabilities for each stage."""
+        stages, customers, messages = probabilities.shape
+        table = pd.DataFrame(
+            {
+                "customer": rows["customers"]["customer"].repeat(messages).array,
+                "segment": occasions.segment.repeat(messages) + 1,
+                "message": rows["messages"]["message"].take(np.tile(np.arange(messages), customers)).array,
+            }
+        )
+        table[self._stage_columns] = probabilities.reshape(stages, -1).T
+        return table
+
+
+def _question_tables(job: MessagesJob, fitted: Fitted) -> dict[str, Table]:
+    """The job's tables, with each covariate required where the fit found it. The sends only give the memory terms."""
+    read = tables(job)
+    for name, origin in fitted.encoding.origins.items():
+        if origin != "sends":
+            columns = read[origin].columns
+            read[origin] = replace(read[origin], columns=columns | {name: replace(columns[name], optional=False)})
+    if fitted.memory:
+        read["sends"] = replace(read["sends"], optional=True)
+    else:
+        del read["sends"]
+    return read
+
+
+def _reach_probabilities(occasions: Occasions) -> Floats:
+    """The probability of reaching each stage, with shape (stages, customers, messages)."""
+    return np.stack([occasions.reach_probabilities(message) for message in range(len(occasions.messages))], axis=-1)
