@@ -48,7 +48,11 @@ def test_a_refit_uses_all_customers_and_keeps_the_labels(fit, monkeypatch):
     monkeypatch.setattr("sojourn.models.messages.fit.score_holdout", recording)
     run = fit({"holdout.fraction": 0.3, "holdout.refit": True, "spec.segments": 4, "spec.starts": 3})
     assert run.summary["fit"]["customers"] == 250
-    assert set(run.summary["holdout"]) == {"model", "logit", "xgboost"}
+    holdout = run.summary["holdout"]
+    assert set(holdout) == {"model", "logit", "xgboost"}
+    difference = holdout["logit"]["log_loss"] - holdout["model"]["log_loss"]
+    assert holdout["logit"]["minus_model"]["log_loss"] == pytest.approx(difference)
+    assert 0 < holdout["model"]["observations"] < run.summary["fit"]["observations"] == run.summary["data"]["sends"]
     customers = run.table("customers").merge(pd.read_csv(run.job["input"]["customers"]["path"][0]))
     assert (before[0].segments(customers) + 1 == customers["segment"]).mean() > 0.9
 

@@ -6,7 +6,7 @@ from operator import attrgetter
 import numpy as np
 import pandas as pd
 
-from sojourn.modelling import convergence
+from sojourn.modelling import convergence, summary
 from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.modelling.estimates import posterior_tree
 from sojourn.modelling.model import Data, Result
@@ -27,7 +27,7 @@ from sojourn.models.messages.estimation.sampler import rare_stages, sampler
 from sojourn.models.messages.evaluate.baselines import fit_plain_logit
 from sojourn.models.messages.evaluate.holdout import score_holdout, score_in_sample
 from sojourn.models.messages.fitted.fitted import CURVES, PATH, Fitted, MessagesSummary
-from sojourn.models.messages.inputs.campaign import fitted_campaign, held_out_campaign, held_out_customers
+from sojourn.models.messages.inputs.campaign import Campaign, fitted_campaign, held_out_campaign, held_out_customers
 from sojourn.models.messages.inputs.counts import count, faulty_send_warnings
 from sojourn.models.messages.warnings import count_family_warnings, fit_warnings
 from sojourn.schemas.messages import MessagesJob
@@ -44,6 +44,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
     campaigns = data.shards.derive(partial(fitted_campaign, job))
     held_out = data.shards.derive(partial(held_out_campaign, job))
     with data.progress.task("Packing sends"):
+        sizes = _sizes(job, data)
         encoding, encoding_warnings = fix_encoding(spec, data.kinds, campaigns)
     previous = _comparable_fit(job, encoding, data.previous)
 
@@ -61,8 +62,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
         structure = encoding.structure(segmentation.size, at_middle_rates(candidates), spec.message_residuals)
         response = fit_responses("chosen", shards, structure, segmentation, candidates, job.seed)
         depth_counts = shards.total(partial(_depth_counts, segmentation, len(spec.stages)))
-        held_out_sends = held_out.total(lambda campaign: len(campaign.sends)) if job.holdout.fraction else 0
-        plain_logit = fit_plain_logit(encoding, shards, segmentation, job.seed) if held_out_sends else None
+        plain_logit = fit_plain_logit(encoding, shards, segmentation, job.seed) if sizes.held_out else None
     chains = _sample(job, encoding, packed, clustering, response, depth_counts)
 
     with data.progress.task("Summarising the draws"):
@@ -73,15 +73,11 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
         verdict, warnings = convergence.verdict(estimates, ["effect"])
         log_likelihood, auc = score_in_sample(fitted, campaigns)
         fit_summary: MessagesSummary = {
-            **verdict,
-            "chains": job.fit.chains,
-            "warmup": chains.warmup,
-            "draws": posterior.sizes["draw"],
-            "thin": chains.thin,
+            **summary.of_chains(chains, verdict, sizes),
             "segments": int((customers > 0).sum()),
             "customers": int(customers.sum()),
-            "sends": int(depth_counts.sum()),
-            "sends_held_out": held_out_sends,
+            "sends": sizes.fitted,
+            "sends_held_out": sizes.held_out,
             "log_likelihood": log_likelihood,
             "auc": auc,
         }
@@ -93,7 +89,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
     warnings += faulty_send_warnings(job, data) + encoding_warnings + memory_warnings
     warnings += count_family_warnings(families, dispersion)
     warnings += fit_warnings(spec, data.kinds, fitted, depth_counts, estimates)
-    if job.holdout.fraction and not held_out_sends:
+    if job.holdout.fraction and not sizes.held_out:
         warnings.append("No send belongs to a held-out customer, so nothing is scored. Raise holdout.fraction.")
 
     scores = {}
@@ -117,6 +113,17 @@ def cost(job: MessagesJob, rows: Rows) -> Cost:
     sampling = sweeps(job.fit, WARMUP, DRAWS, DOUBLINGS) * between(0.15e-6, 0.35e-6)
     the_rest = between(1e-4, 2e-4)
     return Cost(seconds=rows["sends"] * (sampling + the_rest), held=400 * rows["sends"])
+
+
+def _sizes(job: MessagesJob, data: Data) -> summary.Sizes:
+    fitted, held_out = data.shards.total(partial(_count_sends, job))
+    return summary.Sizes("sends", fitted, held_out)
+
+
+def _count_sends(job: MessagesJob, rows: Partition) -> tuple[int, int]:
+    """A shard's fitted and held-out sends."""
+    is_held_out = held_out_customers(job, rows)[Campaign.of(job.spec, rows).customer]
+    return int((~is_held_out).sum()), int(is_held_out.sum())
 
 
 def _comparable_fit(job: MessagesJob, encoding: Encoding, result: Result[MessagesSummary] | None) -> Fitted | None:

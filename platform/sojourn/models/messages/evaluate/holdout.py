@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.modelling.holdout import MODEL, Holdout, Metrics, with_intervals
+from sojourn.modelling.holdout import MODEL, Holdout, Metrics, summarise
 from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.messages.evaluate.baselines import train_trees, tree_probabilities
@@ -43,7 +43,8 @@ def score_holdout(
     metrics = {name: _metrics(stages, by_stage) for name, by_stage in scores.items()}
     policy_metrics, warnings = evaluate_policy(job, fitted, shards.derive(partial(Campaign.of, job.spec)), held_out)
     metrics[MODEL] |= policy_metrics
-    return {name: with_intervals(own) for name, own in metrics.items()}, curves, warnings
+    sends = scores[MODEL][0].loss.count
+    return summarise(metrics, sends), curves, warnings
 
 
 def outcomes(job: MessagesJob) -> dict[str, list[str]]:

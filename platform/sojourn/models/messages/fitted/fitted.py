@@ -6,8 +6,8 @@ from typing import NotRequired, Self
 
 import pandas as pd
 
-from sojourn.modelling.convergence import Convergence
 from sojourn.modelling.storage import ArrayFile, JsonFile, ModelFiles
+from sojourn.modelling.summary import FitSummary
 from sojourn.models.messages.data.timeline import Timeline
 from sojourn.models.messages.encoding.encoding import Encoding
 from sojourn.models.messages.encoding.memory import Memory, memory_columns
@@ -30,13 +30,9 @@ CURVES = JsonFile("curves.json", Curves)  # only if a holdout was scored
 # A run also has the table customers.parquet, with each `customer`, their `segment` and whether they were `held_out`.
 
 
-class MessagesSummary(Convergence):
-    """The `fit` of summary.json."""
+class MessagesSummary(FitSummary):
+    """The `fit` of summary.json. Its observations are sends."""
 
-    chains: int
-    warmup: int
-    draws: int
-    thin: int
     segments: int  # those that have customers
     customers: int  # fitted
     sends: int  # fitted
