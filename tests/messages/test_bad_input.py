@@ -104,6 +104,7 @@ ALL = slice(None)
         (None, {"spec.covariates": "log(member + product)"}, r"sends.csv, line \d+: .* is not a finite"),
         (None, {"spec.covariates": "mystery"}, r'"mystery" is collinear with "mystery"'),
         (None, {"spec.covariates": "opened"}, 'spec.covariates cannot use "opened"'),
+        (None, {"holdout.fraction": 1 - 1e-12}, "none is left to fit"),
         (None, {"spec.history": {}}, "segments need columns to segment on"),
     ],
 )

@@ -9,6 +9,7 @@ import pandas as pd
 from sojourn.modelling import convergence, summary
 from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.modelling.estimates import posterior_tree
+from sojourn.modelling.holdout import check_split
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Chains, Partition, Shards
 from sojourn.modelling.storage import ModelFiles
@@ -45,6 +46,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
     held_out = data.shards.derive(partial(held_out_campaign, job))
     with data.progress.task("Packing sends"):
         sizes = _sizes(job, data)
+        split_warnings = check_split(job.holdout.fraction, sizes)
         encoding, encoding_warnings = fix_encoding(spec, data.kinds, campaigns)
     previous = _comparable_fit(job, encoding, data.previous)
 
@@ -89,8 +91,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
     warnings += faulty_send_warnings(job, data) + encoding_warnings + memory_warnings
     warnings += count_family_warnings(families, dispersion)
     warnings += fit_warnings(spec, data.kinds, fitted, depth_counts, estimates)
-    if job.holdout.fraction and not sizes.held_out:
-        warnings.append("No send belongs to a held-out customer, so nothing is scored. Raise holdout.fraction.")
+    warnings += split_warnings
 
     scores = {}
     if plain_logit:
@@ -104,8 +105,9 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
 def dry_run(job: MessagesJob, data: Data) -> list[str]:
     """Raise the errors, and return the warnings, that `fit` would before its long work."""
     count(job, data)
+    split_warnings = check_split(job.holdout.fraction, _sizes(job, data))
     _, warnings = fix_encoding(job.spec, data.kinds, data.shards.derive(partial(fitted_campaign, job)))
-    return warnings
+    return warnings + split_warnings
 
 
 def cost(job: MessagesJob, rows: Rows) -> Cost:
