@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 from tests.bounds import assert_near, score_error, seed
 
 import sojourn
+from sojourn.jobs.live import live_rows
 from sojourn.schemas.errors import InputError
 from sojourn.statistics.streams import generator
 
@@ -79,6 +80,70 @@ def test_what_if_moves_the_odds_by_the_components_effect(simulated, inputs):
         run.what_if(inputs, free_shiping=1)
     with pytest.raises(InputError, match="is not a time"):
         run.predict(inputs, at="soon")
+
+
+def ask(run, rows, question, **options):
+    return run.predictor.question(question)(rows, **options)
+
+
+@pytest.fixture(scope="module")
+def rows(simulated, inputs):
+    """The inputs as the questions get them, read once."""
+    return live_rows(simulated[0].task_for(inputs), {})
+
+
+def test_change_and_keywords_are_one_what_if(simulated, rows):
+    run = simulated[0]
+    for column, value in {"free_shipping": 1, "age": "60+"}.items():
+        by_keyword = ask(run, rows, "what_if", **{column: value})
+        assert by_keyword["opened_change"].abs().max() > 0.001
+        pd.testing.assert_frame_equal(ask(run, rows, "what_if", change={column: value}), by_keyword)
+
+
+def test_what_if_is_predict_on_changed_rows(simulated, rows):
+    """The messages are new, since a changed message that the fit knows keeps its residual only in what_if."""
+    run = simulated[0]
+    rows = rows | {"messages": rows["messages"].assign(message="new " + rows["messages"]["message"])}
+    change = {"mystery": "1 - mystery", "member": "1 - member", "income": "H", "days_since_open": 38}
+    customers = rows["customers"].assign(member=1 - rows["customers"]["member"], income="H", days_since_open=38.0)
+    messages = rows["messages"].assign(mystery=1 - rows["messages"]["mystery"])
+    before = ask(run, rows, "predict")
+    after = ask(run, rows | {"customers": customers, "messages": messages}, "predict")
+    found = ask(run, rows, "what_if", change=change)
+    assert (before["segment"] != after["segment"]).any()
+    pd.testing.assert_frame_equal(found.iloc[:, :5], after.drop(columns="best"))
+    np.testing.assert_allclose(found["purchased_change"], after["purchased"] - before["purchased"], equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "what_if needs a change"),
+        ({"chnage": {"mystery": 1}}, 'Did you mean "change"'),
+        ({"att": "2026-05-01", "mystery": 1}, 'Did you mean "at"'),
+        ({"change": {"mistery": 1}}, 'Did you mean "mystery"'),
+        ({"change": {"age": "60"}}, r'never saw "60" in C\(age\). Did you mean "60\+"'),
+        ({"change": {"spend": 0}}, "needs a positive number"),
+        ({"mystery": "yes"}, "is not like that column"),
+    ],
+)
+def test_a_faulty_what_if_is_refused_with_a_remedy(simulated, rows, options, message):
+    with pytest.raises(InputError, match=message):
+        ask(simulated[0], rows, "what_if", **options)
+
+
+def test_what_if_sets_a_covariate_of_the_sends(fit, tables):
+    sends = tables["sends"]
+    sends["hour"] = sends.index % 5
+    sends["device"] = np.where(sends.index % 3, "phone", "desk")
+    run = fit({"spec.covariates": "hour + device", "spec.segments": 1})
+    rows = live_rows(run.task_for(None), {})
+    found = ask(run, rows, "what_if", change={"hour": 4, "device": "desk"})
+    expected = ask(run, rows | {"customers": rows["customers"].assign(hour=4.0, device="desk")}, "predict")
+    assert found["opened_change"].abs().min() > 0
+    pd.testing.assert_frame_equal(found.iloc[:, :5], expected.drop(columns="best"))
+    with pytest.raises(InputError, match='has no "hour" to work from'):
+        ask(run, rows, "what_if", change={"hour": "hour + 1"})
 
 
 JOB = """

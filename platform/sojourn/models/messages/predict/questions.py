@@ -1,22 +1,20 @@
 """The questions to a finished run: each customer's segment, probabilities for any message, and best message."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from sojourn.modelling.design import as_array
 from sojourn.modelling.model import Stored
 from sojourn.modelling.names import set_apart
-from sojourn.modelling.questions import Predictor
+from sojourn.modelling.questions import Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.messages.fitted.fitted import Fitted
 from sojourn.models.messages.fitted.occasions import Occasions
-from sojourn.models.messages.inputs.formulas import formula_columns, require_components
 from sojourn.models.messages.inputs.tables import tables
+from sojourn.models.messages.predict.changes import changed_rows
 from sojourn.models.messages.predict.next_send import next_sends
-from sojourn.schemas.errors import InputError, suggest
+from sojourn.models.messages.predict.options import MessagesWhatIfOptions, NextSendOptions
 from sojourn.schemas.messages import MessagesJob
 from sojourn.schemas.tables import Table
 from sojourn.statistics.arrays import Floats
@@ -26,8 +24,12 @@ def predictor(job: MessagesJob, run: Stored) -> Predictor:
     """The questions that this run answers, and the tables that they read."""
     fitted = Fitted.load(run.result.files)
     answers = Answers(job, fitted)
-    questions = {"predict": answers.predict, "best": answers.best, "what_if": answers.what_if}
-    return Predictor(_question_tables(job, fitted), questions)  # type: ignore[arg-type]
+    questions: dict[str, Question] = {
+        "predict": Question(NextSendOptions, answers.predict),
+        "best": Question(NextSendOptions, answers.best),
+        "what_if": Question(MessagesWhatIfOptions, answers.what_if),
+    }
+    return Predictor(_question_tables(job, fitted), questions)
 
 
 @dataclass(frozen=True)
@@ -37,44 +39,27 @@ class Answers:
     job: MessagesJob
     fitted: Fitted
 
-    def predict(self, rows: Partition, at: object = None) -> pd.DataFrame:
+    def predict(self, rows: Partition, options: NextSendOptions) -> pd.DataFrame:
         """For each customer and message, the chance of reaching each stage, and whether the last is the highest."""
-        occasions = next_sends(self.job, self.fitted, rows, None if at is None else str(at))
+        occasions = next_sends(self.job, self.fitted, rows, options.at)
         probabilities = _reach_probabilities(occasions)
         is_best = probabilities[-1].argmax(axis=1)[:, None] == np.arange(len(occasions.messages))
         return self._table(rows, occasions, probabilities).assign(best=is_best.ravel())
 
-    def best(self, rows: Partition, at: object = None) -> pd.DataFrame:
+    def best(self, rows: Partition, options: NextSendOptions) -> pd.DataFrame:
         """One row for each customer, with the message most likely to reach the last stage."""
-        table = self.predict(rows, at)
+        table = self.predict(rows, options)
         is_best = table.pop("best")
         return table[is_best].reset_index(drop=True)
 
-    def what_if(self, rows: Partition, /, at: object = None, **changes: object) -> pd.DataFrame:
-        """As `predict`, with these columns of every message set to these values, and the change in each chance.
+    def what_if(self, rows: Partition, options: MessagesWhatIfOptions) -> pd.DataFrame:
+        """As `predict`, with new values in columns of the messages or the customers, and the change in each chance.
 
-        A message keeps its residual, so that only the change shows. The changes may also be a mapping under `change`,
-        which suits a column that is named like an option.
+        A message keeps its residual, so that only the change shows. A customer whose history changes may change segment.
         """
-        if isinstance(change := changes.get("change"), Mapping):
-            del changes["change"]
-            changes |= change
-        before = next_sends(self.job, self.fitted, rows, None if at is None else str(at))
-        messages = rows["messages"]
-        usable = set(formula_columns(self.job.spec, "components"))
-        usable |= {name for name, table in self.fitted.encoding.origins.items() if table == "messages"}
-        for name in changes or [""]:
-            if name not in usable:
-                problem = f'"{name}" is not' if name else "what_if needs a new value for"
-                hint = suggest(name, sorted(usable))
-                raise InputError(f"{problem} a column of the messages that the model uses. {hint}")
-        for name, value in changes.items():
-            if isinstance(value, str) != (as_array(messages[name]).dtype == object):
-                raise InputError(f'what_if: {name} = {value!r} is not like that column\'s "{messages[name].iloc[0]}".')
-        changed = pd.DataFrame(dict(messages.items()) | changes)
-        require_components(self.fitted.encoding.components.design, changed)
-        after = replace(before, messages=changed, originals=messages)
-
+        before = next_sends(self.job, self.fitted, rows, options.at)
+        changed = changed_rows(self.job.spec, self.fitted.encoding, rows, options)
+        after = replace(next_sends(self.job, self.fitted, changed, options.at), originals=rows["messages"])
         probabilities = _reach_probabilities(after)
         differences = probabilities - _reach_probabilities(before)
         table = self._table(rows, after, probabilities)
