@@ -18,7 +18,8 @@ def test_odd_sends_are_counted_and_named(fit, tables):
     sends.loc[20, ["opened", "purchased"]] = 0, 1
     tables["customers"].loc[:9, ["spend", "member"]] = np.nan
     tables["customers"]["orders"] = (np.arange(1, 251) / 1000) ** -1.5 // 1 - 8
-    run = fit({"spec.history": {"spend": "lognormal", "orders": "com_poisson"}, "spec.segments": 1})
+    history = {"spend": "lognormal", "orders": "com_poisson"}
+    run = fit({"spec.history": history, "spec.history_covariates": "member", "spec.segments": 1})
     data = run.summary["data"]
     assert data["set_aside"] == {"duplicate": 0, "unknown_customer": 1, "unknown_message": 2}
     assert (data["sends"], data["skipped_a_stage"]) == (len(sends) - 3, 1)
@@ -26,7 +27,8 @@ def test_odd_sends_are_counted_and_named(fit, tables):
     assert warned(run, 'sends.csv, line 5: "unlisted" is a customer that input.customers lacks')
     assert warned(run, 'sends.csv, line 7: "lost" is a message that input.messages lacks')
     assert warned(run, "sends.csv, line 22", "count as having passed every earlier stage")
-    assert warned(run, 'no value for "member"')
+    assert warned(run, 'sends lack "member", and count as average')
+    assert warned(run, 'spec.history_covariates: up to 10 customers lack "member"')
     assert warned(run, '"orders" has a longer tail')
     assert is_finite(run)
 

@@ -146,6 +146,20 @@ def test_what_if_sets_a_covariate_of_the_sends(fit, tables):
         ask(run, rows, "what_if", change={"hour": "hour + 1"})
 
 
+def test_a_new_level_of_a_component_counts_as_the_mean_of_the_fitted_sends(fit, tables):
+    messages = tables["messages"]
+    messages["tone"] = np.where(messages["mystery"], "coy", "plain")
+    run = fit({"spec.components": "tone", "spec.segments": 1})
+    drafts = pd.DataFrame({"message": ["a", "b", "c"], "tone": ["coy", "plain", "loud"]})
+    with pytest.warns(UserWarning, match='never saw "loud"'):
+        coy, plain, loud = logit(run.predict({"messages": drafts})["opened"].head(3))
+    share = (tables["sends"].merge(messages)["tone"] == "coy").mean()
+    assert coy != pytest.approx(plain)
+    assert loud == pytest.approx(share * coy + (1 - share) * plain)
+    with pytest.raises(InputError, match='message "c" has no value'):
+        run.predict({"messages": drafts.assign(tone=["coy", "plain", None])})
+
+
 JOB = """
 model = "messages"
 spec = {stages = ["opened", "bought"], components = "b", covariates = "x + x:b", message_residuals = false}

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from sojourn.modelling.design import Design, as_array
-from sojourn.modelling.encoding import ScaledDesign
+from sojourn.modelling.encoding import ScaledDesign, missing_value_warnings
 from sojourn.modelling.shards import Shards
 from sojourn.models.messages.data.histories import Histories
 from sojourn.models.messages.encoding.memory import MEMORY_NAMES, Memory, with_coefficients
@@ -30,7 +30,7 @@ from sojourn.models.messages.inputs.formulas import (
     joint_design,
 )
 from sojourn.models.messages.inputs.tables import TABLES
-from sojourn.schemas.errors import InputError, quoted
+from sojourn.schemas.errors import InputError
 from sojourn.schemas.messages import MessagesSpec
 from sojourn.schemas.tables import Kinds
 from sojourn.statistics.arrays import Floats, Integers
@@ -72,6 +72,11 @@ class Encoding(BaseModel, frozen=True):
         """How many of Stage I's covariates are segment-specific, and how many global."""
         design = self.history_covariates
         return design.varying, len(design.terms) - design.varying
+
+    @property
+    def designs(self) -> list[Design]:
+        """The designs of the components, the covariates and the history's covariates."""
+        return [self.components.design, self.covariates.design, self.history_covariates.design]
 
     def terms(self, memory: Memory) -> list[str]:
         """The names of Stage II's features."""
@@ -139,7 +144,8 @@ def fix_encoding(spec: MessagesSpec, kinds: Kinds, campaigns: Shards[Campaign]) 
         last_send=int(moments.times.greatest[0]),
     )
     warnings = separation_warnings(spec, terms, moments.by_depth)
-    warnings += _missing_warnings(covariates.terms, moments.covariates, int(levels.depth_counts.sum()))
+    warnings += missing_value_warnings(covariates, moments.covariates, int(levels.depth_counts.sum()), "sends")
+    warnings += missing_value_warnings(history_covariates, moments.history_covariates, levels.customers, "customers")
     warnings += _confounding_warnings(spec, encoding)
     return encoding, warnings
 
@@ -158,14 +164,6 @@ def _history_columns(spec: MessagesSpec, moments: CampaignMoments) -> list[Histo
             centre = moments.history.mean[number]
             columns.append(HistoryColumn(name=name, family=family, centre=centre, scale=moments.history.sd[number]))
     return columns
-
-
-def _missing_warnings(terms: list[str], moments: Moments, sends: int) -> list[str]:
-    lacking = [terms[position] for position in np.flatnonzero(moments.count < sends)]
-    if not lacking:
-        return []
-    most = sends - int(moments.count.min())
-    return [f"Up to {most:,} sends have no value for {quoted(lacking, 5)}, and get the mean."]
 
 
 def _confounding_warnings(spec: MessagesSpec, encoding: Encoding) -> list[str]:

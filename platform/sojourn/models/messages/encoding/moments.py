@@ -19,6 +19,7 @@ from sojourn.statistics.moments import Moments
 class CampaignLevels(NamedTuple):
     """The first pass: the levels of each design's factors, and the outcomes."""
 
+    customers: int
     depth_counts: Integers  # the sends that passed 0, 1, ... stages
     components: Levels
     covariates: Levels
@@ -62,6 +63,7 @@ def campaign_levels(origins: dict[str, str], campaign: Campaign) -> CampaignLeve
         covariates = find_levels(parse(*joint_formula(spec, RESPONSE_KEYS)), campaign.columns(origins))
     sent_messages = campaign.messages.take(np.unique(campaign.message))
     return CampaignLevels(
+        customers=len(campaign.customers),
         depth_counts=np.bincount(campaign.depth, minlength=len(spec.stages) + 1),
         components=find_levels(formula(spec, "components"), sent_messages),
         covariates=covariates,

@@ -63,16 +63,16 @@ def component_design(spec: MessagesSpec, levels: Levels) -> Design:
 
 
 def require_components(design: Design, messages: pd.DataFrame) -> Floats:
-    """The components of each message, with shape (messages, terms). An unknown one is an error."""
+    """The components of each message, with shape (messages, terms). A missing value is an error; a new level is NaN."""
     matrix = design.matrix(messages)
-    unknown = np.argwhere(np.isnan(matrix))
-    if len(unknown):
-        row, column = unknown[0]
-        raise BadValueError(
-            f'message "{messages["message"].iloc[row]}" has no value, or an unknown level, for the component '
-            f'"{design.terms[column]}". Fill it in, with 0 if the message lacks that component.',
-            int(row),
-        )
+    for row, column in np.argwhere(np.isnan(matrix)):
+        term = design.terms[column]
+        if messages[sorted(design.uses(term))].iloc[row].isna().any():
+            raise BadValueError(
+                f'message "{messages["message"].iloc[row]}" has no value for the component "{term}". '
+                "Fill it in, with 0 if the message lacks that component.",
+                int(row),
+            )
     return matrix
 
 

@@ -29,7 +29,7 @@ def predictor(job: MessagesJob, run: Stored) -> Predictor:
         "best": Question(NextSendOptions, answers.best),
         "what_if": Question(MessagesWhatIfOptions, answers.what_if),
     }
-    return Predictor(_question_tables(job, fitted), questions)
+    return Predictor(_question_tables(job, fitted), questions, fitted.encoding.designs)
 
 
 @dataclass(frozen=True)
