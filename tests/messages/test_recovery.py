@@ -108,3 +108,11 @@ def test_the_example_runs_as_it_is(client, shared, tmp_path):
     low, high = holdout["model"]["intervals"]["visited_policy_gain"]
     assert 0 < low < 0.016 < high
     assert "ROC and calibration for “purchased”" in run.report.read_text()
+
+
+def test_the_acceptance_rates_are_recorded(simulated):
+    """Purchases are rare, so they get the independence step."""
+    rates = simulated[0].posterior["sample_stats"]["acceptance_rate"]
+    assert rates["move"].values.tolist() == ["independence", "scales"]
+    means = rates.mean(["chain", "draw"], skipna=False)
+    assert ((means > 0.02) & (means < 1)).all()

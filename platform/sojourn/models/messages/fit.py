@@ -99,7 +99,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
             scores, curves, policy_warnings = score_holdout(job, fitted, plain_logit, data.shards)
         files |= CURVES.write(curves)
         warnings += policy_warnings
-    return Result(estimates, posterior_tree(posterior), fit_summary, scores, warnings, files | fitted.files())
+    return Result(estimates, posterior_tree(posterior, chains), fit_summary, scores, warnings, files | fitted.files())
 
 
 def dry_run(job: MessagesJob, data: Data) -> list[str]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from sojourn.modelling.sampler import Transition
 from sojourn.models.messages.estimation.parameters import Effects, Spreads, State
 from sojourn.models.messages.estimation.quadratic import Quadratic
 from sojourn.models.messages.estimation.structure import Structure
@@ -16,14 +17,15 @@ from sojourn.statistics.gaussian import draw_inverse_wishart_root
 OVERRELAXATION = -0.7
 
 
-def gibbs_update(quadratic: Quadratic, state: State, rng: Generator) -> State:
+def gibbs_update(quadratic: Quadratic, state: State, rng: Generator) -> Transition[State]:
     """Redraw the effects and their spreads, given a log likelihood that is quadratic."""
     structure = quadratic.structure
     effects = draw_effects(quadratic, state, rng)
-    scales = draw_scales(structure, effects, state.spreads.scales, rng)
+    scales, accepted = draw_scales(structure, effects, state.spreads.scales, rng)
     scales = interweave_scales(quadratic, effects, scales, rng)
     covariance = draw_intercept_covariance(structure, effects, rng)
-    return State(effects, Spreads(scales, covariance))
+    acceptance = {"scales": sum(accepted) / len(accepted)} if accepted else {}
+    return Transition(State(effects, Spreads(scales, covariance)), acceptance)
 
 
 def draw_effects(quadratic: Quadratic, state: State, rng: Generator) -> Effects:
@@ -33,12 +35,13 @@ def draw_effects(quadratic: Quadratic, state: State, rng: Generator) -> Effects:
     return state.effects.towards(target, 1 - OVERRELAXATION)
 
 
-def draw_scales(structure: Structure, effects: Effects, scales: Floats, rng: Generator) -> Floats:
-    """Draw each scale given its effects, by Metropolis-Hastings.
+def draw_scales(structure: Structure, effects: Effects, scales: Floats, rng: Generator) -> tuple[Floats, list[bool]]:
+    """Draw each scale given its effects, by Metropolis-Hastings. Also return whether each proposal was accepted.
 
     The proposal is the conditional under a flat prior, so it is accepted by the ratio of the half-normal prior.
     """
     scales = scales.copy()
+    outcomes = []
     for scale, members in zip(scales.T, effects.by_spread(structure.first_covariate), strict=True):
         count = members[0].size
         if count > 1:
@@ -47,7 +50,8 @@ def draw_scales(structure: Structure, effects: Effects, scales: Floats, rng: Gen
             fall_in_log_prior = (proposed_variance - scale**2) / (2 * structure.prior.scale**2)
             accepted = rng.standard_exponential(structure.stages) > fall_in_log_prior
             scale[accepted] = np.sqrt(proposed_variance[accepted])
-    return scales
+            outcomes += accepted.tolist()
+    return scales, outcomes
 
 
 def interweave_scales(quadratic: Quadratic, effects: Effects, scales: Floats, rng: Generator) -> Floats:

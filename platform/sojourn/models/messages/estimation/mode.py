@@ -76,7 +76,7 @@ def approximate_draws(structure: Structure, mode: Arrays, seed: int) -> Draws:
     rng = generator(seed, structure.segments)
     records = []
     for _ in range(APPROXIMATE_WARMUP + APPROXIMATE_DRAWS):
-        state = gibbs_update(quadratic, state, rng)
+        state = gibbs_update(quadratic, state, rng).params
         records.append(state.record())
     kept = records[APPROXIMATE_WARMUP:]
     return {name: np.array([[draw[name] for draw in kept]]) for name in kept[0]}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from sojourn.modelling.sampler import Sampler, Step
+from sojourn.modelling.sampler import Sampler, Step, Transition
 from sojourn.models.messages.data.cells import Cells
 from sojourn.models.messages.estimation.gibbs import gibbs_update
 from sojourn.models.messages.estimation.likelihood import ResponseSums, augmented_sums, stage_log_likelihood
@@ -57,7 +57,7 @@ def with_proposal(approximation: Quadratic, state: State, rng: Generator) -> Par
 
 def independence_step(
     approximation: Quadratic, rare: Sequence[int], params: Params, log_likelihood_ratios: Floats, rng: Generator
-) -> Params:
+) -> Transition[Params]:
     """Accept or reject the proposal, stage by stage, given how much it raises the log likelihood of each."""
     effects, spreads = params.state
     log_prior = approximation.structure.log_prior
@@ -67,6 +67,7 @@ def independence_step(
         quadratic = (vectors * (approximation.gradient - approximation.hessian_times(vectors) / 2)).sum()
         return float(log_prior(candidate, spreads) - log_prior(candidate, _uncorrelated(spreads)) - quadratic)
 
+    accepted = 0
     for stage, log_likelihood_ratio in zip(rare, log_likelihood_ratios, strict=True):
         trial = Effects(*(part.copy() for part in effects))
         for part, proposed in zip(trial, params.proposal, strict=True):
@@ -74,7 +75,8 @@ def independence_step(
         log_ratio = log_prior_over_proposal(trial) - log_prior_over_proposal(effects) + log_likelihood_ratio
         if rng.standard_exponential() > -log_ratio:
             effects = trial
-    return params._replace(state=State(effects, spreads))
+            accepted += 1
+    return Transition(params._replace(state=State(effects, spreads)), {"independence": accepted / len(rare)})
 
 
 def _uncorrelated(spreads: Spreads) -> Spreads:
@@ -95,14 +97,14 @@ def _draw_omega(cells: Cells, latent: NoLatents, params: Params, rng: Generator)
     return augmented_sums(params.state.effects, cells, rng)
 
 
-def _gibbs_step(approximation: Quadratic, params: Params, sums: ResponseSums, rng: Generator) -> Params:
-    state = gibbs_update(Quadratic.of(approximation.structure, sums), params.state, rng)
-    return with_proposal(approximation, state, rng)
+def _gibbs_step(approximation: Quadratic, params: Params, sums: ResponseSums, rng: Generator) -> Transition[Params]:
+    updated = gibbs_update(Quadratic.of(approximation.structure, sums), params.state, rng)
+    return Transition(with_proposal(approximation, updated.params, rng), updated.acceptance)
 
 
 def _start(approximation: Quadratic, state: State, rng: Generator) -> Params:
     for _ in range(START_UPDATES):
-        state = gibbs_update(approximation, state, rng)
+        state = gibbs_update(approximation, state, rng).params
     return with_proposal(approximation, state, rng)
 
 
