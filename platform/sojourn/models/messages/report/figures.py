@@ -7,10 +7,11 @@ from scipy.cluster import hierarchy
 
 from sojourn.models.messages.estimation.path import MergePath
 from sojourn.models.messages.fitted.fitted import StageCurves
+from sojourn.report import sections
 from sojourn.report.charts import COLOURS, WIDTH, short
 from sojourn.statistics.arrays import Floats
 
-LABELS = {"model": "this model", "logit": "plain logit", "xgboost": "XGBoost"}
+LABELS = sections.LABELS | {"logit": "plain logit"}
 LINE_STYLES = ["-", ":", "--"]
 MARKERS = ["o", "s", "^"]
 GREY = "#999999"

@@ -54,15 +54,14 @@ def report(job: MessagesJob, result: MessagesResult) -> Content:
 def _holdout(result: MessagesResult, encoding: Encoding) -> Iterator[Section]:
     if not result.holdout:
         return
-    scores = [result.holdout[name] for name in figures.LABELS]
-    table = pd.DataFrame({"": list(figures.LABELS.values())})
-    table["log loss, all stages"] = [f"{own['log_loss']:.4f}" for own in scores]
-    for stage in encoding.stages:
-        table[f"AUC, {stage}"] = [own[f"{stage}_auc"] for own in scores]
+    metrics = {"log_loss": "log loss, all stages"} | {f"{stage}_auc": f"AUC, {stage}" for stage in encoding.stages}
+    table = sections.holdout_table(
+        sections.labelled(result.holdout, {"logit": figures.LABELS["logit"]}), metrics, form=".4f"
+    )
     text = (
         "These customers took no part in the fit that is scored. Each stage is scored among the sends that passed "
         "the one before. The plain logit has the covariates and components only. XGBoost has all that this model has, "
-        "and the history columns themselves. A lower log loss and a higher AUC are better."
+        "and the history columns themselves. A lower log loss and a higher AUC are better. Brackets hold 95% intervals."
     )
     caption = "A better model bows further to the top left in the first panel, and keeps to the diagonal in the second."
     drawn = []
@@ -76,14 +75,7 @@ def _chains(result: MessagesResult) -> Section:
     effect = draws_of(result, "effect")
     worst = sections.highest_r_hat(rows_of(result, "effect")).to_dict("records")
     draws = {f"{row['group']}: {row['term']}": effect.sel(stage=row["group"], term=row["term"]).values for row in worst}
-    fit = result.fit
-    text = (
-        f"{fit['chains']} chains each kept {fit['draws']:,} of {fit['draws'] * fit['thin']:,} sweeps, after "
-        f"{fit['warmup']:,} of warm-up."
-    )
-    caption = "Each colour is a chain. They should overlap and not drift."
-    traces = Chart("traces", "The effects with the highest R-hat", caption, partial(charts.traces, draws))
-    return Section("The chains", [text], [traces])
+    return sections.convergence_section(result.fit, draws, "The effects with the highest R-hat")
 
 
 def _mean_effects_chart(result: MessagesResult, terms: list[str], name: str, title: str) -> Chart:
