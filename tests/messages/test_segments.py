@@ -12,7 +12,7 @@ from tests.bounds import assert_near, seed
 from tests.messages.metropolis import metropolis_clustering
 
 from sojourn.models.messages.data.histories import Histories
-from sojourn.models.messages.estimation.clustering import newton_system
+from sojourn.models.messages.estimation.clustering import cluster, newton_system, sums_as_given
 from sojourn.models.messages.estimation.families import HistoryColumn
 from sojourn.models.messages.estimation.likelihood import HistorySums, assign_segments, history_sums
 from sojourn.models.messages.estimation.merging import merge_down
@@ -159,7 +159,7 @@ def test_a_warm_start_keeps_the_labels(sample):
 
 
 def test_the_merge_is_the_one_that_loses_least(sample):
-    """Two segments are halved at random. The quadratic understates the loss of merging counts that are far apart."""
+    """Two segments are halved at random."""
     histories, truth = sample
     segment = truth + 3 * (truth < 2) * (np.arange(len(truth)) % 2)
     three = Segmentation.of(run(fit_from_given(COLUMNS, 1, 1, 3), replace(histories, given=truth)))
@@ -180,5 +180,29 @@ def test_the_merge_is_the_one_that_loses_least(sample):
         return optimize.minimize(loss, five.own[:, kept].ravel(), jac=True, tol=0.01).fun
 
     losses = {pair: exact_loss(*pair) for pair in itertools.combinations(range(5), 2)}
-    _, (merge,) = merge_down(five, found, 4)
+    _, (merge,) = merge_down(COLUMNS, five, found, 4)
     assert [merge.loss, losses[merge[:2]]] == pytest.approx([min(losses.values())] * 2, rel=0.1)
+
+
+@pytest.mark.parametrize("column", COLUMNS[1:], ids=["poisson", "com_poisson"])
+@pytest.mark.parametrize(("slopes", "tolerance"), [(0, 1e-3), (1, 0.05)])
+def test_merging_a_segment_whose_counts_are_all_zero_loses_what_a_refit_does(column, slopes, tolerance):
+    rng = generator(seed(4))
+    segment = np.repeat([0, 1], [40, 200])
+    covariates = rng.normal(0, 0.5, (240, slopes))
+    counts = rng.negative_binomial(6, 1 / (1 + np.exp(0.3 * covariates.sum(axis=1)) / 2)) * segment
+    histories = Histories.of([column], counts[None].astype(float), covariates)
+    start = Segmentation(np.zeros((1, 2, 1 + slopes)), np.zeros((1, 0)), np.ones(1))
+    mode = run(cluster([column], start, sums_as_given), replace(histories, given=segment))
+    apart = Segmentation.of(mode)
+
+    def loss(coefficients):
+        together = apart._replace(own=coefficients.reshape(1, 1, -1))
+        sums = history_sums(together, 0 * segment, histories)
+        return mode["value"] - sums.value, -sums.gradient[0, 0, :-1]
+
+    refit = optimize.minimize(loss, apart.own[0, 1], jac=True)
+    merged, (merge,) = merge_down([column], apart, HistorySums.of(mode), 1)
+    assert refit.fun > 30
+    assert merge.loss == pytest.approx(refit.fun, rel=tolerance)
+    assert merged.own.ravel() == pytest.approx(refit.x, abs=tolerance)

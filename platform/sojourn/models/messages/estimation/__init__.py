@@ -10,7 +10,7 @@ The model:
 Stage I, by its posterior mode:
     clustering.py   Lloyd's iteration with Newton steps, in place of the paper's Algorithm 1
     seeding.py      its starting points
-    merging.py      the merging of segments
+    merging.py      the merging of segments; count_merging.py has the part for counts
     path.py         the path of merges, and the choice of the number of segments
     dispersion.py   Poisson against Conway-Maxwell-Poisson counts
 

@@ -102,7 +102,9 @@ def _fit_each_size(
         structure = encoding.structure(size, at_middle_rates(candidates), job.spec.message_residuals)
         start = None
         if fits:
-            merged, new_merges = merge_down(Segmentation.of(clustering), HistorySums.of(clustering), size)
+            merged, new_merges = merge_down(
+                encoding.history, Segmentation.of(clustering), HistorySums.of(clustering), size
+            )
             computation = partial(cluster, encoding.history, merged)
             (clustering,) = _histories(shards).solve(f"merged-{size}", [computation], TITLE)
             start = _pooled_start(structure, fits[-1].response, new_merges)
@@ -114,7 +116,7 @@ def _fit_each_size(
         candidates = [[term] for term in response.memory]  # the rates found at the largest size serve the whole path
         loss = shards.total(partial(_validation_loss, response, segmentation))
         fits.append(_SizeFit(clustering, response, loss))
-    _, last_merges = merge_down(Segmentation.of(clustering), HistorySums.of(clustering), 1)
+    _, last_merges = merge_down(encoding.history, Segmentation.of(clustering), HistorySums.of(clustering), 1)
     return fits, merges + last_merges
 
 
