@@ -97,7 +97,7 @@ class StoredRun:
         tables = self.predictor.tables
         inputs: Mapping[str, Origin] = {}
         if isinstance(data, Mapping):
-            inputs = data
+            inputs = {name: origin for name, origin in data.items() if name not in self.predictor.ignored}
         elif data is not None:
             inputs = {next(iter(tables)): data}
         is_log = any(table.events for table in tables.values())

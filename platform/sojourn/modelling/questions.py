@@ -107,11 +107,13 @@ class Predictor:
         tables: What the questions read. A DataFrame given alone is the first table.
         questions: `predict`, `what_if` and whatever else the model has, each a `Question`.
         designs: Those of the fit. The pipeline warns of levels that new data have and these lack.
+        ignored: Tables of the job that this fit's questions have no use for. They may be given, and are not read.
     """
 
     tables: dict[str, Table]
     questions: Mapping[str, Callable[..., pd.DataFrame]]
     designs: Sequence[Design] = ()
+    ignored: Sequence[str] = ()
 
     def question(self, name: str) -> Question:
         """The question of that name, or an `InputError` that suggests one."""
