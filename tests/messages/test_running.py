@@ -70,7 +70,7 @@ def test_the_nightly_gate_gets_the_loss_of_each_new_held_out_send(simulated):
     assert pd.concat(losses)["loss"].sum() == pytest.approx(-run.summary["fit"]["log_likelihood"])
 
 
-def test_three_stages_and_the_barest_model(fit, tables):
+def test_three_stages_and_the_barest_model_which_ignores_past_sends(fit, tables):
     sends = tables["sends"]
     sends["clicked"] = sends["purchased"] | (sends["opened"] & (sends.index % 3 == 0))
     off = dict.fromkeys(
@@ -83,7 +83,9 @@ def test_three_stages_and_the_barest_model(fit, tables):
     # A probability is a product over the stages so far. The prior is worth less than one send that passes.
     stages = ["opened", "clicked", "purchased"]
     error = np.sqrt((effects["se"] ** 2 / effects["ess"]).cumsum())
-    ratios = run.predict()[stages].iloc[0] / sends[stages].mean()
+    predicted = run.predict()
+    pd.testing.assert_frame_equal(run.predict({"sends": sends}), predicted)
+    ratios = predicted[stages].iloc[0] / sends[stages].mean()
     assert_near(np.log(ratios), 0, error, ceiling=0.15, bias=1 / sends[stages].sum().to_numpy())
 
 

@@ -29,7 +29,8 @@ def predictor(job: MessagesJob, run: Stored) -> Predictor:
         "best": Question(NextSendOptions, answers.best),
         "what_if": Question(MessagesWhatIfOptions, answers.what_if),
     }
-    return Predictor(_question_tables(job, fitted), questions, fitted.encoding.designs)
+    ignored = [] if fitted.memory else ["sends"]
+    return Predictor(_question_tables(job, fitted), questions, fitted.encoding.designs, ignored)
 
 
 @dataclass(frozen=True)
