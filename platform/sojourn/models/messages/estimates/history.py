@@ -13,9 +13,7 @@ from sojourn.models.messages.estimation.clustering import newton_system
 from sojourn.models.messages.estimation.likelihood import HistorySums
 from sojourn.models.messages.estimation.parameters import Segmentation
 from sojourn.statistics.arrays import Arrays, Floats
-from sojourn.statistics.intervals import Interval
-
-NORMAL_QUANTILE = 1.959964
+from sojourn.statistics.intervals import wald
 
 
 class _Row(NamedTuple):
@@ -37,9 +35,7 @@ def history_estimates(encoding: Encoding, clustering: Arrays) -> pd.DataFrame:
     for number in range(len(encoding.history)):
         rows += _column_rows(encoding, clustering, number)
     parameters, groups, terms, estimates, errors = map(list, zip(*rows, strict=True))
-    estimate, se = np.array(estimates), np.array(errors)
-    interval = Interval(estimate, se, estimate - NORMAL_QUANTILE * se, estimate + NORMAL_QUANTILE * se)
-    return from_interval(parameters, interval, terms, groups)
+    return from_interval(parameters, wald(np.array(estimates), np.array(errors)), terms, groups)
 
 
 def _column_rows(encoding: Encoding, clustering: Arrays, number: int) -> Iterator[_Row]:
