@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from tests.bounds import assert_near, assert_recovered
 
-from sojourn.engine.chains import DaskChains
+from sojourn.engine.chains import EngineChains
 from sojourn.jobs.check import check
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.live import live_rows
@@ -20,15 +20,15 @@ from sojourn.schemas.tables import NEW
 def test_two_workers_resume_what_one_began_with_identical_results(fit, monkeypatch):
     settings = {"spec.segments": [2, 3], "spec.decay.carry_over": [0.3, 0.6], "fit.checkpoint_every": "0s"}
     whole = fit(settings, "whole")
-    checkpoint, done = DaskChains._checkpoint, []
+    checkpoint, done = EngineChains._checkpoint, []
 
     def interrupted(chains):
         done.append(chains.sweeps)
         if len(done) == 12:
             raise KeyboardInterrupt
-        checkpoint(chains)
+        return checkpoint(chains)
 
-    monkeypatch.setattr(DaskChains, "_checkpoint", interrupted)
+    monkeypatch.setattr(EngineChains, "_checkpoint", interrupted)
     monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", 1e9)
     with pytest.raises(KeyboardInterrupt):
         fit(settings, "resumed", workers=1)

@@ -9,7 +9,7 @@ import pandas as pd
 from sojourn.modelling import convergence, summary
 from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.modelling.estimates import posterior_tree
-from sojourn.modelling.holdout import check_split
+from sojourn.modelling.holdout import Holdout, check_split
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Chains, Partition, Shards
 from sojourn.modelling.storage import ModelFiles
@@ -19,7 +19,7 @@ from sojourn.models.messages.encoding.encoding import Encoding, fix_encoding
 from sojourn.models.messages.encoding.memory import Candidates, Memory, at_middle_rates, fix_memory
 from sojourn.models.messages.estimates.estimates import estimates_table, mean_effects, to_posterior
 from sojourn.models.messages.estimation.decay import ResponseFit, fit_responses
-from sojourn.models.messages.estimation.dispersion import compare_count_families, dispersions
+from sojourn.models.messages.estimation.dispersion import FamilyComparison, compare_count_families, dispersions
 from sojourn.models.messages.estimation.likelihood import ResponseSums
 from sojourn.models.messages.estimation.parameters import Effects, Segmentation, State
 from sojourn.models.messages.estimation.path import segment_as_before, segment_customers
@@ -27,7 +27,7 @@ from sojourn.models.messages.estimation.quadratic import Quadratic
 from sojourn.models.messages.estimation.sampler import rare_stages, sampler
 from sojourn.models.messages.evaluate.baselines import fit_plain_logit
 from sojourn.models.messages.evaluate.holdout import score_holdout, score_in_sample
-from sojourn.models.messages.fitted.fitted import CURVES, PATH, Fitted, MessagesSummary
+from sojourn.models.messages.fitted.fitted import CURVES, PATH, CountsSummary, Fitted, MessagesSummary
 from sojourn.models.messages.inputs.campaign import Campaign, fitted_campaign, held_out_campaign, held_out_customers
 from sojourn.models.messages.inputs.counts import count, faulty_send_warnings
 from sojourn.models.messages.warnings import count_family_warnings, fit_warnings
@@ -59,6 +59,7 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
         segmentation = Segmentation.of(clustering)
         customers = clustering["customers"]  # in each segment
         families = compare_count_families(encoding, segmentation, shards, held_out)
+        dispersion = dispersions(encoding, segmentation)
 
         # Stage II at its mode, which chooses the decay rates and starts the chains.
         structure = encoding.structure(segmentation.size, at_middle_rates(candidates), spec.message_residuals)
@@ -82,18 +83,15 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
             "sends_held_out": sizes.held_out,
             "log_likelihood": log_likelihood,
             "auc": auc,
+            **_counts_summary(families, dispersion),
         }
-        if families:
-            fit_summary["count_families"] = families
-        if dispersion := dispersions(encoding, segmentation):
-            fit_summary["dispersion"] = dispersion
         data.shards.save("customers", partial(_customer_table, job, fitted))
     warnings += faulty_send_warnings(job, data) + encoding_warnings + memory_warnings
     warnings += count_family_warnings(families, dispersion)
     warnings += fit_warnings(spec, data.kinds, fitted, depth_counts, estimates)
     warnings += split_warnings
 
-    scores = {}
+    scores: Holdout = {}
     if plain_logit:
         with data.progress.task("Scoring the holdout"):
             scores, curves, policy_warnings = score_holdout(job, fitted, plain_logit, data.shards)
@@ -189,6 +187,15 @@ def _depth_counts(segmentation: Segmentation, stages: int, shard: Shard) -> Inte
     position = shard.segment_of_sends(segmentation) * (stages + 1) + shard.depth
     counts = np.bincount(position, minlength=segmentation.size * (stages + 1))
     return counts.reshape(segmentation.size, stages + 1)
+
+
+def _counts_summary(families: FamilyComparison, dispersion: dict[str, float]) -> CountsSummary:
+    entries: CountsSummary = {}
+    if families:
+        entries["count_families"] = families
+    if dispersion:
+        entries["dispersion"] = dispersion
+    return entries
 
 
 def _customer_table(job: MessagesJob, fitted: Fitted, rows: Partition) -> pd.DataFrame:

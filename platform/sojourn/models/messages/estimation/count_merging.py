@@ -72,7 +72,7 @@ def merge_counts(column: HistoryColumn, nu: float, own: Floats, precision: Float
 def _sigma_points(information: Floats) -> tuple[Floats, Floats]:
     """Points x and weights w for which Σ w·xx' is this information. The first coordinate is the intercept.
 
-    There are two points along each principal axis of the covariates, with shapes (..., points, width) and (..., points).
+    Two points lie along each principal axis of the covariates. Shapes are (..., points, width) and (..., points).
     """
     width = information.shape[-1]
     total = np.maximum(information[..., :1, :1], TINY)

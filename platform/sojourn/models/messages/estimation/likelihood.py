@@ -82,7 +82,7 @@ def history_sums(segmentation: Segmentation, segment: Integers, histories: Histo
     z = _sum_by_group(np.where(is_known, histories.values, 0), group, groups)
     t = _sum_by_group(histories.statistics, group, groups)
     by_column = [column.cumulants(natural[i], segmentation.nu[i]) for i, column in enumerate(histories.columns)]
-    per_customer = np.reshape(by_column, (len(by_column), len(Cumulants._fields), groups)).swapaxes(0, 1)
+    per_customer: Floats = np.reshape(by_column, (len(by_column), len(Cumulants._fields), groups)).swapaxes(0, 1)
     expected = Cumulants(*(count * per_customer))
 
     gradient = np.zeros((len(histories.columns), segmentation.size, width + 1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NotRequired, Self
+from typing import Self, TypedDict
 
 import pandas as pd
 
@@ -30,7 +30,14 @@ CURVES = JsonFile("curves.json", Curves)  # only if a holdout was scored
 # A run also has the table customers.parquet, with each `customer`, their `segment` and whether they were `held_out`.
 
 
-class MessagesSummary(FitSummary):
+class CountsSummary(TypedDict, total=False):
+    """The part of the summary's `fit` that only a history with counts has."""
+
+    count_families: FamilyComparison
+    dispersion: dict[str, float]  # ν of each Conway-Maxwell-Poisson column
+
+
+class MessagesSummary(FitSummary, CountsSummary):
     """The `fit` of summary.json. Its observations are sends."""
 
     segments: int  # those that have customers
@@ -39,8 +46,6 @@ class MessagesSummary(FitSummary):
     sends_held_out: int
     log_likelihood: float  # Stage II's, at the posterior mean
     auc: dict[str, float]  # in sample, by stage
-    count_families: NotRequired[FamilyComparison]  # if the history has counts
-    dispersion: NotRequired[dict[str, float]]  # ν of each Conway-Maxwell-Poisson column
 
 
 @dataclass(frozen=True)

@@ -113,12 +113,13 @@ def funnel_depths(spec: MessagesSpec, sends: pd.DataFrame) -> Integers:
 
 def send_times(spec: MessagesSpec, sends: pd.DataFrame) -> SendTimes:
     """The times of the sends and their responses. A response with no time counts as immediate."""
-    sent = micros(sends["time"])
+    sent: Integers = micros(sends["time"])
 
     def time_of(stage: str) -> Integers:
         if not is_timed(spec, stage, sends.columns):
             return sent
-        return np.maximum(sent, micros(sends[time_column(stage)]))
+        reached: Integers = np.maximum(sent, micros(sends[time_column(stage)]))
+        return reached
 
     opened = time_of(spec.stages[0])
     bought = time_of(spec.stages[-1])

@@ -56,7 +56,7 @@ class Answers:
     def what_if(self, rows: Partition, options: MessagesWhatIfOptions) -> pd.DataFrame:
         """As `predict`, with new values in columns of the messages or the customers, and the change in each chance.
 
-        A message keeps its residual, so that only the change shows. A customer whose history changes may change segment.
+        A message keeps its residual, so that only the change shows. A new history may give a new segment.
         """
         before = next_sends(self.job, self.fitted, rows, options.at)
         changed = changed_rows(self.job.spec, self.fitted.encoding, rows, options)
