@@ -6,28 +6,30 @@ Needs Debian's r-cran-bayesm. Run: python -m benchmarks.paths_bayesm
 import subprocess
 import tempfile
 import time
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from benchmarks import peers
-from benchmarks.paths_local import run_chains
-from benchmarks.paths_plain import chosen
+from tests.paths.reference import chosen
+from tests.paths.shop import run_chains
 
 from sojourn.kernels.paths.layout import FRESH, Steps
-from sojourn.models.paths.pack import to_tiles
-from sojourn.models.paths.state import Structure
+from sojourn.models.paths.data.shard import to_tiles
+from sojourn.models.paths.estimation import priors
+from sojourn.models.paths.estimation.structure import Structure
 from sojourn.schemas.paths import PathsSpec
 from sojourn.statistics.streams import generator
 
-PER_CUSTOMER, WARMUP = 10, 500
+PER_CUSTOMER = 10
+WARMUP = 500
 COEFFICIENTS = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
 
 class Case(NamedTuple):
     steps: int
-    freedom: int  # of both samplers' prior on Σ, which is centred on the identity
+    df: int  # of both samplers' prior on Σ, which is centred on the identity
     correlation: float  # the true one
     draws: int
 
@@ -37,23 +39,14 @@ class Case(NamedTuple):
 CASES = {"firm prior on Σ": Case(20_000, 2000, 0.0, 2500), "weak prior on Σ": Case(4000, 5, 0.4, 10_000)}
 
 
-@dataclass(frozen=True)
-class Matched(Structure):
-    """With bayesm's priors, though that on its coefficients is on the scale of the unrestricted Σ."""
-
-    case: Case
-
-    @property
-    def prior_sd(self):
-        return np.full(self.columns, 10.0)
-
-    @property
-    def covariance_freedom(self):
-        return self.case.freedom
-
-    @property
-    def usual_covariance(self):
-        return np.eye(self.categories)
+def bayesm_priors(case):
+    """Put bayesm's priors in place of ours, though that on its coefficients is on the scale of the unrestricted Σ."""
+    return mock.patch.multiple(
+        priors,
+        weight_sd=lambda structure: np.full(structure.columns, 10.0),
+        covariance_df=lambda structure: case.df,
+        covariance_scale=lambda structure: np.eye(structure.categories),
+    )
 
 
 SCRIPT = """
@@ -64,7 +57,7 @@ X <- do.call(rbind, lapply(seq_len(nrow(rows)), function(i) kronecker(diag({size
 began <- proc.time()
 fit <- rmnpGibbs(
   Data = list(p = {size} + 1, y = rows[, 1], X = X),
-  Prior = list(nu = {freedom}, V = {freedom} * diag({size})),
+  Prior = list(nu = {df}, V = {df} * diag({size})),
   Mcmc = list(R = {sweeps}, nprint = 0)
 )
 write(sum((proc.time() - began)[1:2]), "seconds.txt")
@@ -73,8 +66,9 @@ write.table(cbind(fit$betadraw / sqrt(scale), fit$sigmadraw / scale), "draws.txt
 """
 
 
-def ours(structure, x, choice):
-    zeros, kept = np.zeros(len(x), int), structure.case.draws
+def ours(case, structure, x, choice):
+    zeros = np.zeros(len(x), int)
+    kept = case.draws
     customers = np.arange(0, len(x) + 1, PER_CUSTOMER)
     steps = Steps(customers, zeros + FRESH, zeros, zeros, choice, x, np.zeros((len(customers) - 1, 0)))
     shard = to_tiles(steps, structure.categories, entries=False)
@@ -85,9 +79,8 @@ def ours(structure, x, choice):
     return np.hstack([draws[name].reshape(kept, -1) for name in ("weights", "covariance")]), seconds
 
 
-def theirs(structure, x, choice):
-    case = structure.case
-    script = SCRIPT.format(size=structure.categories, freedom=case.freedom, sweeps=WARMUP + case.draws)
+def theirs(case, structure, x, choice):
+    script = SCRIPT.format(size=structure.categories, df=case.df, sweeps=WARMUP + case.draws)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         np.savetxt(folder / "steps.txt", np.column_stack([choice + 1, x]))
@@ -97,14 +90,16 @@ def theirs(structure, x, choice):
 
 
 def compare(case):
-    rng, (size, covariates) = generator(0), COEFFICIENTS.shape
+    rng = generator(0)
+    (size, covariates) = COEFFICIENTS.shape
     x = np.column_stack([np.ones(case.steps), rng.standard_normal((case.steps, covariates - 1))])
     covariance = (1 - case.correlation) * np.eye(size) + case.correlation
     choice = chosen(x @ COEFFICIENTS.T + rng.multivariate_normal(np.zeros(size), covariance, case.steps))
     spec = PathsSpec(states=1, lag=False, heterogeneity=False, current_page=False)
-    structure = Matched(spec, size, covariates, 0, case.steps // PER_CUSTOMER, case)
+    structure = Structure(spec, size, covariates, 0, case.steps // PER_CUSTOMER)
     free = np.append(np.arange(COEFFICIENTS.size), COEFFICIENTS.size + np.flatnonzero(np.tri(size))[1:])
-    results = (fit(structure, x, choice) for fit in (ours, theirs))
+    with bayesm_priors(case):
+        results = [fit(case, structure, x, choice) for fit in (ours, theirs)]
     peers.compare("Coefficients and Σ", *((draws[:, free], seconds) for draws, seconds in results))
 
 

@@ -3,20 +3,22 @@
 import sys
 
 import pandas as pd
-from benchmarks.paths_local import packed_shop, run_chains
+from tests.paths.shop import packed_shop, run_chains
 
 from sojourn.jobs.simulate import beside_truth
-from sojourn.models.paths import posterior
-from sojourn.models.paths.simulate import simulate
+from sojourn.models.paths.estimates.estimates import to_estimates, to_posterior
+from sojourn.models.paths.estimates.labels import relabel, state_order
+from sojourn.models.paths.simulate.simulate import simulate
 
-CHAINS, DRAWS = 2, 1000
+CHAINS = 2
+DRAWS = 1000
 
 
 def main(visitors=800, warmup=500, thin=2):
     encoding, structure, shard = packed_shop(visitors)
     draws = run_chains(structure, shard, CHAINS, warmup, DRAWS, thin)
-    draws = posterior.relabel(draws, posterior.state_order(encoding, draws["flows"], None))
-    estimates = posterior.to_estimates(posterior.to_posterior(encoding, draws))
+    draws = relabel(draws, state_order(encoding, draws["flows"], None))
+    estimates = to_estimates(to_posterior(encoding, draws))
     both = beside_truth(estimates, simulate(visitors, 0).truth).dropna(subset="r_hat")
     both["held"] = both["truth"].between(both["lower"], both["upper"])
     groups = both.groupby("parameter", sort=False)

@@ -8,14 +8,15 @@ import copy
 import time
 
 import psutil
-from benchmarks.local import sweep
-from benchmarks.paths_local import cold_sampler, packed_shop
+from tests.paths.shop import cold_sampler, packed_shop
 
 from sojourn.kernels.lanes import aligned
 from sojourn.kernels.paths.layout import FRESH
+from sojourn.modelling.sweeps import sweep
 from sojourn.statistics.streams import generator
 
-PER_SHARD, CHAINS = 10_000, 4
+PER_SHARD = 10_000
+CHAINS = 4
 SETTLED = 5  # sweeps. The next is an ordinary one, which does not refresh the metric
 
 
@@ -27,17 +28,21 @@ def duplicate(array):
 
 def main():
     _, structure, shard = packed_shop(PER_SHARD)
-    rng, views = generator(0), int((shard.tiles.link >= FRESH).sum())
+    rng = generator(0)
+    views = int((shard.tiles.link >= FRESH).sum())
     gibbs = cold_sampler(structure, shard)
     chain = gibbs.start(rng)
     latent = gibbs.start_latent(shard, chain, rng)
     for _ in range(SETTLED):
         chain = sweep(gibbs, [shard], [latent], chain, rng)
-    held, before, costs = [], psutil.Process().memory_info().rss, []
+    held = []
+    before = psutil.Process().memory_info().rss
+    costs = []
     for shards in (1, 10, 100):
         while len(held) < shards:
             held.append((copy.deepcopy(shard), [latent._make(map(duplicate, latent)) for _ in range(CHAINS)]))
-        sweeps, began = max(2, 20 // shards), time.process_time()
+        sweeps = max(2, 20 // shards)
+        began = time.process_time()
         for number in range(sweeps):
             sweep(gibbs, [one for one, _ in held], [own[number % CHAINS] for _, own in held], chain, rng)
         costs.append((time.process_time() - began) / sweeps)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from sojourn.models.paths.visits import Visits
+from sojourn.models.paths.data.visits import Visits
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.paths import PathsJob
 

@@ -6,16 +6,16 @@ import duckdb
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.local import Local
 from tests.paths.logs import FRIDAY, PAGES, job_of, log_of, visits_of
 
+from sojourn.engine.in_process import shards_of
 from sojourn.jobs.check import check
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
+from sojourn.models.paths.data.outcomes import Outcomes
+from sojourn.models.paths.data.pages import BAD_URL, COMPETITOR, NO_VIEW, OTHER_SITE, categorise
 from sojourn.models.paths.encoding import fix_encoding
-from sojourn.models.paths.outcomes import Outcomes
-from sojourn.models.paths.pages import BAD_URL, COMPETITOR, NO_VIEW, OTHER_SITE, categorise
-from sojourn.models.paths.rivals import markov_chains, markov_says
+from sojourn.models.paths.evaluate.baselines import markov_chains, markov_probabilities
 from sojourn.schemas.errors import InputError
 
 
@@ -46,9 +46,9 @@ def checked(tmp_path, log, pages=PAGES, **spec):
     ],
 )
 def test_urls(url, expected):
-    verdicts = categorise(job_of().pages, pd.DataFrame({"url": pd.array([url] * 2, "str"), "event": ["view", "click"]}))
-    code, other = verdicts.codes
-    assert (verdicts.names[code] if code >= 0 else code, other) == (expected, NO_VIEW)
+    results = categorise(job_of().pages, pd.DataFrame({"url": pd.array([url] * 2, "str"), "event": ["view", "click"]}))
+    code, other = results.codes
+    assert (results.names[code] if code >= 0 else code, other) == (expected, NO_VIEW)
 
 
 def test_queries_and_columns():
@@ -76,23 +76,24 @@ def test_built_in_covariates():
 
 
 def test_outcomes_of_single_views_and_open_visits():
-    job, log = job_of(), log_of(a="product", b="product cart order product", c="| product cart")
+    job = job_of()
+    log = log_of(a="product", b="product cart order product", c="| product cart")
     visits = visits_of(job, log, FRIDAY + pd.Timedelta(days=1, minutes=5))
-    encoding, _ = fix_encoding(job, Local([visits]), Local([visits]), [])
+    encoding, _ = fix_encoding(job, shards_of([visits]), shards_of([visits]), [])
     outcomes = Outcomes.of(encoding, visits)
     assert encoding.choices == ["product", "cart", "order", "exit"]
     assert outcomes.choice.tolist() == [3, 1, 2, 0, 3, 1, -1]
     assert outcomes.path.tolist() == [12, 6, 8, 3, 12, -1, -1]
-    assert outcomes.undecided.tolist() == [1, 1, 1, 0, 0, 0, 0]
-    assert outcomes.converts[outcomes.undecided].tolist() == [0, 1, 1]
+    assert outcomes.at_risk.tolist() == [1, 1, 1, 0, 0, 0, 0]
+    assert outcomes.converts[outcomes.at_risk].tolist() == [0, 1, 1]
 
 
-def test_a_markov_chains_chance_of_conversion():
+def test_a_markov_chains_probability_of_conversion():
     chain = np.array([[0.5, 0.1, 0.4], [0.3, 0.2, 0.5]])
-    np.testing.assert_allclose(markov_says(chain, 1, np.arange(2)).conversion, [0.2, 0.2 + 0.3 * 0.2])
+    np.testing.assert_allclose(markov_probabilities(chain, 1, np.arange(2)).conversion, [0.2, 0.2 + 0.3 * 0.2])
 
 
-def test_check_shows_what_rules_caught_and_missed(tmp_path):
+def test_check_shows_the_rules_coverage(tmp_path):
     found = checked(tmp_path, log_of(a="cart help help about far.example", b="cart cart"))
     tables = dict(found.views)
     caught = tables["pages: what each rule caught"]
@@ -146,7 +147,7 @@ def test_malformed_urls_warn_and_then_stop(tmp_path):
 
 def test_a_covariate_that_never_varies_is_named():
     job = job_of(covariates="log(depth) + competitor_views")
-    visits = Local([visits_of(job, log_of(a="cart product"))])
+    visits = shards_of([visits_of(job, log_of(a="cart product"))])
     with pytest.raises(InputError, match='"competitor_views" never varies'):
         fix_encoding(job, visits, visits, [])
 
@@ -183,6 +184,6 @@ def test_the_stores_counts_and_markov_chains(shared):
         "information": 4_931,
         "order": 985,
     }
-    counts = Outcomes.of(fix_encoding(job, Local([visits]), Local([visits]), [])[0], visits).transitions(7)
+    counts = Outcomes.of(fix_encoding(job, shards_of([visits]), shards_of([visits]), [])[0], visits).transitions(7)
     losses = [-(counts * np.log(chain)).sum() / counts.sum() for chain in markov_chains(counts).values()]
     assert np.round([*losses, counts.max(axis=1).sum() / counts.sum()], 3).tolist() == [1.610, 1.338, 0.446]

@@ -20,22 +20,21 @@ from tests.paths.logs import PAGES, log_of
 from upath import UPath
 
 import sojourn
-from sojourn.engine.chains import DaskChains
+from sojourn.engine.chains import EngineChains
 from sojourn.engine.cluster import embedded
 from sojourn.jobs.loading import load_task
 from sojourn.jobs.simulate import write_simulation
 from sojourn.models.paths import model as paths
-from sojourn.models.paths.estimate import estimate
-from sojourn.models.paths.posterior import relabel
-from sojourn.models.paths.shop import CATEGORIES
-from sojourn.models.paths.simulate import simulate
-from sojourn.models.paths.stored import Fitted
-from sojourn.models.paths.surprise import losses
+from sojourn.models.paths.estimates.labels import relabel
+from sojourn.models.paths.evaluate.holdout import validation_losses
+from sojourn.models.paths.fitted import Fitted
+from sojourn.models.paths.simulate.shop import CATEGORIES
+from sojourn.models.paths.simulate.simulate import simulate
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.tables import NEW
 
-BRIEF = {"fit.chains": 2, "holdout.fraction": 0, "fit.checkpoint_every": "0s"}
+SHORT = {"fit.chains": 2, "holdout.fraction": 0, "fit.checkpoint_every": "0s"}
 LENGTHS = {"fit.warmup": 6, "fit.draws": 8}
 
 
@@ -61,7 +60,7 @@ def history(shop):
 
 
 @pytest.fixture(scope="module")
-def briefly(tmp_path_factory, client, spark):
+def short_run(tmp_path_factory, client, spark):
     """Run a small shop's job for a few sweeps. Each new folder is given the first one's ETL."""
     folder = tmp_path_factory.mktemp("stall")
     write_simulation(simulate(60, seed()), UPath(folder), overwrite=False)
@@ -70,7 +69,7 @@ def briefly(tmp_path_factory, client, spark):
         if (done := next(folder.glob("*/_work"), None)) and not (folder / name).exists():
             shutil.copytree(done, folder / name / "_work", ignore=shutil.ignore_patterns("checkpoints"))
         where = {"client": client, "spark": spark, "quiet": True}
-        return sojourn.run(folder / "job.toml", folder / name, settings=BRIEF | lengths | settings, **where)
+        return sojourn.run(folder / "job.toml", folder / name, settings=SHORT | lengths | settings, **where)
 
     return run
 
@@ -114,7 +113,8 @@ def test_the_holdout_beats_the_chains_and_is_calibrated(fitted):
 
 
 def test_the_run_folder(fitted):
-    data, customers = fitted.summary["data"], fitted.table("customers")
+    data = fitted.summary["data"]
+    customers = fitted.table("customers")
     assert data["rows_read"] == data["views"] == sum(data["pages"].values())
     assert len(customers) == fitted.summary["fit"]["customers"]
     share = np.average(customers["state_2"].fillna(0), weights=customers["views"])
@@ -136,7 +136,8 @@ def test_a_batch_agrees_with_a_live_visit(fitted, history, tmp_path, client, spa
         sojourn.predict(fitted, history[1], tmp_path / "out.parquet", client=client, spark=spark, quiet=True)
         == history[1]["customer"].nunique()
     )
-    live, batch = fitted.predict(history[0]), pd.read_parquet(tmp_path / "out.parquet")
+    live = fitted.predict(history[0])
+    batch = pd.read_parquet(tmp_path / "out.parquet")
     pd.testing.assert_frame_equal(batch[batch["customer"] == live["customer"][0]].reset_index(drop=True), live)
 
 
@@ -145,11 +146,12 @@ def test_the_nightly_loss_is_that_of_the_predictions(shop, fitted, history):
     events = history[0].assign(
         time=pd.to_datetime(history[0]["time"]), **{SESSION: 0, NEW: np.arange(len(history[0])) >= 2}
     )
-    said = fitted.predict(history[0], every_view=True)
-    choices = said["category"].shift(-1).where(said["depth"].shift(-1) > 1, "exit")
-    expected = [said[f"next_{choice}"][view] for view, choice in choices[2:-1].items()]
-    np.testing.assert_allclose(np.exp(-losses(job, fitted, {"events": events})["loss"]), expected, atol=0.02)
-    assert losses(job, fitted, {"events": events.assign(**{NEW: False})}).empty
+    predicted = fitted.predict(history[0], every_view=True)
+    choices = predicted["category"].shift(-1).where(predicted["depth"].shift(-1) > 1, "exit")
+    expected = [predicted[f"next_{choice}"][view] for view, choice in choices[2:-1].items()]
+    assert len(expected) > 1 and np.isfinite(expected).all()
+    np.testing.assert_allclose(np.exp(-validation_losses(job, fitted, {"events": events})["loss"]), expected, atol=0.02)
+    assert validation_losses(job, fitted, {"events": events.assign(**{NEW: False})}).empty
 
 
 def test_questions_about_a_live_visit(fitted):
@@ -171,11 +173,13 @@ def test_questions_about_a_live_visit(fitted):
         fitted.compute("pages_ahead", visit("cart"), steps=0)
 
 
-def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, service_log):
+def test_one_worker_and_an_interruption_change_nothing(short_run, monkeypatch, service_log):
     """The interruption falls in the second set of chains."""
-    monkeypatch.setattr("sojourn.models.paths.chains.lengths", lambda steps, warm, sets: (2, 8, 2 - sets))
-    monkeypatch.setattr("sojourn.models.paths.chains.APART", 0)
-    expected, checkpoint, sweeps = briefly("two", lengths={}), DaskChains._checkpoint, []
+    monkeypatch.setattr("sojourn.models.paths.fit.chains.lengths", lambda steps, warm, sets: (2, 8, 2 - sets))
+    monkeypatch.setattr("sojourn.models.paths.fit.chains.RESTART_R_HAT", 0)
+    expected = short_run("two", lengths={})
+    checkpoint = EngineChains._checkpoint
+    sweeps = []
 
     def interrupted(chains):
         sweeps.append(chains.sweeps)
@@ -183,26 +187,27 @@ def test_one_worker_and_an_interruption_change_nothing(briefly, monkeypatch, ser
             raise KeyboardInterrupt
         checkpoint(chains)
 
-    monkeypatch.setattr(DaskChains, "_checkpoint", interrupted)
+    monkeypatch.setattr(EngineChains, "_checkpoint", interrupted)
     monkeypatch.setattr("sojourn.engine.chains.CHECKPOINT_COST", 1e9)
     with pytest.raises(KeyboardInterrupt):
-        briefly("one", lengths={})
+        short_run("one", lengths={})
     with embedded(1, service_log) as alone:
-        resumed = briefly("one", alone, lengths={})
+        resumed = short_run("one", alone, lengths={})
     assert sweeps[16:] == list(range(6, 11))
     assert resumed.summary["fit"]["restarted"] and "started again" in " ".join(resumed.summary["warnings"])
     assert resumed.posterior.identical(expected.posterior)
     pd.testing.assert_frame_equal(resumed.table("customers"), expected.table("customers"))
 
 
-def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, briefly, monkeypatch):
+def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, short_run, monkeypatch):
     """The earlier fit has its states the other way round, lacks a covariate, and was restarted."""
-    fit = Fitted.of(fitted.result)
+    fit = Fitted.load(fitted.result.files)
     swapped = replace(fit, draws=relabel(fit.draws, np.broadcast_to([1, 0], fit.draws["rate_scale"].shape)))
     previous = replace(fitted.result, files=swapped.files(), fit={"restarted": True})
+    estimate = paths.MODEL.estimate
     warm = replace(paths.MODEL, estimate=lambda job, data: estimate(job, replace(data, previous=previous)))
     monkeypatch.setattr(paths, "MODEL", warm)
-    later = briefly("later", **{"spec.covariates": "weekend + log(depth) + discount"})
+    later = short_run("later", **{"spec.covariates": "weekend + log(depth) + discount"})
     # A discount draws one state to products and the other to the catalogue, so this changes sign with the labels.
     discounts = (
         run.posterior["posterior"]["utility"].sel(term="discount", category=CATEGORIES[:2]) for run in (fitted, later)
@@ -222,8 +227,8 @@ def test_a_later_fit_starts_warm_and_keeps_the_labels(fitted, briefly, monkeypat
         ({"switching": "customer", "latent_classes": True, "lag": False}, {"customer_sd", "state_share", "start"}),
     ],
 )
-def test_restricted_models(briefly, spec, parameters):
-    run = briefly(f"{len(parameters)}", **{f"spec.{key}": value for key, value in spec.items()})
+def test_restricted_models(short_run, spec, parameters):
+    run = short_run(f"{len(parameters)}", **{f"spec.{key}": value for key, value in spec.items()})
     assert set(run.estimates["parameter"]) == {"prediction", "utility", "demographic", "covariance", *parameters}
     assert np.isfinite(run.estimates["estimate"]).all()
 
@@ -235,8 +240,9 @@ def test_a_tiny_awkward_log(tmp_path, client, spark):
     log.assign(number=log.index).to_csv(tmp_path / "log.csv", index=False)
     source = {"path": str(tmp_path / "log.csv"), "max_unreadable": 0.5}
     job = {"model": "paths", "input": {"events": source}, "pages": PAGES, "spec": {"states": 3}}
-    run = sojourn.run(job, tmp_path / "run", settings=BRIEF | LENGTHS, client=client, spark=spark, quiet=True)
-    data, warnings = run.summary["data"], " ".join(run.summary["warnings"])
+    run = sojourn.run(job, tmp_path / "run", settings=SHORT | LENGTHS, client=client, spark=spark, quiet=True)
+    data = run.summary["data"]
+    warnings = " ".join(run.summary["warnings"])
     assert data["set_aside"] == {"duplicate": 0, "bad_url": 1}
     counts = {"views": 8, "views_elsewhere": 1, "tied_views": 1, "visits": 5, "visits_of_one_view": 3, "open_visits": 1}
     assert {name: data[name] for name in counts} == counts

@@ -126,6 +126,7 @@ class PathsFit(Fit):
 
     @property
     def may_restart(self) -> bool:
+        """Whether chains that disagree are to start again."""
         return self.chains > 1 and (self.draws is None if self.restart is None else self.restart)
 
 

@@ -22,11 +22,11 @@ from sojourn.kernels.lanes import (
     where,
     zeros,
 )
-from sojourn.kernels.paths.layout import FRESH, Index, Population, Singles, Tiles
+from sojourn.kernels.paths.layout import FRESH, Integers, Population, Singles, Tiles
 from sojourn.kernels.paths.means import set_row
 
 _BATCH = 128  # steps summed in single precision before they join the total
-_STRIP = 6
+_STRIP = 6  # columns whose products are summed together
 
 
 @kernel
@@ -34,13 +34,21 @@ def cross_products(
     tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles
 ) -> NDArray[np.float64]:
     """For each state, the lower triangle of the columns' products over its steps."""
-    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
-    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
+    link = lanes(tiles.link)
+    page = lanes(tiles.page)
+    landing = lanes(tiles.landing)
+    x = lanes(tiles.x)
+    demographics = lanes(tiles.demographics)
+    utility = lanes(utilities)
+    state = lanes(states)
+    own = lanes(deviations)
     count, categories, regressors = population.coefficients.shape
     flags = population.place_flags
     common = regressors + len(flags)
     size = common + x.shape[1] * demographics.shape[1] + len(population.blocks) * categories
-    products, row, held = np.zeros((count, size, size)), zeros((size,)), np.zeros(count, np.int64)
+    products = np.zeros((count, size, size))
+    row = zeros((size,))
+    held = np.zeros(count, np.int64)
     batches = np.zeros((count, _BATCH, -(-(size + _STRIP) // WIDTH) * WIDTH), np.float32)
     for tile in range(len(own)):
         for t in members(tiles.slots, tile):
@@ -66,8 +74,9 @@ def cross_products(
 
 @lanewise
 def _expand(
-    row: Lanes, covariates: int, demographics: Lanes, blocks: Index, deviations: Lanes, state: Lanes, out: Lanes
+    row: Lanes, covariates: int, demographics: Lanes, blocks: Integers, deviations: Lanes, state: Lanes, out: Lanes
 ) -> None:
+    """Set `out` to the columns of Π and of A: covariates times demographics, and η times each block's regressors."""
     for k in range(covariates):
         for d in range(len(demographics)):
             out[k * len(demographics) + d] = row[k] * demographics[d]
@@ -90,22 +99,30 @@ def _copy_lane(row: Lanes, i: int, batches: Singles, s: int, place: int) -> None
 
 @routine
 def _add_products(batch: Singles, products: NDArray[np.float64]) -> None:
-    """Here the lanes hold columns. The sums of `_STRIP` columns by `WIDTH` just fit in AVX2's registers."""
+    """Add `batch.T @ batch` to the lower triangle of `products`.
+
+    Here the lanes hold columns. The sums of `_STRIP` columns by `WIDTH` just fit in AVX2's registers.
+    """
     wide = view(batch, 0, (len(batch), batch.shape[1] // WIDTH))
     for b in range(0, len(products), WIDTH):
         for a in range(b, len(products), _STRIP):
             upper = lower = (fill(0.0), fill(0.0), fill(0.0))
             for t in range(len(batch)):
                 others = wide[t, at(b // WIDTH)]
-                upper, lower = _plus(upper, batch, t, a, others), _plus(lower, batch, t, a + 3, others)
+                upper = _plus(upper, batch, t, a, others)
+                lower = _plus(lower, batch, t, a + 3, others)
             sums = upper + lower
             for k in range(min(_STRIP, len(products) - a)):
-                own, line = sums[k], products[a + k, b:]
+                own = sums[k]
+                line = products[a + k, b:]
                 for i in range(min(WIDTH, a + k + 1 - b)):
                     line[i] += lane(own, i)
 
 
 @lanewise
 def _plus(sums: Lanes, batch: Singles, t: int, a: int, others: Lanes) -> Lanes:
-    x, y, z = batch[t, at(a)], batch[t, at(a + 1)], batch[t, at(a + 2)]
+    """Three running sums, each plus `others` times one of the columns from `a` on."""
+    x = batch[t, at(a)]
+    y = batch[t, at(a + 1)]
+    z = batch[t, at(a + 2)]
     return sums[0] + x * others, sums[1] + y * others, sums[2] + z * others

@@ -1,8 +1,9 @@
-"""Utilities as ranks, which stay true to the choices whatever the parameters are.
+"""Utilities as ranks, which agree with the choices whatever the parameters are.
 
-Taken one after another, a step's gaps are truncated normals, and a *rank* is the quantile at which one lies. Given the
-ranks, the likelihood is the product of the truncations' chances, as in the GHK simulator. Utilities pin the parameters
-and the states down far more tightly than the choices do. Ranks do not, so a move that holds them still can go far.
+Taken one after another, a step's differences are truncated normals, and a *rank* is the quantile at which one lies: the
+uniform number of the GHK simulator. Given the ranks, the likelihood is the product of the truncations' probabilities.
+Utilities pin the parameters and the states down far more tightly than the choices do. Ranks do not, so a move that
+holds them fixed can go far.
 """
 
 from typing import NamedTuple
@@ -27,12 +28,15 @@ from sojourn.kernels.lanes import (
 from sojourn.kernels.paths.layout import FRESH, Population, Singles, Tiles
 from sojourn.kernels.paths.means import own_coefficients, set_means, set_row
 
-BOUND, NOISE, CHANCE = range(3)  # the rows of a trace: for each gap, its standardised limit and value, and Φ(limit)
-_TOP = 1 - 2.0**-23
-_LEAST = 1e-15  # of a chance, so that the product of two is a normal number
+# The rows of a trace: for each difference, its standardised limit and value, and Φ(limit).
+BOUND, NOISE, PROBABILITY = range(3)
+_MAX_RANK = 1 - 2.0**-23
+_MIN_PROBABILITY = 1e-15  # of a probability, so that the product of two is a normal number
 
 
 class Workspace(NamedTuple):
+    """Scratch arrays for one tile, and for one of its steps."""
+
     coefficients: Lanes  # the tile's customers' own
     row: Lanes
     mean: Lanes
@@ -42,6 +46,7 @@ class Workspace(NamedTuple):
 
 @allocating
 def workspace(population: Population) -> Workspace:
+    """A new `Workspace`."""
     count, size, regressors = population.coefficients.shape
     own = zeros((count, size, regressors))
     return Workspace(own, zeros((regressors + 1,)), zeros((size,)), zeros((size, size)), zeros((3, size)))
@@ -49,10 +54,17 @@ def workspace(population: Population) -> Workspace:
 
 @kernel
 def to_ranks(tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles) -> None:
-    """In place. An entry's utilities depend on no parameter, and stay as they are."""
-    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
-    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
-    choice, work = lanes(tiles.choice), workspace(population)
+    """Turn utilities into ranks, in place. An entry's utilities depend on no parameter, and stay as they are."""
+    link = lanes(tiles.link)
+    page = lanes(tiles.page)
+    landing = lanes(tiles.landing)
+    x = lanes(tiles.x)
+    demographics = lanes(tiles.demographics)
+    utility = lanes(utilities)
+    state = lanes(states)
+    own = lanes(deviations)
+    choice = lanes(tiles.choice)
+    work = workspace(population)
     coefficients, row, mean, root, _ = work
     for tile in range(len(own)):
         own_coefficients(population, demographics[tile], own[tile], coefficients)
@@ -60,28 +72,39 @@ def to_ranks(tiles: Tiles, population: Population, utilities: Singles, states: S
             if any_of(link[t] >= FRESH):
                 set_row(population.lags, x[t], utility[t - 1], landing[t], page[t], row)
                 set_means(population, coefficients, state[t], row, mean)
-                set_root(population.gap_roots, state[t], choice[t], root)
+                set_root(population.difference_roots, state[t], choice[t], root)
                 _rank(link[t], choice[t], work, utility[t])
 
 
 @routine
 def _rank(link: Lanes, choice: Lanes, work: Workspace, utility: Lanes) -> None:
-    mean, root, noise = work.mean, work.root, work.trace[NOISE]
-    chosen_mean, chosen = value_at(mean, choice), value_at(utility, choice)
+    """Turn one step's utilities into ranks, given the means and the Cholesky factor in `work`."""
+    mean = work.mean
+    root = work.root
+    noise = work.trace[NOISE]
+    chosen_mean = value_at(mean, choice)
+    chosen = value_at(utility, choice)
     for c in range(len(mean)):
-        gap = where(choice == c, 0.0, mean[c]) - chosen_mean
+        difference = where(choice == c, 0.0, mean[c]) - chosen_mean
         for d in range(c):
-            gap += root[c, d] * noise[d]
-        noise[c] = (where(choice == c, 0.0, utility[c]) - chosen - gap) / root[c, c]
-        utility[c] = where(link >= FRESH, minimum(cdf(noise[c]) / cdf(-gap / root[c, c]), _TOP), utility[c])
+            difference += root[c, d] * noise[d]
+        noise[c] = (where(choice == c, 0.0, utility[c]) - chosen - difference) / root[c, c]
+        utility[c] = where(link >= FRESH, minimum(cdf(noise[c]) / cdf(-difference / root[c, c]), _MAX_RANK), utility[c])
 
 
 @kernel
 def from_ranks(tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles) -> None:
-    """In place."""
-    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
-    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
-    choice, work = lanes(tiles.choice), workspace(population)
+    """Turn ranks into utilities, in place."""
+    link = lanes(tiles.link)
+    page = lanes(tiles.page)
+    landing = lanes(tiles.landing)
+    x = lanes(tiles.x)
+    demographics = lanes(tiles.demographics)
+    utility = lanes(utilities)
+    state = lanes(states)
+    own = lanes(deviations)
+    choice = lanes(tiles.choice)
+    work = workspace(population)
     for tile in range(len(own)):
         own_coefficients(population, demographics[tile], own[tile], work.coefficients)
         for t in members(tiles.slots, tile):
@@ -100,25 +123,31 @@ def unrank(
     trace: Lanes,
     out: Lanes,
 ) -> Lanes:
-    """The utilities of the step whose row is in `work`. Returns its likelihood, or 1 where it is none."""
-    is_step, likelihood, mean, root = link >= FRESH, fill(1.0), work.mean, work.root
+    """Set `out` to the utilities of the step whose row is in `work`. Returns its likelihood, or 1 if it is no step."""
+    is_step = link >= FRESH
+    likelihood = fill(1.0)
+    mean = work.mean
+    root = work.root
     if not any_of(is_step):
         for c in range(len(out)):
             out[c] = rank[c]
         return likelihood
     set_means(population, work.coefficients, state, work.row, mean)
-    set_root(population.gap_roots, state, choice, root)
+    set_root(population.difference_roots, state, choice, root)
     chosen = value_at(mean, choice)
     for c in range(len(mean)):
-        gap, scale = where(choice == c, 0.0, mean[c]) - chosen, -1.0 / root[c, c]
+        difference = where(choice == c, 0.0, mean[c]) - chosen
+        scale = -1.0 / root[c, c]
         for d in range(c):
-            gap += root[c, d] * trace[NOISE, d]
-        bound = gap * scale
-        chance = cdf(bound)
-        noise = minimum(quantile(chance * where(is_step, rank[c], 0.5)), bound)
-        trace[BOUND, c], trace[NOISE, c], trace[CHANCE, c] = maximum(bound, -FAR), noise, chance
-        mean[c] = minimum(gap + root[c, c] * noise, 0.0)
-        likelihood = maximum(likelihood * maximum(chance, _LEAST), _LEAST)
+            difference += root[c, d] * trace[NOISE, d]
+        bound = difference * scale
+        probability = cdf(bound)
+        noise = minimum(quantile(probability * where(is_step, rank[c], 0.5)), bound)
+        trace[BOUND, c] = maximum(bound, -FAR)
+        trace[NOISE, c] = noise
+        trace[PROBABILITY, c] = probability
+        mean[c] = minimum(difference + root[c, c] * noise, 0.0)
+        likelihood = maximum(likelihood * maximum(probability, _MIN_PROBABILITY), _MIN_PROBABILITY)
     chosen = -value_at(mean, choice)
     for c in range(len(mean)):
         out[c] = where(is_step, where(choice == c, 0.0, mean[c]) + chosen, rank[c])
@@ -136,6 +165,7 @@ def value_at(values: Lanes, position: Lanes) -> Lanes:
 
 @routine
 def set_root(roots: Singles, state: Lanes, choice: Lanes, root: Lanes) -> None:
+    """Set `root` to the Cholesky factor of the differences' covariance, for each lane's state and choice."""
     case = truncated(state * (len(root) + 1) + choice)
     for c in range(len(root)):
         for d in range(c + 1):

@@ -1,4 +1,4 @@
-"""Look ahead from each lane's particle: to the next choice, and through the rest of the visit."""
+"""Simulate forward from each lane's particle: the next choice, and the rest of the visit."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from sojourn.kernels.lanes import (
     zeros,
 )
 from sojourn.kernels.paths.choices import draw_given_choice
-from sojourn.kernels.paths.layout import Forecasts, Outlook, Population, Questions
+from sojourn.kernels.paths.layout import ForecastParams, Forecasts, Population, Requests, Singles
 from sojourn.kernels.paths.means import by_state, set_means, set_row
 from sojourn.kernels.paths.states import next_state
 
@@ -28,87 +28,104 @@ class Origin(NamedTuple):
     """Some particles, just before a choice."""
 
     coefficients: Lanes
-    moves: Lanes
+    transitions: Lanes
     state: Lanes
     mean: Lanes
     weight: Lanes
 
 
 class Scratch(NamedTuple):
+    """Scratch arrays for one step."""
+
     x: Lanes
     row: Lanes
     mean: Lanes
     noise: Lanes
     utility: Lanes
     views: Lanes
-    by_state: Lanes
+    state_weights: Lanes
 
 
 @allocating
 def scratch(population: Population) -> Scratch:
+    """A new `Scratch`."""
     count, size, regressors = population.coefficients.shape
-    x, row = zeros((population.demographic.shape[2],)), zeros((regressors + 1,))
+    x = zeros((population.demographic.shape[2],))
+    row = zeros((regressors + 1,))
     return Scratch(x, row, zeros((size,)), zeros((size,)), zeros((size,)), zeros((size,)), zeros((count,)))
 
 
 @lanewise
 def add_next_choice(
-    outlook: Outlook, origin: Origin, answer: int, out: Forecasts, work: Scratch, stream: Lanes
+    params: ForecastParams, origin: Origin, answer: int, out: Forecasts, work: Scratch, stream: Lanes
 ) -> None:
-    """The coming choice's chances, and those of its state."""
+    """Add the weighted probabilities of the coming choice, by GHK, and of its state to the row `answer` of `out`."""
     for s in range(out.state.shape[1]):
         out.state[answer, s] += total(where(origin.state == s, origin.weight, 0.0))
     for c in range(out.next.shape[1]):
-        chance = draw_given_choice(outlook.roots, c, origin.state, origin.mean, work.noise, work.utility, stream)
-        out.next[answer, c] += total(origin.weight * chance)
+        probability = draw_given_choice(params.roots, c, origin.state, origin.mean, work.noise, work.utility, stream)
+        out.next[answer, c] += total(origin.weight * probability)
 
 
 @routine
 def roll_out(
     population: Population,
-    outlook: Outlook,
-    questions: Questions,
+    params: ForecastParams,
+    requests: Requests,
+    future: Singles,
     origin: Origin,
     answer: int,
     out: Forecasts,
     work: Scratch,
     stream: Lanes,
 ) -> None:
-    """Add the weighted outcomes to one row of `out`."""
-    coefficients, moves, state, first_mean, weight = origin
-    x, row, mean, noise, utility, views, by_states = work
-    size, target, knots = len(mean), outlook.target, questions.knots
-    unconverted, converts, page, knot = weight, fill(0.0), fill(0.0), 0
+    """Simulate the visit up to its horizon, and add the weighted outcomes to the row `answer` of `out`.
+
+    `future` takes the place of `requests.future`, so that a scenario can have its own.
+    """
+    coefficients, transitions, state, first_mean, weight = origin
+    x, row, mean, noise, utility, views, state_weights = work
+    size = len(mean)
+    conversion_page = params.conversion_page
+    knots = requests.knots
+    unconverted = weight
+    converts = fill(0.0)
+    page = fill(0.0)
+    knot = 0
     for c in range(size):
-        mean[c], views[c] = first_mean[c], fill(0.0)
-    for step in range(questions.horizon[answer]):
+        mean[c] = first_mean[c]
+        views[c] = fill(0.0)
+    for step in range(requests.horizon[answer]):
         if step:
             knot += step > knots[knot + 1]
             part = (step - knots[knot]) / (knots[knot + 1] - knots[knot])
             for k in range(len(x)):
-                x[k] = fill(
-                    (1 - part) * questions.future[answer, knot, k] + part * questions.future[answer, knot + 1, k]
-                )
-            for factor in range(outlook.spread.shape[1]):
+                x[k] = fill((1 - part) * future[answer, knot, k] + part * future[answer, knot + 1, k])
+            for factor in range(params.covariate_root.shape[1]):
                 value = normal(stream)
                 for k in range(len(x)):
-                    x[k] += outlook.spread[k, factor] * value
+                    x[k] += params.covariate_root[k, factor] * value
             set_row(population.lags, x, utility, fill(0.0), page, row)
-            state = next_state(moves, outlook.link, state, by_states, stream)
+            state = next_state(transitions, params.link, state, state_weights, stream)
             set_means(population, coefficients, state, row, mean)
-        before, page, best = page, fill(size), fill(0.0)
+        before = page
+        page = fill(size)
+        best = fill(0.0)
         for c in range(size):
-            noise[c], value = normal(stream), mean[c]
+            noise[c] = normal(stream)
+            value = mean[c]
             for d in range(c + 1):
                 value += by_state(population.root, state, c, d) * noise[d]
-            utility[c], page, best = value, where(value > best, c, page), maximum(value, best)
-        if target >= 0:
-            converts += unconverted * _chance_given_rivals(population, state, mean, utility, target)
+            utility[c] = value
+            page = where(value > best, c, page)
+            best = maximum(value, best)
+        if conversion_page >= 0:
+            converts += unconverted * _probability_given_others(population, state, mean, utility, conversion_page)
         if step == 1:
             for i in range(WIDTH):
                 out.paths[answer, min(int(lane(before, i)), size - 1), int(lane(page, i))] += lane(weight, i)
         weight = where(page == size, 0.0, weight)
-        unconverted = where((page == size) | (page == target), 0.0, unconverted)
+        unconverted = where((page == size) | (page == conversion_page), 0.0, unconverted)
         for c in range(size):
             views[c] += where(page == c, weight, 0.0)
             if step < out.ahead.shape[1]:
@@ -117,16 +134,20 @@ def roll_out(
             break
     out.conversion[answer] += total(converts)
     for c in range(size):
-        out.left[answer, c] += total(views[c])
+        out.views_left[answer, c] += total(views[c])
 
 
 @lanewise
-def _chance_given_rivals(population: Population, state: Lanes, mean: Lanes, utility: Lanes, c: int) -> Lanes:
-    """That `c` is chosen, given the other utilities. For a rare page this is far less noisy than counting."""
-    pull, rival = fill(0.0), fill(0.0)
+def _probability_given_others(population: Population, state: Lanes, mean: Lanes, utility: Lanes, c: int) -> Lanes:
+    """The probability that `c` is chosen, given the other utilities.
+
+    This Rao-Blackwellisation is far less noisy than counting, for a rare page.
+    """
+    weighted_errors = fill(0.0)
+    best_other = fill(0.0)
     for d in range(len(mean)):
         if d != c:
-            pull += by_state(population.precision, state, c, d) * (utility[d] - mean[d])
-            rival = maximum(rival, utility[d])
+            weighted_errors += by_state(population.precision, state, c, d) * (utility[d] - mean[d])
+            best_other = maximum(best_other, utility[d])
     precision = by_state(population.precision, state, c, c)
-    return cdf((mean[c] - pull / precision - rival) * sqrt(precision))
+    return cdf((mean[c] - weighted_errors / precision - best_other) * sqrt(precision))

@@ -22,17 +22,29 @@ from sojourn.kernels.paths.means import by_state, own_coefficients, set_means, s
 def draw_utilities(
     tiles: Tiles, population: Population, utilities: Singles, states: Singles, deviations: Singles, seeds: Stream
 ) -> None:
-    """Each U_t given its choice and its neighbours. An entry's prior is standard normal."""
-    link, page, landing, x = lanes(tiles.link), lanes(tiles.page), lanes(tiles.landing), lanes(tiles.x)
-    demographics, utility, state, own = lanes(tiles.demographics), lanes(utilities), lanes(states), lanes(deviations)
+    """Draw each U_t, in place, given its choice and its neighbours. An entry's prior is standard normal."""
+    link = lanes(tiles.link)
+    page = lanes(tiles.page)
+    landing = lanes(tiles.landing)
+    x = lanes(tiles.x)
+    demographics = lanes(tiles.demographics)
+    utility = lanes(utilities)
+    state = lanes(states)
+    own = lanes(deviations)
     count, categories, regressors = population.coefficients.shape
-    choice, stream, lags = lanes(tiles.choice), lanes(seeds), population.lags
-    coefficients, row = zeros((count, categories, regressors)), zeros((regressors + 1,))
-    pull, stiffness = zeros((count, categories, lags)), zeros((count, lags, lags))
-    mean, slope, curvature = zeros((categories,)), zeros((categories,)), zeros((categories, categories))
+    choice = lanes(tiles.choice)
+    stream = lanes(seeds)
+    lags = population.lags
+    coefficients = zeros((count, categories, regressors))
+    row = zeros((regressors + 1,))
+    weighted_lags = zeros((count, categories, lags))
+    lag_curvature = zeros((count, lags, lags))
+    mean = zeros((categories,))
+    gradient = zeros((categories,))
+    curvature = zeros((categories, categories))
     for tile in range(len(own)):
         own_coefficients(population, demographics[tile], own[tile], coefficients)
-        _set_lag_terms(population.precision, coefficients, x.shape[1], pull, stiffness)
+        _set_lag_terms(population.precision, coefficients, x.shape[1], weighted_lags, lag_curvature)
         for t in members(tiles.slots, tile):
             is_step = link[t] >= FRESH
             set_row(lags, x[t], utility[t - 1], landing[t], page[t], row)
@@ -43,7 +55,7 @@ def draw_utilities(
                     precision = by_state(population.precision, state[t], c, d)
                     curvature[c, d] = where(is_step, precision, 1.0 if c == d else 0.0)
                     value += precision * (mean[d] - utility[t, d])
-                slope[c] = where(is_step, value, -utility[t, c])
+                gradient[c] = where(is_step, value, -utility[t, c])
             if lags and t + 1 < tiles.slots[tile + 1]:
                 set_row(lags, x[t + 1], utility[t], landing[t + 1], page[t + 1], row)
                 set_means(population, coefficients, state[t + 1], row, mean)
@@ -52,42 +64,44 @@ def draw_utilities(
                     for c in range(categories):
                         value = fill(0.0)
                         for d in range(categories):
-                            value += pull[s, d, c] * (utility[t + 1, d] - mean[d])
-                            curvature[c, d] += follows * stiffness[s, c, d]
-                        slope[c] += follows * value
-            _redraw(utility[t], choice[t], slope, curvature, stream)
+                            value += weighted_lags[s, d, c] * (utility[t + 1, d] - mean[d])
+                            curvature[c, d] += follows * lag_curvature[s, c, d]
+                        gradient[c] += follows * value
+            _redraw(utility[t], choice[t], gradient, curvature, stream)
 
 
 @routine
-def _set_lag_terms(precision: Singles, coefficients: Lanes, first: int, pull: Lanes, stiffness: Lanes) -> None:
-    """Σ⁻¹Φ and Φ'Σ⁻¹Φ, where Φ starts at the regressor `first`."""
-    lags = pull.shape[2]
-    for s in range(len(pull)):
+def _set_lag_terms(
+    precision: Singles, coefficients: Lanes, first: int, weighted_lags: Lanes, lag_curvature: Lanes
+) -> None:
+    """Set `weighted_lags` to Σ⁻¹Φ and `lag_curvature` to Φ'Σ⁻¹Φ, where Φ starts at the regressor `first`."""
+    lags = weighted_lags.shape[2]
+    for s in range(len(weighted_lags)):
         for j in range(lags):
             for c in range(lags):
                 value = fill(0.0)
                 for d in range(lags):
                     value += precision[s, c, d] * coefficients[s, d, at(first + j)]
-                pull[s, c, j] = value
+                weighted_lags[s, c, j] = value
             for k in range(j + 1):
                 value = fill(0.0)
                 for d in range(lags):
-                    value += coefficients[s, d, at(first + k)] * pull[s, d, j]
-                stiffness[s, j, k] = stiffness[s, k, j] = value
+                    value += coefficients[s, d, at(first + k)] * weighted_lags[s, d, j]
+                lag_curvature[s, j, k] = lag_curvature[s, k, j] = value
 
 
 @lanewise
-def _redraw(utility: Lanes, choice: Lanes, slope: Lanes, curvature: Lanes, stream: Lanes) -> None:
-    """One category at a time, from the slope and the curvature of the log density at the present values."""
+def _redraw(utility: Lanes, choice: Lanes, gradient: Lanes, curvature: Lanes, stream: Lanes) -> None:
+    """Draw each category's truncated normal in turn, from the log density's gradient and negative Hessian."""
     for c in range(len(utility)):
-        rival = fill(0.0)
+        best_other = fill(0.0)
         for d in range(len(utility)):
             if d != c:
-                rival = maximum(rival, utility[d])
+                best_other = maximum(best_other, utility[d])
         root = where(choice == c, -1.0, 1.0) * sqrt(curvature[c, c])  # the chosen one is truncated from below
-        mean = utility[c] + slope[c] / curvature[c, c]
-        draw = mean + below((rival - mean) * root, stream)[0] / root
-        draw = where(choice == c, maximum(draw, rival), minimum(draw, rival))  # against rounding
+        mean = utility[c] + gradient[c] / curvature[c, c]
+        draw = mean + below((best_other - mean) * root, stream)[0] / root
+        draw = where(choice == c, maximum(draw, best_other), minimum(draw, best_other))  # against rounding
         for d in range(c + 1, len(utility)):
-            slope[d] -= curvature[c, d] * (draw - utility[c])
+            gradient[d] -= curvature[c, d] * (draw - utility[c])
         utility[c] = draw

@@ -1,157 +1,169 @@
 """What is fixed once for all shards and saved with the run: the categories, the design columns and their scales."""
 
+from collections import Counter
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from pydantic import BaseModel
+from pydantic import AliasChoices, BaseModel, Field
 
-from sojourn.kernels.paths.layout import Index
+from sojourn.kernels.paths.layout import UNKNOWN, Singles
 from sojourn.modelling.design import Design, Levels, find_levels
+from sojourn.modelling.encoding import ScaledDesign, missing_value_warnings
 from sojourn.modelling.formulas import parse
 from sojourn.modelling.shards import Shards
-from sojourn.models.paths.visits import COVARIATES, DEMOGRAPHICS, Visits, changes
-from sojourn.schemas.errors import InputError, quoted
+from sojourn.models.paths.data.visits import COVARIATES, DEMOGRAPHICS, Visits, run_starts, running_total
+from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import EXIT, Pages, PathsJob, PathsSpec
-from sojourn.statistics.arrays import Floats
+from sojourn.statistics.arrays import Arrays, Flags, Floats, Integers
 from sojourn.statistics.moments import Moments, require_full_rank
 
 MAX_CATEGORIES = 24
 MAX_COLUMNS = 400  # of covariates times demographics
-FEW_VIEWS = 30
+MIN_CHANGING_SHARE = 0.01  # of the later views; a column that changes on more of them varies within visits
 LANDING = "landing"
-
-Columns = dict[str, NDArray[Any]]
-
-
-class Scaled(BaseModel, frozen=True):
-    """A design whose columns are centred. One that is no flag is also scaled to vary as much as an even flag does."""
-
-    design: Design
-    mean: list[float]
-    scale: list[float]
-
-    @classmethod
-    def fix(cls, design: Design, moments: Moments) -> Self:
-        require_full_rank(moments, design.terms, design.key)
-        is_flag = np.isclose(moments.sd**2, moments.mean * (1 - moments.mean))
-        return cls(design=design, mean=moments.mean.tolist(), scale=np.where(is_flag, 1, 2 * moments.sd).tolist())
-
-    def matrix(self, columns: Columns) -> Floats:
-        """A missing value or an unseen level counts as the mean."""
-        return np.nan_to_num((_raw(self.design, columns) - self.mean) / self.scale)
+_UNITS = {COVARIATES: "views", DEMOGRAPHICS: "customers"}  # what each formula has a row for
 
 
-class Fleeting(BaseModel, frozen=True):
-    """The covariates that change from view to view in a way that cannot be foreseen, and how they vary, once scaled."""
+class TimeVarying(BaseModel, frozen=True):
+    """The normal distribution of the scaled covariates that change unforeseeably from view to view."""
 
     positions: list[int]  # among the covariates, of which the intercept is 0
     mean: list[float]
     covariance: list[list[float]]
 
     @classmethod
-    def fix(cls, scaled: Scaled, later: Moments, changed: dict[str, int]) -> Self:
-        """`later` is of the views after a visit's first, and `changed` counts those on which each column changed."""
-        design, views = scaled.design, later.count.max(initial=1)
-        changing = {name for name, count in changed.items() if count > 0.01 * views} - {"depth"}
-        kept = [number for number, term in enumerate(design.terms) if design.uses(term) & changing]
-        mean = (later.mean - scaled.mean) / scaled.scale
+    def fix(cls, scaled: ScaledDesign, later: Moments, changes: dict[str, int]) -> Self:
+        """From the moments of the views after a visit's first, and the number on which each column changed."""
+        views = later.count.max(initial=1)
+        changing = {name for name, count in changes.items() if count > MIN_CHANGING_SHARE * views} - {"depth"}
+        kept = [number for number, term in enumerate(scaled.terms) if scaled.design.uses(term) & changing]
+        mean = (later.mean - scaled.centre) / scaled.scale
         covariance = later.scatter / views / np.outer(scaled.scale, scaled.scale)
-        return cls(
-            positions=[1 + k for k in kept], mean=mean[kept].tolist(), covariance=covariance[kept][:, kept].tolist()
-        )
+        positions = [1 + number for number in kept]
+        return cls(positions=positions, mean=mean[kept].tolist(), covariance=covariance[kept][:, kept].tolist())
 
-    def spread(self, covariates: int) -> NDArray[np.float32]:
+    def root(self, covariates: int) -> Singles:
+        """A square root of the covariance, of shape (covariates, time-varying ones). The others' rows are 0."""
         size = len(self.positions)
         variances, axes = np.linalg.eigh(np.reshape(self.covariance, (size, size)))
-        spread = np.zeros((covariates, size), np.float32)
-        spread[self.positions] = axes * np.sqrt(variances.clip(0))
-        return spread
+        root = np.zeros((covariates, size), np.float32)
+        root[self.positions] = axes * np.sqrt(variances.clip(0))
+        return root
 
 
 class Encoding(BaseModel, frozen=True):
+    """How views become numbers: the categories, and the designs of both formulas."""
+
     spec: PathsSpec
-    categories: list[str]  # the first has the error variance 1
+    categories: list[str]  # the first is the reference
     default: str  # stands in for a category that the fit never saw
     conversion: str | None  # None if nobody reached it
-    covariates: Scaled
-    demographics: Scaled
-    fleeting: Fleeting
+    covariates: ScaledDesign
+    demographics: ScaledDesign
+    time_varying: TimeVarying = Field(
+        validation_alias=AliasChoices("fleeting", "time_varying"), serialization_alias="fleeting"
+    )
 
     @property
     def choices(self) -> list[str]:
+        """The alternatives at each view: the categories, and last exit."""
         return [*self.categories, EXIT]
 
     @property
-    def target(self) -> int:
-        """The position of the conversion page, or -1."""
+    def conversion_page(self) -> int:
+        """The position of the conversion page among the categories, or -1."""
         return self.categories.index(self.conversion) if self.conversion else -1
 
     @property
     def terms(self) -> list[str]:
-        return ["Intercept", *self.covariates.design.terms]
+        """The names of the columns of `covariate_matrix`."""
+        return ["Intercept", *self.covariates.terms]
 
     @property
     def page_terms(self) -> list[str]:
+        """The names of the effects of the page in view, of a visit's first view, and of their products."""
         return _page_terms(self.spec, self.categories)
 
-    @property
-    def blocks(self) -> list[str]:
-        """The groups of coefficients in which customers differ."""
-        present = {"intercept": True, "covariates": len(self.terms) > 1, "lags": self.spec.lag}
-        return [name for name in present if present[name] and self.spec.heterogeneity]
-
-    def pages(self, visits: Visits) -> Index:
+    def pages(self, visits: Visits) -> Integers:
+        """Each view's position in `categories`. One that the fit never saw is the default, or else the first."""
         position = {name: number for number, name in enumerate(self.categories)}
-        return np.array([position.get(name, position.get(self.default, 0)) for name in visits.names])[visits.category]
+        fallback = position.get(self.default, 0)
+        return np.array([position.get(name, fallback) for name in visits.names])[visits.category]
 
-    def x(self, columns: Columns) -> NDArray[np.float32]:
-        return np.insert(self.covariates.matrix(columns).astype(np.float32, order="C"), 0, 1, axis=1)
+    def next_choices(self, visits: Visits) -> Integers:
+        """The position in `choices` of what followed each view, or UNKNOWN where the visit may yet go on."""
+        next_page = np.roll(self.pages(visits), -1)
+        return np.select([visits.is_open, visits.is_last], [UNKNOWN, len(self.categories)], next_page)
+
+    def has_converted(self, visits: Visits) -> Flags:
+        """Whether each view's visit has reached the conversion page by then."""
+        return running_total(self.pages(visits) == self.conversion_page, visits.is_landing) > 0
+
+    def covariate_matrix(self, columns: Arrays) -> Singles:
+        """x_t, of shape (views, terms): 1, and the scaled covariates."""
+        scaled = self.covariates.matrix(columns, _rows(columns)).astype(np.float32, order="C")
+        return np.ascontiguousarray(np.insert(scaled, 0, 1, axis=1))
+
+    def demographic_matrix(self, first_views: Arrays) -> Floats:
+        """r_i, of shape (customers, demographics), from the columns at each customer's first view."""
+        return self.demographics.matrix(first_views, _rows(first_views))
+
+    def covariates_ahead(self, columns: Arrays, steps: Integers) -> Singles:
+        """The expected x so many `steps` after each view, of shape (views, steps, terms).
+
+        Depth grows, time-varying covariates take their mean, and all else stays as it is.
+        """
+        design = self.covariates.design
+        views = _rows(columns)
+        used = {"depth", *parse(design.formula, design.key).columns()}
+        ahead = {name: np.repeat(columns[name], len(steps)) for name in used}
+        ahead["depth"] = ahead["depth"] + np.tile(steps, views)
+        x = self.covariate_matrix(ahead)
+        x[:, self.time_varying.positions] = self.time_varying.mean
+        return x.reshape(views, len(steps), len(self.terms))
 
 
 def fix_encoding(
     job: PathsJob, everyone: Shards[Visits], fitted: Shards[Visits], earlier: list[str]
 ) -> tuple[Encoding, list[str]]:
-    """The encoding and warnings. Categories go by their views, but those that were there `earlier` keep their order."""
-    spec, views = job.spec, everyone.total(_views)
-    check_categories(job.pages, views)
-    by_views = sorted(views, key=lambda name: (-views[name], name))
-    categories = list(dict.fromkeys([*(name for name in earlier if name in views), *by_views]))
+    """The encoding, and warnings of missing values.
 
-    formulas = {COVARIATES: spec.covariates, DEMOGRAPHICS: spec.demographics}
-    levels = fitted.total(partial(_levels, formulas))
-    # The model always has an intercept, which decides the levels that each term drops.
-    designs = [
-        Design.fix(f"{text.strip() or 1} + 1", key, levels[key], intercept=False) for key, text in formulas.items()
-    ]
-    designs[0] = designs[0].apart_from(_page_terms(spec, categories))
-    if (1 + len(designs[0].terms)) * (1 + len(designs[1].terms)) > MAX_COLUMNS:
-        raise InputError(
-            f"{COVARIATES} has {len(designs[0].terms)} columns and {DEMOGRAPHICS} {len(designs[1].terms)}. Each pair "
-            f"has an effect, and there can be at most {MAX_COLUMNS}. Drop some, or group their rare levels."
-        )
+    The categories are those of `everyone`, commonest first, but those that an `earlier` fit had keep their order.
+    Levels and scales come from the `fitted` customers alone.
+    """
+    views = everyone.total(_count_views)
+    check_categories(job.pages, views)
+    commonest_first = sorted(views, key=lambda name: (-views[name], name))
+    inherited = [name for name in earlier if name in views]
+    categories = list(dict.fromkeys(inherited + commonest_first))
+
+    designs = _fix_designs(job.spec, categories, fitted)
     moments = fitted.total(partial(_moments, designs))
-    covariates = Scaled.fix(designs[0], moments[0][0])
+    scaled = {}
+    warnings = []
+    for key, design in designs.items():
+        found, rows = moments[key]
+        require_full_rank(found, design.terms, key)
+        scaled[key] = ScaledDesign.fix(design, found)
+        warnings += missing_value_warnings(design, found, rows, _UNITS[key])
+
+    later, changes = fitted.total(partial(_later_views, designs[COVARIATES]))
     encoding = Encoding(
-        spec=spec,
+        spec=job.spec,
         categories=categories,
         default=job.pages.default,
         conversion=job.pages.conversion if job.pages.conversion in views else None,
-        covariates=covariates,
-        demographics=Scaled.fix(designs[1], moments[1][0]),
-        fleeting=Fleeting.fix(covariates, *fitted.total(partial(_later_views, designs[0]))),
+        covariates=scaled[COVARIATES],
+        demographics=scaled[DEMOGRAPHICS],
+        time_varying=TimeVarying.fix(scaled[COVARIATES], later, changes),
     )
-    warnings = []
-    for design, (found, rows), unit in zip(designs, moments, ("views", "customers"), strict=True):
-        if lacking := [term for term, count in zip(design.terms, found.count, strict=True) if count < rows]:
-            most = rows - int(found.count.min())
-            warnings.append(f"{design.key}: up to {most:,} {unit} lack {quoted(lacking, 4)}, and count as average.")
     return encoding, warnings
 
 
 def check_categories(pages: Pages, views: dict[str, int]) -> None:
+    """Refuse a log whose `views` by category are none, or are in too many categories, or in one named like exit."""
     if not views:
         raise InputError(
             "The log has no page view of the site. Check pages.site; and if the site has another name for a view, "
@@ -164,51 +176,73 @@ def check_categories(pages: Pages, views: dict[str, int]) -> None:
         raise InputError(f'{source} has the value "{EXIT}", which stands for the end of a visit. Rename or drop it.')
 
 
-def category_warnings(pages: Pages, views: dict[str, int]) -> list[str]:
-    warnings = []
-    if absent := [name for name in pages.declared if name not in views and name != pages.conversion]:
-        warnings.append(f"No view is in the category {quoted(absent)}, so it is left out. Check pages.rules.")
-    if pages.conversion and pages.conversion not in views:
-        warnings.append(
-            f'Nobody reached the conversion page "{pages.conversion}", so no chance of conversion is given. '
-            "`sojourn check` shows what each category caught."
+def common_positions(names: list[str], others: list[str]) -> tuple[list[int], list[int]]:
+    """The positions in each list of the names that both have, which match one fit's labels to another's."""
+    both = [name for name in names if name in others]
+    return [names.index(name) for name in both], [others.index(name) for name in both]
+
+
+def _fix_designs(spec: PathsSpec, categories: list[str], fitted: Shards[Visits]) -> dict[str, Design]:
+    """The design of each formula, by its key in the job."""
+    formulas = {COVARIATES: spec.covariates, DEMOGRAPHICS: spec.demographics}
+    levels = fitted.total(partial(_levels, formulas))
+    designs = {}
+    for key, text in formulas.items():
+        # The model always has an intercept, which decides the levels that each term drops.
+        designs[key] = Design.fix(f"{text.strip() or 1} + 1", key, levels[key], intercept=False)
+    designs[COVARIATES] = designs[COVARIATES].apart_from(_page_terms(spec, categories))
+
+    covariates = len(designs[COVARIATES].terms)
+    demographics = len(designs[DEMOGRAPHICS].terms)
+    if (1 + covariates) * (1 + demographics) > MAX_COLUMNS:
+        raise InputError(
+            f"{COVARIATES} has {covariates} columns and {DEMOGRAPHICS} {demographics}. Each pair "
+            f"has an effect, and there can be at most {MAX_COLUMNS}. Drop some, or group their rare levels."
         )
-    if rare := [name for name, count in views.items() if count < FEW_VIEWS]:
-        warnings.append(f"Fewer than {FEW_VIEWS} views are in {quoted(sorted(rare))}, so its estimates are rough.")
-    return warnings
-
-
-def first_views(visits: Visits) -> Columns:
-    return {name: values[visits.is_first] for name, values in visits.columns.items()}
+    return designs
 
 
 def _page_terms(spec: PathsSpec, categories: list[str]) -> list[str]:
+    if not spec.current_page:
+        return []
     current = [f"current[T.{name}]" for name in categories[1:]]
-    return [LANDING, *current, *(f"{LANDING}:{term}" for term in current)] if spec.current_page else []
+    return [LANDING, *current, *(f"{LANDING}:{term}" for term in current)]
 
 
-def _raw(design: Design, columns: Columns) -> Floats:
-    return design.matrix(columns, len(columns["depth"]))
+def _rows(columns: Arrays) -> int:
+    return len(columns["depth"])
 
 
-def _views(visits: Visits) -> dict[str, int]:
-    views: dict[str, int] = {}
+def _columns_for(key: str, visits: Visits) -> Arrays:
+    """The rows that a formula is read at."""
+    return visits.columns if key == COVARIATES else visits.columns_at(visits.is_first)
+
+
+def _count_views(visits: Visits) -> dict[str, int]:
+    views: Counter[str] = Counter()
     for code, count in zip(*np.unique(visits.category, return_counts=True), strict=True):
-        views[visits.names[code]] = views.get(visits.names[code], 0) + int(count)
-    return views
+        views[visits.names[code]] += int(count)
+    return dict(views)
 
 
 def _levels(formulas: dict[str, str], visits: Visits) -> dict[str, Levels]:
-    rows = {COVARIATES: visits.columns, DEMOGRAPHICS: first_views(visits)}
-    return {key: find_levels(parse(text, key), rows[key]) for key, text in formulas.items()}
+    return {key: find_levels(parse(text, key), _columns_for(key, visits)) for key, text in formulas.items()}
 
 
-def _moments(designs: list[Design], visits: Visits) -> tuple[tuple[Moments, int], ...]:
-    matrices = [_raw(designs[0], visits.columns), _raw(designs[1], first_views(visits))]
-    return tuple((Moments.of(matrix), len(matrix)) for matrix in matrices)
+def _moments(designs: dict[str, Design], visits: Visits) -> dict[str, tuple[Moments, int]]:
+    """The moments of each design's columns, and its number of rows."""
+    moments = {}
+    for key, design in designs.items():
+        columns = _columns_for(key, visits)
+        moments[key] = Moments.of(design.matrix(columns, _rows(columns))), _rows(columns)
+    return moments
 
 
 def _later_views(design: Design, visits: Visits) -> tuple[Moments, dict[str, int]]:
-    later, used = ~visits.is_landing, parse(design.formula, design.key).columns()
-    changed = {name: int(changes(pd.factorize(visits.columns[name])[0])[later].sum()) for name in used}
-    return Moments.of(_raw(design, visits.columns)[later]), changed
+    """Over the views after a visit's first: the design's moments, and how often each input column changed."""
+    is_later = ~visits.is_landing
+    changes = {}
+    for name in parse(design.formula, design.key).columns():
+        codes = pd.factorize(visits.columns[name])[0]
+        changes[name] = int(run_starts(codes)[is_later].sum())
+    return Moments.of(design.matrix(visits.columns, len(visits))[is_later]), changes

@@ -1,30 +1,29 @@
 """The paths model, as the pipeline sees it."""
 
 from sojourn.modelling.model import Model
-from sojourn.models.paths import inputs
-from sojourn.models.paths.catches import explain
-from sojourn.models.paths.cost import cost
 from sojourn.models.paths.draft import draft
-from sojourn.models.paths.estimate import estimate
-from sojourn.models.paths.findings import report
-from sojourn.models.paths.predictor import predictor
-from sojourn.models.paths.simulate import simulate
-from sojourn.models.paths.surprise import losses
+from sojourn.models.paths.evaluate.holdout import validation_losses
+from sojourn.models.paths.fit.fit import cost, dry_run, fit
+from sojourn.models.paths.inputs.rule_coverage import explain
+from sojourn.models.paths.inputs.tables import count, screen, tables
+from sojourn.models.paths.predict import predictor
+from sojourn.models.paths.report.report import report
+from sojourn.models.paths.simulate.simulate import simulate
 from sojourn.schemas.paths import PathsJob
 
 MODEL = Model(
     job_type=PathsJob,
-    tables=inputs.tables,
-    screen=inputs.screen,
-    dry_run=inputs.dry_run,
-    count=inputs.count,
-    estimate=estimate,
+    tables=tables,
+    screen=screen,
+    dry_run=dry_run,
+    count=count,
+    estimate=fit,
     report=report,
     simulate=simulate,
     cost=cost,
     draft=draft,
     predictor=predictor,
-    losses=losses,
+    losses=validation_losses,
     headline=("prediction", "state_share", "start", "switch_rate"),
     explain=explain,
 )
