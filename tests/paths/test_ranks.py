@@ -106,6 +106,27 @@ def test_a_few_of_many_shards_measure_the_metric_for_all():
     assert_near(log_ratios.mean(), 0, error, ceiling=0.2, freedom=len(log_ratios) - 1)
 
 
+@pytest.mark.parametrize(
+    ("lost_likelihood", "diverges"),
+    [(0, False), (50, False), (2000, True), (np.inf, True), (np.nan, True)],
+)
+def test_a_trajectory_reports_its_acceptance_and_whether_it_diverged(lost_likelihood, diverges):
+    """The steps are so short that the energy error is all but the likelihood that is taken away at the end."""
+    case = Ranked({})
+    latent = reference.for_sampler(case.exogenous, case.customers, case.history)[1]
+    chain = hamiltonian.initial_state(case.structure, case.params._replace(sweeps=1), case.rng)
+    chain = chain._replace(adaptation=chain.adaptation._replace(step_size=0.001))
+    *earlier, last = hamiltonian.steps(case.structure)
+    for step in earlier:
+        chain = step.update(chain, step.local(case.shard, latent, step.broadcast(chain), case.rng), case.rng)
+    sums = last.local(case.shard, latent, last.broadcast(chain), case.rng)
+    transition = last.transition(chain, sums._replace(log_likelihood=sums.log_likelihood - lost_likelihood), case.rng)
+    assert transition.diverging is diverges
+    assert transition.acceptance["hamiltonian"] == pytest.approx(0 if lost_likelihood else 1, abs=0.02)
+    if lost_likelihood:
+        np.testing.assert_array_equal(transition.params.params.weights, case.params.weights)
+
+
 def test_the_prior_is_that_of_an_inverse_wishart_over_its_first_entry():
     case = Ranked({})
     structure = case.structure
@@ -171,7 +192,8 @@ def test_states_against_enumeration():
     case.latent.states[:] = reference.to_lanes(paths[first], by_slot=True)
     for _ in range(40):
         case.latent.utilities[:] = reference.to_lanes(np.repeat(ranks, COPIES, axis=0), by_slot=True)
-        draw_ranked_states(*given, stream, transitions)
+        accepted, proposed = draw_ranked_states(*given, stream, transitions)
+    assert 0 < accepted < proposed == 2 * COPIES  # the second visit depends on the first, so they share a proposal
 
     drawn = case.check_states(likelihoods)
     assert (drawn != first).mean() > (

@@ -26,6 +26,7 @@ from sojourn.jobs.loading import load_task
 from sojourn.jobs.simulate import write_simulation
 from sojourn.models.paths import model as paths
 from sojourn.models.paths.estimates.labels import relabel
+from sojourn.models.paths.estimation.hamiltonian import TARGET_ACCEPTANCE
 from sojourn.models.paths.evaluate.holdout import validation_losses
 from sojourn.models.paths.fitted import Fitted
 from sojourn.models.paths.simulate.shop import CATEGORIES
@@ -120,6 +121,15 @@ def test_the_run_folder(fitted):
     share = np.average(customers["state_2"].fillna(0), weights=customers["views"])
     assert share == pytest.approx(fitted.estimates.query("parameter == 'state_share'")["estimate"].iloc[1], abs=0.005)
     assert fitted.report.read_text().count("<svg") == 8
+
+
+def test_the_posterior_has_the_acceptance_rates(fitted):
+    stats = fitted.posterior["sample_stats"]
+    rates = stats["acceptance_rate"].mean(["chain", "draw"]).to_series()
+    assert set(rates.index) == {"hamiltonian", "hamiltonian_stationarity", "states", "weights"}
+    assert rates.between(0, 1, inclusive="right").all() and rates["states"] < 1
+    assert rates["hamiltonian"] == pytest.approx(TARGET_ACCEPTANCE, abs=0.15)
+    assert stats["diverging"].shape == (2, 200) and stats["diverging"].mean() < 0.1
 
 
 def test_a_prediction_uses_only_the_past(fitted, history):

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sojourn.kernels.paths.layout import Population
-from sojourn.modelling.sampler import Step
+from sojourn.modelling.sampler import Step, Transition
 from sojourn.models.paths.data.shard import Shard
 from sojourn.models.paths.estimation.coordinates import Coordinates
 from sojourn.models.paths.estimation.likelihood import FirstBroadcast, LikelihoodSums, evaluate, rank_and_evaluate
@@ -26,6 +26,7 @@ LEAPFROG_STEPS = 3
 TARGET_ACCEPTANCE = 0.7
 PERSISTENCE = 0.7  # the momentum's correlation from one sweep to the next: it is only partly refreshed
 MAX_STEP_SIZE = 0.8
+MAX_ENERGY_ERROR = 1000.0  # a trajectory with a larger one has diverged; Stan has the same limit
 STEP_JITTER = (0.7, 1.2)  # the range of the random factor on each trajectory's step size
 MIN_LAG_PROBABILITY = 0.2
 ADAPTATION_SWEEPS = 15  # divided by the sweeps so far, it is the learning rate of the adaptation
@@ -115,14 +116,22 @@ def _leapfrog(coordinates: Coordinates, chain: ChainState, sums: LikelihoodSums,
     return _drift(coordinates, chain, chain.trajectory.momentum + 2 * half_kick)
 
 
-def _accept_or_reject(coordinates: Coordinates, chain: ChainState, sums: LikelihoodSums, rng: Generator) -> ChainState:
-    """The last half kick, Metropolis's rule, and the adaptation. A rejection reverses the persisting momentum."""
+def _accept_or_reject(
+    coordinates: Coordinates, chain: ChainState, sums: LikelihoodSums, rng: Generator
+) -> Transition[ChainState]:
+    """The last half kick, Metropolis's rule, and the adaptation. A rejection reverses the persisting momentum.
+
+    It reports Metropolis's probability as "hamiltonian". A move of the lags that passes must also end where they are
+    stationary, and "hamiltonian_stationarity" says whether it did.
+    """
     params, adaptation, trajectory = chain
     proposal = _proposal(coordinates, chain)
     log_density, half_kick = _density_and_half_kick(coordinates, chain, sums)
     momentum = trajectory.momentum + half_kick
     energy_error = _energy(momentum, log_density) - trajectory.initial_energy
-    probability = math.exp(-max(energy_error, 0)) if math.isfinite(energy_error) else 0.0
+    has_diverged = not math.isfinite(energy_error) or energy_error > MAX_ENERGY_ERROR
+    probability = 0.0 if has_diverged else math.exp(-max(energy_error, 0))
+    acceptance = {"hamiltonian": probability}
 
     learning_rate = min(0.5, ADAPTATION_SWEEPS / params.sweeps)
     step_size = adaptation.step_size * math.exp(learning_rate * (probability - TARGET_ACCEPTANCE))
@@ -131,6 +140,7 @@ def _accept_or_reject(coordinates: Coordinates, chain: ChainState, sums: Likelih
     is_accepted = rng.random() < probability
     if is_accepted and trajectory.moving > coordinates.unrestricted:
         is_accepted = all(is_stationary(coordinates.structure, weights) for weights in proposal.weights)
+        acceptance["hamiltonian_stationarity"] = float(is_accepted)
         lag_probability = adaptation.lag_probability + learning_rate * (is_accepted - adaptation.lag_probability)
         adaptation = adaptation._replace(lag_probability=lag_probability)
 
@@ -138,7 +148,7 @@ def _accept_or_reject(coordinates: Coordinates, chain: ChainState, sums: Likelih
     chain = ChainState(
         proposal if is_accepted else params, adaptation, trajectory._replace(initial_momentum=persisting)
     )
-    return chain
+    return Transition(chain, acceptance, diverging=has_diverged)
 
 
 def _with_new_metric(coordinates: Coordinates, chain: ChainState, sums: LikelihoodSums) -> Adaptation:

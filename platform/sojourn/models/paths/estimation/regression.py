@@ -8,7 +8,7 @@ Throughout, `products` is the symmetric matrix [Z U]'[Z U] over the state's step
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -22,6 +22,14 @@ from sojourn.statistics.gaussian import draw_inverse_wishart_root
 # Drawing on the far side of the conditional mean (Adler 1981) nearly doubles the speed of the slow directions.
 OVERRELAXATION = -0.8
 _MIN_BRACKET = 1e-6  # radians; the slice sampler gives up below this
+
+
+class CovarianceDraw(NamedTuple):
+    """The outcome of `draw_covariance`."""
+
+    covariance: Floats
+    rescale: float  # what the state's weights and utilities must be multiplied by
+    is_accepted: bool  # always, in a model with lags
 
 
 @dataclass(frozen=True)
@@ -53,8 +61,13 @@ class _Conditional:
         return np.asarray(self.mean + OVERRELAXATION * (weights - self.mean) + noise)
 
 
-def draw_weights(structure: Structure, weights: Floats, covariance: Floats, products: Floats, rng: Generator) -> Floats:
-    """Draw the weights from their normal conditional, restricted to where every customer's Φ is stationary."""
+def draw_weights(
+    structure: Structure, weights: Floats, covariance: Floats, products: Floats, rng: Generator
+) -> tuple[Floats, bool]:
+    """Draw the weights from their normal conditional, restricted to where every customer's Φ is stationary.
+
+    Returns them, and False if they stayed as they were because the proposal broke that restriction.
+    """
     size = structure.columns
     gram = products[:size, :size]
     cross = products[size:, :size]
@@ -63,14 +76,16 @@ def draw_weights(structure: Structure, weights: Floats, covariance: Floats, prod
     # Which move is made must not depend on the present weights, so an independent draw decides.
     if is_stationary(structure, conditional.mean + conditional.noise(rng)):
         proposed = conditional.overrelaxed(weights, rng)
-        return proposed if is_stationary(structure, proposed) else weights
+        if is_stationary(structure, proposed):
+            return proposed, True
+        return weights, False
 
     weights = _slice_step(structure, conditional, weights, rng)
     free = ~structure.restricted
     unexplained = cross[:, free] - weights[:, ~free] @ gram[~free][:, free]
     given_lags = _Conditional.of(gram[free][:, free], unexplained, covariance, prior_sd[free])
     weights[:, free] = given_lags.overrelaxed(weights[:, free], rng)
-    return weights
+    return weights, True
 
 
 def _slice_step(structure: Structure, conditional: _Conditional, weights: Floats, rng: Generator) -> Floats:
@@ -93,8 +108,8 @@ def _slice_step(structure: Structure, conditional: _Conditional, weights: Floats
 
 def draw_covariance(
     structure: Structure, weights: Floats, covariance: Floats, products: Floats, rng: Generator
-) -> tuple[Floats, float]:
-    """The paper's step 7, with Σ[1, 1] = 1; and a factor by which the weights and the utilities must be multiplied.
+) -> CovarianceDraw:
+    """Draw Σ with Σ[1, 1] = 1: the paper's step 7.
 
     The prior is that of an inverse-Wishart matrix over its first entry. Without lags, nothing ties one view's scale to
     another's, so Σ is drawn free and all is then rescaled (Imai and van Dyk 2005), which mixes better.
@@ -107,7 +122,7 @@ def draw_covariance(
     scatter = to_errors @ products @ to_errors.T + working_scale * prior_scale
     df = prior_df + products[0, 0]  # the intercept's square counts the steps
     if structure.spec.lag:
-        return _draw_with_unit_variance(df, scatter, rng), 1.0
+        return CovarianceDraw(_draw_with_unit_variance(df, scatter, rng), rescale=1.0, is_accepted=True)
 
     root = draw_inverse_wishart_root(df, scatter, rng)
     factor = float(1 / root[0, 0])
@@ -115,8 +130,8 @@ def draw_covariance(
     squares = ((weights / priors.weight_sd(structure)) ** 2).sum()
     log_ratio = weights.size * math.log(factor) - squares * (factor**2 - 1) / 2
     if rng.standard_exponential() > -log_ratio:
-        return (root / root[0, 0]) @ (root / root[0, 0]).T, factor
-    return covariance, 1.0
+        return CovarianceDraw((root / root[0, 0]) @ (root / root[0, 0]).T, rescale=factor, is_accepted=True)
+    return CovarianceDraw(covariance, rescale=1.0, is_accepted=False)
 
 
 def _draw_with_unit_variance(df: float, scatter: Floats, rng: Generator) -> Floats:

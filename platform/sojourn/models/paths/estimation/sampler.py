@@ -18,7 +18,7 @@ from sojourn.kernels.paths.ranked_states import draw_ranked_states
 from sojourn.kernels.paths.ranks import from_ranks, to_ranks
 from sojourn.kernels.paths.states import add_occupancy, draw_states
 from sojourn.kernels.paths.utilities import draw_utilities
-from sojourn.modelling.sampler import Sampler, Step
+from sojourn.modelling.sampler import Sampler, Step, Transition
 from sojourn.models.paths.data.shard import Shard
 from sojourn.models.paths.estimation import hamiltonian
 from sojourn.models.paths.estimation.hamiltonian import ChainState
@@ -35,12 +35,20 @@ from sojourn.models.paths.estimation.switching import (
 from sojourn.statistics.arrays import Arrays, Floats
 
 
+class Proposals(NamedTuple):
+    """Counts of a Metropolis-Hastings move's proposals."""
+
+    accepted: float = 0
+    made: float = 0
+
+
 class GibbsSums(NamedTuple):
     """What the global Gibbs draws need of a shard. Those of shards add up."""
 
     products: Floats  # for each state, the lower triangle of the regression's cross products
     flows: Floats  # (states, categories, choices) counts of steps
     switching: SwitchingSums
+    state_proposals: Proposals
 
 
 def sampler(
@@ -65,42 +73,54 @@ def local_step(
 ) -> GibbsSums:
     """Redraw a shard's latent variables, and sum what the global step needs."""
     population = to_population(structure, params)
-    switching = _draw_latents(structure, shard, latent, params, population, rng)
+    switching, state_proposals = _draw_latents(structure, shard, latent, params, population, rng)
     if structure.states > 1 and params.sweeps >= warmup:
         add_occupancy(shard.tiles, latent.states, latent.occupancy)
     products = cross_products(shard.tiles, population, latent.utilities, latent.states, latent.deviations)
-    return GibbsSums(products, _count_flows(structure, shard, latent.states), switching)
+    return GibbsSums(products, _count_flows(structure, shard, latent.states), switching, state_proposals)
 
 
-def global_step(structure: Structure, chain: ChainState, sums: GibbsSums, rng: Generator) -> ChainState:
+def global_step(structure: Structure, chain: ChainState, sums: GibbsSums, rng: Generator) -> Transition[ChainState]:
     """Redraw the global parameters from the total of the shards' sums."""
     params = chain.params
     weights = params.weights.copy()
     covariance = params.covariance.copy()
     rescale = np.ones(structure.states)
+    weights_accepted = np.ones(structure.states)
+    covariance_accepted = np.ones(structure.states)
     for s, triangle in enumerate(sums.products):
         products = triangle + np.tril(triangle, -1).T
-        weights[s] = draw_weights(structure, weights[s], covariance[s], products, rng)  # Γ, Φ, Λ, Π and A
-        covariance[s], rescale[s] = draw_covariance(structure, weights[s], covariance[s], products, rng)  # Σ
+        weights[s], weights_accepted[s] = draw_weights(structure, weights[s], covariance[s], products, rng)
+        drawn = draw_covariance(structure, weights[s], covariance[s], products, rng)
+        covariance[s], rescale[s], covariance_accepted[s] = drawn
         weights[s] *= rescale[s]
     params = draw_switching(structure, params, sums.switching, rng)
     params = params._replace(
         weights=weights, covariance=covariance, flows=sums.flows, sweeps=params.sweeps + 1, rescale=rescale
     )
-    return chain._replace(params=params)
+
+    # With lags Σ has a Gibbs draw, and without them the weights and the states have. Those cannot be rejected.
+    if structure.spec.lag:
+        acceptance = {"weights": float(weights_accepted.mean())}
+    else:
+        acceptance = {"covariance": float(covariance_accepted.mean())}
+    if sums.state_proposals.made:
+        acceptance["states"] = sums.state_proposals.accepted / sums.state_proposals.made
+    return Transition(chain._replace(params=params), acceptance)
 
 
 def _draw_latents(
     structure: Structure, shard: Shard, latent: Latent, params: Params, population: Population, rng: Generator
-) -> SwitchingSums:
+) -> tuple[SwitchingSums, Proposals]:
     """Redraw all that belongs to this shard's customers. `latent` comes with ranks, and leaves with utilities."""
     stream = new_stream(rng)
     given = (shard.tiles, population, latent.utilities, latent.states, latent.deviations)
     if structure.states > 1:
         chains = draw_customer_chains(structure, params, latent.counts, latent.time, rng)  # λ_is, P_i and ν_i
-        draw_ranked_states(*given, stream, chains.transitions)
+        proposals = Proposals(*draw_ranked_states(*given, stream, chains.transitions))
     else:
         from_ranks(*given)
+        proposals = Proposals()
     draw_utilities(*given, stream)  # U
     if structure.spec.heterogeneity:
         draw_deviations(*given, stream)  # Γ_is and Φ_is
@@ -114,7 +134,7 @@ def _draw_latents(
         switching = sum_customer_chains(params, chains.relative_rates, latent.counts, latent.time, rng)
     else:
         switching = sum_common_chain(latent.counts, latent.time)
-    return switching
+    return switching, proposals
 
 
 def _count_flows(structure: Structure, shard: Shard, states: Floats) -> Floats:

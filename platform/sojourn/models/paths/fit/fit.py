@@ -83,7 +83,7 @@ def fit(job: PathsJob, data: Data) -> Result[PathsSummary]:
     predicted = xr.Dataset({"prediction": (("chain", "draw", "quantity"), predictions)}, {"quantity": terms})
     return Result(
         estimates=estimates,
-        posterior=posterior_tree(posterior, predictions=predicted),
+        posterior=posterior_tree(posterior, chains, predictions=predicted),
         fit=summary,
         holdout=holdout,
         warnings=[
