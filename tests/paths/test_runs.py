@@ -103,6 +103,9 @@ def test_the_holdout_beats_the_chains_and_is_calibrated(fitted):
         < holdout["markov0"]["log_loss"]
     )
     assert_clearly_positive(ours["log_loss_below_markov1"], score_error(ours, "log_loss_below_markov1"))
+    difference = holdout["markov1"]["minus_model"]
+    assert difference["log_loss"] == pytest.approx(holdout["markov1"]["log_loss"] - ours["log_loss"])
+    assert ours["observations"] == fitted.summary["fit"]["observations_held_out"] > 0
     assert ours["hit_rate"] > holdout["markov1"]["hit_rate"]
     assert ours["auc"] > 0.5
     for name in ("two_step_hit_rate", "auc"):

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, TypedDict
+from typing import Self
 
 import numpy as np
 
 from sojourn.kernels.paths.layout import Forecasts
 from sojourn.modelling.holdout import Holdout, Scores
 from sojourn.modelling.storage import ArrayFile, JsonFile, ModelFiles
+from sojourn.modelling.summary import FitSummary
 from sojourn.models.paths.data.visits import Visits
 from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.estimation.particle_filter import PARTICLES, ParticleFilter, PreparedDraw, prepare_draws
@@ -20,16 +21,9 @@ from sojourn.statistics.arrays import Draws, Integers
 STORED_DRAWS = 8  # over all chains
 
 
-class PathsSummary(TypedDict):
-    """The `fit` of summary.json. A run of format 1 may lack `steps_held_out` and `restarted`."""
+class PathsSummary(FitSummary):
+    """The `fit` of summary.json, whose observations are choices. A run of format 1 may lack some keys."""
 
-    converged: bool
-    max_r_hat: float | None
-    min_ess: float | None
-    chains: int
-    warmup: int
-    draws: int
-    thin: int
     customers: int  # fitted ones
     steps: int  # their views whose next choice is known
     tied_views: int

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sojourn.kernels.paths.layout import UNKNOWN
-from sojourn.modelling.holdout import MODEL, Holdout, is_held_out, with_intervals
+from sojourn.modelling.holdout import MODEL, Holdout, is_held_out, summarise, with_intervals
 from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Progress, Shards
 from sojourn.modelling.storage import ModelFiles
@@ -95,7 +95,7 @@ def _score(fitted: Fitted, training: Part, trees: BoostedTrees | None, scored: S
     metrics[MODEL]["log_loss_below_markov1"] = 1 - metrics[MODEL]["log_loss"] / metrics["markov1"]["log_loss"]
     return ScoreDetail(
         steps=steps,
-        metrics={name: with_intervals(own) for name, own in metrics.items()},
+        metrics=summarise(metrics, observations=steps),
         paths=common_paths(fitted.encoding, sums),
         among_buyers={name: with_intervals(own.metrics_among_buyers()) for name, own in sums.items()},
         calibration={name: own.calibration() for name, own in sums.items() if own.conversion},

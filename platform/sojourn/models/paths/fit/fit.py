@@ -10,6 +10,7 @@ from sojourn.modelling.estimates import from_draws, joined, posterior_tree
 from sojourn.modelling.holdout import is_held_out
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Partition
+from sojourn.modelling.summary import Sizes, of_chains
 from sojourn.models.paths import warnings
 from sojourn.models.paths.data.pages import categorise
 from sojourn.models.paths.data.shard import pack
@@ -43,6 +44,7 @@ def fit(job: PathsJob, data: Data) -> Result[PathsSummary]:
         with data.progress.task("Packing visits"):
             training = Part.of(everyone.derive(partial(_split, job, held_out=False)))
             held_out = Part.of(everyone.derive(partial(_split, job, held_out=True)))
+            sizes = Sizes("choices", fitted=training.steps, held_out=held_out.steps)
             _check_split(job, training, held_out)
             encoding, missing_values = fix_encoding(job, everyone, training.visits, earlier_categories)
 
@@ -67,11 +69,7 @@ def fit(job: PathsJob, data: Data) -> Result[PathsSummary]:
     verdict, not_converged = convergence.verdict(estimates, ["prediction"])
     inherits_restart = bool(earlier and data.previous and data.previous.fit.get("restarted"))
     summary: PathsSummary = {
-        **verdict,
-        "chains": job.fit.chains,
-        "warmup": chains.warmup,
-        "draws": order.shape[1],
-        "thin": chains.thin,
+        **of_chains(chains, verdict, sizes),
         "customers": training.customers,
         "steps": training.steps,
         "tied_views": training.tied_views,

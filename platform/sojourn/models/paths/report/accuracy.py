@@ -99,11 +99,12 @@ class Accuracy:
                 "0.5 is chance and 1 is perfect. Bars are 95% intervals.",
                 partial(charts.lines, auc, "views so far", "AUC"),
             ),
-            Chart(
-                "conversion_calibration",
-                "Predicted against observed conversion",
-                f"Predictions after 1 to {MAX_VIEWS} views, in bands of like size. They are right on the grey line.",
-                partial(charts.lines, bands, "predicted chance", "share that converted", True),
+            sections.calibration_chart(
+                name="conversion_calibration",
+                title="Predicted against observed conversion",
+                bands=bands,
+                outcome="converted",
+                cases=f"Predictions after 1 to {MAX_VIEWS} views,",
             ),
         ]
         text = f"Finished visits of {self._customers} that had not converted yet."

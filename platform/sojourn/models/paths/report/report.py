@@ -11,7 +11,7 @@ from sojourn.models.paths.estimates.labels import state_names
 from sojourn.models.paths.fitted import ENCODING, PathsSummary
 from sojourn.models.paths.report import figures
 from sojourn.models.paths.report.accuracy import Accuracy
-from sojourn.report import charts, sections
+from sojourn.report import sections
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.paths import PathsJob
 from sojourn.statistics.arrays import Floats
@@ -93,11 +93,7 @@ def _chains_section(result: Result[PathsSummary]) -> Section:
     remarks = ["They are judged by what they predict for new visitors, since many sets of coefficients predict alike."]
     if fit.get("restarted"):
         remarks.append("They descend from the best of an earlier set of chains, which disagreed.")
-    lengths = f"{fit['chains']} chains ran {fit['warmup']:,} sweeps of warm-up and {fit['draws'] * fit['thin']:,} more."
-    caption = "A colour for each chain. Chains that have converged overlap and show no trend."
-    traces = partial(charts.traces, dict(list(draws.items())[:4]))
-    chart = Chart("traces", "Predictions, draw by draw", caption, traces)
-    return Section("The chains", [" ".join([lengths, *remarks])], [chart], table)
+    return sections.convergence_section(fit, draws, "Predictions, draw by draw", remarks, table)
 
 
 def _states_section(encoding: Encoding, estimates: pd.DataFrame, flows: Floats) -> Section:
