@@ -7,7 +7,7 @@ import xarray as xr
 from sojourn.modelling import convergence
 from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.modelling.estimates import from_draws, joined, posterior_tree
-from sojourn.modelling.holdout import is_held_out
+from sojourn.modelling.holdout import check_split, is_held_out
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Partition
 from sojourn.modelling.summary import Sizes, of_chains
@@ -45,7 +45,9 @@ def fit(job: PathsJob, data: Data) -> Result[PathsSummary]:
             training = Part.of(everyone.derive(partial(_split, job, held_out=False)))
             held_out = Part.of(everyone.derive(partial(_split, job, held_out=True)))
             sizes = Sizes("choices", fitted=training.steps, held_out=held_out.steps)
-            _check_split(job, training, held_out)
+            if not sizes.fitted + sizes.held_out:
+                raise InputError(NOTHING_TO_FIT)
+            empty_holdout = check_split(job.holdout.fraction, sizes)
             encoding, missing_values = fix_encoding(job, everyone, training.visits, earlier_categories)
 
         structure = Structure.of(encoding, training.customers)
@@ -90,6 +92,7 @@ def fit(job: PathsJob, data: Data) -> Result[PathsSummary]:
             *warnings.about_restart(terms, abandoned, inherits_restart),
             *warnings.about_estimates(estimates, summary),
             *missing_values,
+            *empty_holdout,
             *warnings.about_ties(summary),
         ],
         files=fitted.files() | score_files,
@@ -117,16 +120,6 @@ def cost(job: PathsJob, rows: Rows) -> Cost:
 def _split(job: PathsJob, visits: Visits, held_out: bool) -> Visits:
     """The visits of the customers who are held out, or of the others."""
     return visits.of_customers(is_held_out(visits.ids, job.holdout.fraction, job.seed) == held_out)
-
-
-def _check_split(job: PathsJob, training: Part, held_out: Part) -> None:
-    if not training.steps + held_out.steps:
-        raise InputError(NOTHING_TO_FIT)
-    if job.holdout.fraction and not (training.steps and held_out.steps):
-        raise InputError(
-            f"holdout.fraction: it leaves {training.customers:,} customers to fit and "
-            f"{held_out.customers:,} to score. Give more data, or set holdout.fraction = 0."
-        )
 
 
 def _dry_run_shard(job: PathsJob, rows: Partition) -> list[str]:
