@@ -170,7 +170,7 @@ def test_the_nightly_loss_is_that_of_the_predictions(shop, fitted, history):
 def test_questions_about_a_live_visit(fitted):
     def visit(*pages):
         urls = {"catalogue": "catalogue/a", "product": "product/1", "cart": "cart", "order": "thank-you"}
-        return log_of(new=" ".join(urls.get(page, page) for page in pages)).assign(discount=0.5, device="watch")
+        return log_of(new=" ".join(urls.get(page, page) for page in pages)).assign(discount=0.5, device="mobile")
 
     browsing, buying, done = (
         fitted.predict(visit(*pages)).iloc[0]
@@ -182,7 +182,10 @@ def test_questions_about_a_live_visit(fitted):
     assert (1 - ahead["at_exit"]).sum() == pytest.approx(fitted.predict(visit("catalogue"))["views_left"][0], rel=0.02)
     assert fitted.predict(visit("never-seen"))["category"].tolist() == ["other"]
     assert fitted.predict(visit("far.example")).empty
-    with pytest.raises(InputError, match='"steps" is 0'):
+    with pytest.warns(UserWarning, match='never saw "watch"'):
+        on_a_watch = fitted.predict(visit("cart").assign(device="watch"))
+    pd.testing.assert_frame_equal(on_a_watch, fitted.predict(visit("cart").assign(device=None)))
+    with pytest.raises(InputError, match='"steps" has the value 0'):
         fitted.compute("pages_ahead", visit("cart"), steps=0)
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
+from pydantic import Field
 
 from sojourn.kernels.paths.layout import Forecasts
 from sojourn.modelling.model import Stored
-from sojourn.modelling.questions import Predictor
+from sojourn.modelling.questions import Options, Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.paths.data.outcomes import WHOLE_VISIT
 from sojourn.models.paths.data.visits import Visits
@@ -16,7 +17,6 @@ from sojourn.models.paths.estimates.labels import state_names
 from sojourn.models.paths.estimation.particle_filter import PARTICLES
 from sojourn.models.paths.fitted import Fitted
 from sojourn.models.paths.inputs.tables import tables
-from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import PathsJob
 from sojourn.statistics.arrays import Array, Flags, Floats
 
@@ -26,10 +26,35 @@ MAX_PARTICLES = 65_536
 Table = dict[str, Array | ExtensionArray | pd.Index]  # the columns of an answer
 
 
+class _ForecastOptions(Options):
+    particles: int = Field(default=PARTICLES, ge=1, le=MAX_PARTICLES, strict=True)
+    """Particles for each stored draw. Four times as many halve the Monte Carlo noise."""
+
+
+class PredictOptions(_ForecastOptions):
+    """The options of `predict`."""
+
+    every_view: bool = Field(default=False, strict=True)
+    """Give a row for every view, from what was known at it, and not only for each customer's latest."""
+
+
+class PagesAheadOptions(_ForecastOptions):
+    """The options of `pages_ahead`."""
+
+    steps: int = Field(default=5, ge=1, le=WHOLE_VISIT, strict=True)
+    """How many views on to look."""
+
+
 def predictor(job: PathsJob, run: Stored) -> Predictor:
     """The questions of a finished run."""
-    answers = _Answers(job, Fitted.load(run.result.files))
-    return Predictor(tables(job), {"predict": answers.predict, "pages_ahead": answers.pages_ahead})
+    fitted = Fitted.load(run.result.files)
+    answers = _Answers(job, fitted)
+    questions: dict[str, Question] = {
+        "predict": Question(PredictOptions, answers.predict),
+        "pages_ahead": Question(PagesAheadOptions, answers.pages_ahead),
+    }
+    designs = [fitted.encoding.covariates.design, fitted.encoding.demographics.design]
+    return Predictor(tables(job), questions, designs)
 
 
 @dataclass(frozen=True)
@@ -39,15 +64,12 @@ class _Answers:
     job: PathsJob
     fitted: Fitted
 
-    def predict(self, rows: Partition, every_view: bool = False, particles: int = PARTICLES) -> pd.DataFrame:
+    def predict(self, rows: Partition, options: PredictOptions) -> pd.DataFrame:
         """The next page, the views left and the chance of conversion, at each customer's latest view."""
-        _check_count("particles", particles, MAX_PARTICLES)
-        if not isinstance(every_view, bool):
-            raise InputError(f'The option "every_view" is {every_view!r}. Give true or false.')
         encoding = self.fitted.encoding
         visits = Visits.of(self.job, None, rows)
-        wanted = visits.is_open | every_view
-        forecasts = self.fitted.forecast(visits, _horizon(wanted), particles, SHOWN_AHEAD)
+        wanted = visits.is_open | options.every_view
+        forecasts = self.fitted.forecast(visits, _horizon(wanted), options.particles, SHOWN_AHEAD)
 
         table = _identifying_columns(visits, wanted)
         if encoding.spec.states > 1:
@@ -60,13 +82,12 @@ class _Answers:
         table |= self._rest_of_visit(visits, wanted, forecasts)
         return pd.DataFrame(table)
 
-    def pages_ahead(self, rows: Partition, steps: int = 5, particles: int = PARTICLES) -> pd.DataFrame:
+    def pages_ahead(self, rows: Partition, options: PagesAheadOptions) -> pd.DataFrame:
         """For each customer's latest view, the chance of each category some steps on, and of having left by then."""
-        _check_count("steps", steps, WHOLE_VISIT)
-        _check_count("particles", particles, MAX_PARTICLES)
+        steps = options.steps
         encoding = self.fitted.encoding
         visits = Visits.of(self.job, None, rows)
-        forecasts = self.fitted.forecast(visits, _horizon(visits.is_open), particles, steps)
+        forecasts = self.fitted.forecast(visits, _horizon(visits.is_open), options.particles, steps)
 
         views = pd.DataFrame(_identifying_columns(visits, visits.is_open))
         table = views.loc[views.index.repeat(steps)].reset_index(drop=True)
@@ -105,8 +126,3 @@ def _by_name(prefix: str, names: list[str], probabilities: Floats) -> Table:
 
 def _text(names: list[str], positions: Array) -> ExtensionArray:
     return pd.array(np.array(names, object)[positions], "str")
-
-
-def _check_count(option: str, value: object, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int) or not 1 <= value <= most:
-        raise InputError(f'The option "{option}" is {value!r}. Give a whole number from 1 to {most:,}.')
