@@ -16,7 +16,7 @@ from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.estimation.particle_filter import PARTICLES, ParticleFilter, PreparedDraw, prepare_draws
 from sojourn.models.paths.estimation.state import thin
 from sojourn.models.paths.estimation.structure import Structure
-from sojourn.statistics.arrays import Draws, Integers
+from sojourn.statistics.arrays import Arrays, Draws, Integers
 
 STORED_DRAWS = 8  # over all chains
 
@@ -86,6 +86,16 @@ class Fitted:
         Each uses only the customer's views up to then. `ahead` is the number of coming pages to give probabilities of.
         """
         return ParticleFilter(self.encoding, visits, horizon).forecast(self._prepared, particles, ahead)
+
+    def compare(
+        self, visits: Visits, horizon: Integers, views: Arrays, first_views: Arrays, particles: int = PARTICLES
+    ) -> tuple[Forecasts, Forecasts]:
+        """What `forecast` gives, and the same in a scenario, with common random numbers.
+
+        The scenario's columns have a row for each forecast: covariates are read from `views`, and demographics from
+        `first_views`. What the history says of the customer and their state is the same in both.
+        """
+        return ParticleFilter(self.encoding, visits, horizon).compare(self._prepared, views, first_views, particles)
 
     @cached_property
     def _prepared(self) -> list[PreparedDraw]:

@@ -8,11 +8,14 @@ from pandas.api.extensions import ExtensionArray
 from pydantic import Field
 
 from sojourn.kernels.paths.layout import Forecasts
+from sojourn.modelling.changes import WhatIfOptions, changed_columns, require_changeable
+from sojourn.modelling.formulas import parse
 from sojourn.modelling.model import Stored
+from sojourn.modelling.names import set_apart
 from sojourn.modelling.questions import Options, Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.paths.data.outcomes import WHOLE_VISIT
-from sojourn.models.paths.data.visits import Visits
+from sojourn.models.paths.data.visits import COVARIATES, DEMOGRAPHICS, Visits
 from sojourn.models.paths.estimates.labels import state_names
 from sojourn.models.paths.estimation.particle_filter import PARTICLES
 from sojourn.models.paths.fitted import Fitted
@@ -45,6 +48,10 @@ class PagesAheadOptions(_ForecastOptions):
     """How many views on to look."""
 
 
+class PathsWhatIfOptions(WhatIfOptions, _ForecastOptions):
+    """The options of `what_if`."""
+
+
 def predictor(job: PathsJob, run: Stored) -> Predictor:
     """The questions of a finished run."""
     fitted = Fitted.load(run.result.files)
@@ -52,6 +59,7 @@ def predictor(job: PathsJob, run: Stored) -> Predictor:
     questions: dict[str, Question] = {
         "predict": Question(PredictOptions, answers.predict),
         "pages_ahead": Question(PagesAheadOptions, answers.pages_ahead),
+        "what_if": Question(PathsWhatIfOptions, answers.what_if),
     }
     designs = [fitted.encoding.covariates.design, fitted.encoding.demographics.design]
     return Predictor(tables(job), questions, designs)
@@ -95,6 +103,34 @@ class _Answers:
         on_site = forecasts.ahead.reshape(len(table), len(encoding.categories))
         has_left = (1 - on_site.sum(axis=1)).clip(0)
         return table.join(pd.DataFrame(_by_name("at_", encoding.choices, np.column_stack([on_site, has_left]))))
+
+    def what_if(self, rows: Partition, options: PathsWhatIfOptions) -> pd.DataFrame:
+        """The chances of the next page and of conversion at each customer's latest view, before and after a change.
+
+        The views before it stay as they were. Both answers use the same particles and the same random numbers.
+        """
+        spec = self.job.spec
+        of_demographics = parse(spec.demographics, DEMOGRAPHICS).columns()
+        used = parse(spec.covariates, COVARIATES).columns() | of_demographics
+        change = require_changeable(options.change, used.keys() - {"depth"})  # depth is the history's own length
+        visits = Visits.of(self.job, None, rows)
+        latest = visits.is_open
+        views = visits.columns_at(latest)
+        first_views = visits.columns_at(visits.is_first)
+        views |= changed_columns(change, views)
+        first_views |= changed_columns({name: change[name] for name in change if name in of_demographics}, first_views)
+        scenarios = self.fitted.compare(visits, _horizon(latest), views, first_views, options.particles)
+
+        before, after = (
+            _by_name("next_", self.fitted.encoding.choices, forecasts.next)
+            | self._rest_of_visit(visits, latest, forecasts)
+            for forecasts in scenarios
+        )
+        # One category may be called "cart" and another "cart_after".
+        names_after = set_apart([f"{name}_after" for name in after], taken=before)
+        table = _identifying_columns(visits, latest) | before
+        table.update(zip(names_after, after.values(), strict=True))
+        return pd.DataFrame(table)
 
     def _rest_of_visit(self, visits: Visits, wanted: Flags, forecasts: Forecasts) -> Table:
         """The columns `views_left` and, if the model has such a page, `conversion`."""

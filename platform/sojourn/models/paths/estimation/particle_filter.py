@@ -17,7 +17,7 @@ from sojourn.models.paths.encoding import Encoding
 from sojourn.models.paths.estimation.state import Params, each_draw, to_population
 from sojourn.models.paths.estimation.structure import Structure
 from sojourn.models.paths.estimation.switching import draw_customer_chains
-from sojourn.statistics.arrays import Draws, Floats, Integers
+from sojourn.statistics.arrays import Arrays, Draws, Floats, Integers
 from sojourn.statistics.streams import generator, hash_uniform
 
 PARTICLES = 64  # for each draw
@@ -77,6 +77,21 @@ class ParticleFilter:
         sums = self._zeros(ahead)
         self._run(draws, particles, sums, _NO_SCENARIO, sums)
         return _mean(sums, len(draws))
+
+    def compare(
+        self, draws: Sequence[PreparedDraw], views: Arrays, first_views: Arrays, particles: int = PARTICLES
+    ) -> tuple[Forecasts, Forecasts]:
+        """The forecasts as they are, and with other covariates and demographics; see `Fitted.compare`."""
+        encoding = self._encoding
+        scenario = Scenario(
+            x=encoding.covariate_matrix(views),
+            demographics=np.ascontiguousarray(encoding.demographic_matrix(first_views), np.float32),
+            future=encoding.covariates_ahead(views, KNOTS),
+        )
+        before = self._zeros(ahead=0)
+        after = self._zeros(ahead=0)
+        self._run(draws, particles, before, scenario, after)
+        return _mean(before, len(draws)), _mean(after, len(draws))
 
     def _run(
         self, draws: Sequence[PreparedDraw], particles: int, sums: Forecasts, scenario: Scenario, changed: Forecasts
