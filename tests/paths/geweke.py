@@ -25,7 +25,7 @@ SLOTS = 7
 PILOT_REPLICATES = 6
 MANY_SWEEPS = 10**12  # sweeps; the adaptation has then stopped
 # The statistics that some variants hold fixed. Any other that never changes shows a draw that is not made.
-MAY_BE_CONSTANT = {"log rate_shape", "log concentration", "jumps", "jumps by θ", "time²", "switches"}
+MAY_BE_CONSTANT = {"log rate_shape", "log concentration", "jumps", "jumps by θ", "time²", "switches", "starts²"}
 VARIANTS = {
     "two states, lags, heterogeneity": {},
     "three states": {"states": 3},

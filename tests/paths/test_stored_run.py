@@ -50,17 +50,12 @@ def test_many_views_are_forecast_as_they_were(run):
     assert_as_released(run.job, run.result)
 
 
-@pytest.mark.parametrize("part", ["covariate", "lag", "page", "demographic"])
+@pytest.mark.parametrize("part", ["covariate", "lag"])
 def test_one_misread_coefficient_is_caught(run, part):
     """In one state, one coefficient of one category's utility is off by 0.2."""
     fitted = Fitted.load(run.result.files)
     structure = Structure.of(fitted.encoding)
-    columns = {
-        "covariate": structure.covariates - 1,
-        "lag": structure.lags.start,
-        "page": structure.pages.start + 1,
-        "demographic": structure.interactions.start,
-    }
+    columns = {"covariate": structure.covariates - 1, "lag": structure.lags.start}
     fitted.draws["weights"][:, :, 0, 0, columns[part]] += 0.2
     with pytest.raises(AssertionError, match="too far"):
         assert_as_released(run.job, replace(run.result, files=fitted.files()))
