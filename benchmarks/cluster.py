@@ -29,8 +29,9 @@ from sojourn.engine.shards import EngineShards
 from sojourn.modelling.model import Data
 from sojourn.modelling.sampler import Schedule, Step
 from sojourn.models.demand.fit.fit import fit
-from sojourn.models.journey.sampler import Start, sampler
-from sojourn.models.journey.tiles import deal
+from sojourn.models.journey.data.tiles import to_tiles
+from sojourn.models.journey.estimation.sampler import sampler
+from sojourn.models.journey.estimation.start import StartingCounts
 from sojourn.statistics.streams import generator
 
 SHARDS, CUSTOMERS, CHAINS, SWEEPS = 16, 4170, 4, 6  # 100,000 journeys, in as many shards as their rows would get
@@ -51,7 +52,7 @@ def _unpickled(path, shard):
 
 
 def _journey_tiles(path, shard):
-    return deal(_unpickled(path, shard))
+    return to_tiles(_unpickled(path, shard))
 
 
 def _bookings(path, shard):
@@ -191,8 +192,8 @@ def many_workers(path, log):
     """Real sums travel and real global steps run, but the local steps are left out, since two cores serve all."""
     structure, shard, _ = shop(100, attributes=8, contexts=20)
     path.write_bytes(pickle.dumps(shard))
-    tiles, rng = deal(shard), generator(0)
-    chain, answers = sampler(structure, Start.of(structure, tiles)), []
+    tiles, rng = to_tiles(shard), generator(0)
+    chain, answers = sampler(structure, StartingCounts.of(structure, tiles)), []
     latent = chain.start_latent(tiles, params := chain.start(rng), rng)
     for step in chain.steps:
         answers.append(step.local(tiles, latent, step.broadcast(params._replace(sweep=1)), rng))
@@ -240,7 +241,7 @@ def main(*parts):
         if "many" not in parts:
             structure, shard, _ = shop(CUSTOMERS, attributes=8, contexts=20)
             path.write_bytes(pickle.dumps(shard))
-            two_against_one(path, sampler(structure, Start.of(structure, deal(shard))), log)
+            two_against_one(path, sampler(structure, StartingCounts.of(structure, to_tiles(shard))), log)
         if "two" not in parts:
             many_workers(path, log)
 

@@ -14,9 +14,13 @@ from benchmarks.journey_sweep import shop, sweeps
 from tests.journey.toy import Rows
 
 from sojourn.kernels.journey.layout import NOTHING, SIDE
-from sojourn.models.journey.state import Moves
+from sojourn.models.journey.estimation.state import Moves
 
-JOURNEYS, ATTRIBUTES, ROWS, WARMUP, DRAWS = 10_000, 3, 5, 50, 1200
+JOURNEYS = 10_000
+ATTRIBUTES = 3
+ROWS = 5
+WARMUP = 50
+DRAWS = 1200
 PURCHASE = 2  # the intercept of the decisions that are left out, since they differ in size
 
 SCRIPT = f"""
@@ -36,9 +40,10 @@ write.table(fit$betadraw, "draws.txt", row.names = FALSE, col.names = FALSE)
 
 def main():
     peers.one_core()
-    shape = {"rows": (ROWS, ROWS + 1), "pages": (1, 3), "most_journeys": 1}
+    shape = {"rows": (ROWS, ROWS + 1), "pages": (1, 3), "max_journeys": 1}
     structure, shard, _ = shop(JOURNEYS, ATTRIBUTES, 1, kinds=1, sd=0, intercepts=(-1.6, 0.2, -1), **shape)
-    is_page, steps = shard.set_intercept != PURCHASE, np.diff(shard.set_steps)
+    is_page = shard.set_intercept != PURCHASE
+    steps = np.diff(shard.set_steps)
     set_steps = np.append(0, (steps * is_page).cumsum()).astype(np.uint32)
     shard = shard._replace(set_steps=set_steps, choice=shard.choice[np.repeat(is_page, steps)])
     print(f"{JOURNEYS:,} journeys, {len(shard.choice):,} steps among {ROWS + 2} alternatives")

@@ -16,27 +16,30 @@ import pandas as pd
 
 import sojourn
 from sojourn.kernels.demand.tails import draw_below
-from sojourn.kernels.journey.quadrature import Decisions, purchase_chances
+from sojourn.kernels.journey.quadrature import Decisions, purchase_probabilities
 from sojourn.schemas.events import JOURNEY, SESSION
 
-PRODUCTS, ERROR = 30, 1e-3
+PRODUCTS = 30
+ERROR = 1e-3
 
 
 @numba.njit
 def algorithm_one(utility, considered, samples, rng):
     """Draw a consideration set, then one GHK draw for each product in it. Returns sums and sums of squares."""
-    sums, inside = np.zeros((2, len(utility))), np.empty(len(utility), np.int64)
+    sums = np.zeros((2, len(utility)))
+    inside = np.empty(len(utility), np.int64)
     for _ in range(samples):
         count = 0
         for k in range(len(utility)):
             inside[count] = k
             count += rng.random() < considered[k]
         for k in inside[:count]:
-            top, chance = utility[k] - draw_below(utility[k], rng), math.erfc(-utility[k] / math.sqrt(2)) / 2
+            winner_utility = utility[k] - draw_below(utility[k], rng)
+            probability = math.erfc(-utility[k] / math.sqrt(2)) / 2
             for j in inside[:count]:
-                chance *= math.erfc((utility[j] - top) / math.sqrt(2)) / 2 if j != k else 1.0
-            sums[0, k] += chance
-            sums[1, k] += chance**2
+                probability *= math.erfc((utility[j] - winner_utility) / math.sqrt(2)) / 2 if j != k else 1.0
+            sums[0, k] += probability
+            sums[1, k] += probability**2
     return sums
 
 
@@ -51,25 +54,28 @@ def timed(work, repeats):
 
 
 def quadrature():
-    rng, draws = np.random.default_rng(0), 64
-    utility, considered = rng.normal(-1, 0.7, PRODUCTS), np.append([1, 1], rng.beta(1, 6, PRODUCTS - 2))
+    rng = np.random.default_rng(0)
+    draws = 64
+    utility = rng.normal(-1, 0.7, PRODUCTS)
+    considered = np.append([1, 1], rng.beta(1, 6, PRODUCTS - 2))
     same = [np.repeat(np.array(values, float)[:, None], draws, 1) for values in (utility, considered, [-np.inf], [0])]
     given = Decisions(
         np.array([0, PRODUCTS]), *same, 1.0, np.tile([1.0, 0], (1, draws, 1)), np.full((1, draws), 1 / draws)
     )
     mean, square = algorithm_one(utility, considered, 400_000, rng) / 400_000
     sd = np.sqrt(square - mean**2)
-    assert (np.abs(purchase_chances(given)[0] - mean) < 4 * sd / 400_000**0.5).all()
+    assert (np.abs(purchase_probabilities(given)[0] - mean) < 4 * sd / 400_000**0.5).all()
     samples = math.ceil((sd.max() / ERROR) ** 2)
     ratio = timed(lambda: algorithm_one(utility, considered, samples, rng), 9) / timed(
-        lambda: purchase_chances(given), 30
+        lambda: purchase_probabilities(given), 30
     )
     print(f"{PRODUCTS} products: quadrature is {ratio * draws:,.0f} times as fast as Algorithm 1, also in numba,")
     print(f"  with the {samples:,} samples that give it a standard error of {ERROR}")
 
 
 def scoring(folder):
-    run, events = sojourn.load(folder / "run"), pd.read_csv(folder / "input/events/part-00000.csv.gz")
+    run = sojourn.load(folder / "run")
+    events = pd.read_csv(folder / "input/events/part-00000.csv.gz")
     events = events[events["event"] != "view"].drop_duplicates().assign(time=lambda rows: pd.to_datetime(rows["time"]))
     began = events["time"].where(events["event"] == "search").groupby(events["customer"]).ffill()
     journeys = [rows for _, rows in events.groupby(["customer", began])][:150]

@@ -6,7 +6,7 @@ import time
 import numpy as np
 from benchmarks.journey_sweep import GIBBS, shop, sweeps
 
-from sojourn.models.journey.state import Moves
+from sojourn.models.journey.estimation.state import Moves
 from sojourn.statistics.diagnostics import diagnose
 
 VARIANTS = {
@@ -22,7 +22,8 @@ def main(seconds=120):
     structure, shard, _ = shop(1000, attributes=4, contexts=10)
     print("Effective draws a second, the least and the median: of rank and mean preferences; of customer sds")
     for name, moves in VARIANTS.items():
-        chain, draws = sweeps(structure, shard, moves), []
+        chain = sweeps(structure, shard, moves)
+        draws = []
         for _ in range(2 * structure.tuning):
             next(chain)
         end = time.process_time() + seconds

@@ -14,40 +14,45 @@ from numpyro import distributions
 from tests.journey.toy import INTERCEPTS
 
 from sojourn.kernels.journey.layout import NOTHING, SIDE
-from sojourn.models.journey.state import Moves
+from sojourn.models.journey.estimation.state import Moves
 
-CUSTOMERS, ATTRIBUTES, ROWS = 4000, 3, 5
+CUSTOMERS = 4000
+ATTRIBUTES = 3
+ROWS = 5
 
 
 def model_of(structure, shard):
     """Pages and purchase decisions are two dense arrays, each padded to its most rows."""
     step_set = np.repeat(np.arange(len(shard.set_side)), np.diff(shard.set_steps))
     customer = np.repeat(shard.journey_customer, np.diff(shard.journey_sets))[step_set]
-    priors, size = structure.priors, structure.size
+    priors = structure.priors
+    size = structure.size
 
     def steps(name, kind, beta, rank):
         chosen = shard.set_intercept[step_set] == kind
-        sets, choice = step_set[chosen], shard.choice[chosen]
+        sets = step_set[chosen]
+        choice = shard.choice[chosen]
         counts = np.diff(shard.set_rows)[sets]
         place = np.arange(counts.max())
-        x, present = (
-            shard.x.T[np.minimum(shard.set_rows[sets, None] + place, shard.x.shape[1] - 1)],
-            place < counts[:, None],
-        )
+        x = shard.x.T[np.minimum(shard.set_rows[sets, None] + place, shard.x.shape[1] - 1)]
+        present = place < counts[:, None]
         own = beta[customer[chosen]]
         mean = own[:, kind, None] + (x[..., :-1] * own[:, None, INTERCEPTS:]).sum(axis=-1) + rank * x[..., -1]
         if shard.set_side[sets[0]] >= 0:
             mean = jnp.column_stack([mean, own[:, shard.set_side[sets[0]]]])
-            present, place = np.column_stack([present, np.ones(len(sets), bool)]), np.append(place, SIDE)
+            present = np.column_stack([present, np.ones(len(sets), bool)])
+            place = np.append(place, SIDE)
         won = np.flatnonzero(choice != NOTHING)
-        top = numpyro.sample(name, distributions.ImproperUniform(distributions.constraints.positive, (), won.shape))
-        room = jnp.zeros(len(sets)).at[won].set(top, unique_indices=True)[:, None] - mean
-        terms = jnp.where(place == choice[:, None], -0.5 * room**2, jnp.log(ndtr(room) + 1e-30))
+        winner_utility = numpyro.sample(
+            name, distributions.ImproperUniform(distributions.constraints.positive, (), won.shape)
+        )
+        margin = jnp.zeros(len(sets)).at[won].set(winner_utility, unique_indices=True)[:, None] - mean
+        terms = jnp.where(place == choice[:, None], -0.5 * margin**2, jnp.log(ndtr(margin) + 1e-30))
         numpyro.factor(f"{name} likelihood", jnp.where(present, terms, 0).sum())
 
     def model():
-        shared = numpyro.sample("shared", distributions.Normal(0, priors.centre).expand([size + 1]))
-        sd = numpyro.sample("sd", distributions.HalfNormal(priors.spread).expand([size]))
+        shared = numpyro.sample("shared", distributions.Normal(0, priors.mean_sd).expand([size + 1]))
+        sd = numpyro.sample("sd", distributions.HalfNormal(priors.scale_sd).expand([size]))
         root = sd[:, None] * numpyro.sample("correlations", distributions.LKJCholesky(size, 2))
         noise = numpyro.sample("noise", distributions.Normal().expand([CUSTOMERS, size]))
         steps("pages", 0, beta := shared[:-1] + noise @ root.T, shared[-1])
@@ -63,7 +68,7 @@ def describe(params):
 
 def main():
     peers.one_core()
-    shape = {"rows": (ROWS, ROWS + 1), "pages": (1, 3), "most_journeys": 4}
+    shape = {"rows": (ROWS, ROWS + 1), "pages": (1, 3), "max_journeys": 4}
     structure, shard, utilities = shop(CUSTOMERS, ATTRIBUTES, 1, kinds=1, sd=0.3, intercepts=(-1.6, 0.2, -1), **shape)
     print(f"{len(shard.journey_customer):,} journeys of {CUSTOMERS:,} customers, {utilities:,} utilities")
     ours, our_seconds = peers.timed_draws(sweeps(structure, shard, Moves()), describe, 300, 30)

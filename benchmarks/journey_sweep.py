@@ -4,21 +4,23 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from benchmarks.local import Local
 from tests.journey.toy import INTERCEPTS, Rows, random_shard
 
-from sojourn.models.journey import query
-from sojourn.models.journey.sampler import Start, sampler
-from sojourn.models.journey.state import Moves, Structure
-from sojourn.models.journey.tiles import deal
+from sojourn.modelling.sweeps import chain
+from sojourn.models.journey.data.tiles import to_tiles
+from sojourn.models.journey.encoding.query import QueryVariable
+from sojourn.models.journey.estimation.sampler import sampler
+from sojourn.models.journey.estimation.start import StartingCounts
+from sojourn.models.journey.estimation.state import Moves, Structure
 
 GIBBS = Moves(recentre=False, newton_local=False, newton_global=False)
-MARKETS = [query.QueryVariable(name="market", kind="categorical", levels=list("abcdef"), shares=[1 / 6] * 6)]
+MARKETS = [QueryVariable(name="market", kind="categorical", levels=list("abcdef"), shares=[1 / 6] * 6)]
 
 
 def shop(customers, attributes, contexts, kinds=4, sd=0.2, intercepts=(-2.3, 0.2, -1.5), **shape):
     """By default, journeys of 1 to 6 pages of 10 to 15 products, with rare clicks. Also counts the utilities."""
-    rng, size = np.random.default_rng(0), INTERCEPTS + attributes
+    rng = np.random.default_rng(0)
+    size = INTERCEPTS + attributes
     shard = random_shard(rng, customers, attributes, variables=1, **{"rows": (10, 16), "pages": (1, 7)} | shape)
     structure = Structure(size, INTERCEPTS, contexts, sd > 0, MARKETS, 0, np.eye(size), tuning=100)
     context = rng.integers(kinds, size=len(shard.journey_customer))
@@ -32,8 +34,9 @@ def shop(customers, attributes, contexts, kinds=4, sd=0.2, intercepts=(-2.3, 0.2
 
 def sweeps(structure, shard, moves, seed=0):
     """The state after each sweep, for ever."""
-    structure, tiles = replace(structure, moves=moves), deal(shard)
-    return Local([tiles]).chain(sampler(structure, Start.of(structure, tiles)), np.random.default_rng(seed))
+    structure = replace(structure, moves=moves)
+    tiles = to_tiles(shard)
+    return chain(sampler(structure, StartingCounts.of(structure, tiles)), [tiles], np.random.default_rng(seed))
 
 
 def main():

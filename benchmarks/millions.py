@@ -14,7 +14,7 @@ from benchmarks.stages import measured, show_growth
 
 from sojourn.engine.cluster import embedded
 from sojourn.jobs.simulate import beside_truth, write_simulation
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.schemas.events import JOURNEY, ROW_HASH, SESSION
 from sojourn.store.files import locate
 

@@ -20,7 +20,7 @@ from sojourn.jobs.nightly.gate import freshness
 from sojourn.jobs.runs import Run
 from sojourn.modelling.holdout import is_held_out
 from sojourn.models import get_model
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.store.registry import KILLED, Registry
 
 

@@ -16,7 +16,7 @@ from distributed import Security
 
 import sojourn
 from sojourn.jobs.simulate import write_simulation
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.store.files import locate
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from tests.hosts.network import COMMAND_SECONDS, Hosts
 
 import sojourn
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 
 LOG = "s3://sojourn/log"
 STEPS = {"job": 3, "night 1": 1, "night 2": 2, "night 3": 3}  # and how many of the log's files have come by then

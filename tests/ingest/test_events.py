@@ -10,7 +10,7 @@ from sojourn.ingest.frames import typed_frame
 from sojourn.ingest.live_sessions import sessionize
 from sojourn.ingest.time_outliers import Period
 from sojourn.jobs.loading import plans_of
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.schemas.events import EVENTS, JOURNEY, SESSION, EventJob
 
 DAY = 86_400

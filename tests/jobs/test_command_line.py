@@ -18,7 +18,7 @@ from sojourn.jobs.loading import load_task
 from sojourn.jobs.pipeline import execute
 from sojourn.jobs.progress import Reporter
 from sojourn.jobs.simulate import write_simulation
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.store.files import locate
 from sojourn.store.folder import RunFolder
 

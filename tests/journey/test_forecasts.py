@@ -10,9 +10,10 @@ from tests.journey.toy import Rows, random_shard
 
 import sojourn
 from sojourn.kernels.journey.particles import log_likelihoods
-from sojourn.models.journey.prediction.updating import Effects, Prior
-from sojourn.models.journey.simulate import simulate
-from sojourn.models.journey.snapshot import Snapshot
+from sojourn.models.journey.evaluate.retargeting import INTERCEPTS, NOISES, POLICIES, retargeting_scores
+from sojourn.models.journey.fitted import PosteriorDraws
+from sojourn.models.journey.predict.particles import JourneyPrior, NormalEffects
+from sojourn.models.journey.simulate.simulate import simulate
 
 
 @pytest.fixture(scope="module")
@@ -31,14 +32,15 @@ def test_the_model_learns_from_steps_and_holds_its_own(travel):
     holdout = travel.run.summary["holdout"]
     steps = [holdout["model"]["by_step"][step] for step in "0125"]
     assert (np.diff([scores["log_loss"] for scores in steps]) < 0).all()
-    first, last = steps[0], steps[-1]
+    first = steps[0]
+    last = steps[-1]
     assert_clearly_positive(
         first["log_loss"] - last["log_loss"], np.hypot(*(score_error(one, "log_loss") for one in (first, last)))
     )
     assert first["hit_rate"] < last["hit_rate"]
     assert holdout["model"]["hit_rate"] == steps[-1]["hit_rate"]
-    for rival in ("xgboost", "random_forest", "popular"):
-        gaps = holdout[rival]["minus_model"]
+    for baseline in ("xgboost", "random_forest", "popular"):
+        gaps = holdout[baseline]["minus_model"]
         assert_not_negative(gaps["log_loss"], score_error(gaps, "log_loss"))
         assert_not_negative(-gaps["hit_rate"], score_error(gaps, "hit_rate"))
     gaps = holdout["popular"]["minus_model"]
@@ -46,16 +48,17 @@ def test_the_model_learns_from_steps_and_holds_its_own(travel):
     assert_near(last["predicted_rate"], last["observed_rate"], score_error(last, "observed_rate"), ceiling=0.03)
 
 
-def test_chances_add_up_and_stages_multiply(travel, buyer):
-    journey, products = travel.run.predict(buyer, steps=1).iloc[0], travel.run.compute("products", buyer, steps=1)
+def test_probabilities_add_up_and_stages_multiply(travel, buyer):
+    journey = travel.run.predict(buyer, steps=1).iloc[0]
+    products = travel.run.compute("products", buyer, steps=1)
     total = products["purchase_probability"].sum() + journey["unseen_probability"]
     assert total == pytest.approx(journey["purchase_probability"], abs=1e-9)
     assert journey["product"] == products.loc[products["purchase_probability"].idxmax(), "product"]
     assert journey["ad_product"] == products.loc[products["utility"].idxmax(), "product"]
     # The first step chose an outbound leg: that itinerary now needs one more click, and the others two.
-    chances = products.set_index("product")["consideration_probability"]
-    assert chances.idxmax() == buyer.loc[buyer["event"] == "click", "product"].iloc[0]
-    assert 2 * chances.median() < chances.max() < 1
+    probabilities = products.set_index("product")["consideration_probability"]
+    assert probabilities.idxmax() == buyer.loc[buyer["event"] == "click", "product"].iloc[0]
+    assert 2 * probabilities.median() < probabilities.max() < 1
 
 
 @pytest.mark.parametrize("steps", [0, 1, 2, 5])
@@ -68,10 +71,8 @@ def test_nothing_after_a_step_changes_its_forecast(travel, buyer, steps):
     assert expected["steps"].item() == steps
     for answer in (travel.run.predict(pd.concat([changed, extra]), steps=steps), travel.run.predict(buyer[~later])):
         pd.testing.assert_frame_equal(answer.drop(columns="bought"), expected, check_exact=True)
-    assert (
-        travel.run.predict(buyer, steps=steps + 1)["purchase_probability"].item()
-        != expected["purchase_probability"].item()
-    )
+    one_step_later = travel.run.predict(buyer, steps=steps + 1)
+    assert abs(one_step_later["purchase_probability"].item() - expected["purchase_probability"].item()) > 0
 
 
 def test_a_loaded_run_answers_alike_live_and_on_the_cluster(travel, buyer, tmp_path, client, spark):
@@ -97,10 +98,10 @@ def test_a_loaded_run_answers_alike_live_and_on_the_cluster(travel, buyer, tmp_p
         live = sojourn.load(travel.run.path).predict(events)
         pd.testing.assert_frame_equal(live, travel.run.predict(events), check_exact=True)
         pd.testing.assert_frame_equal(live, live[["customer", "began"]].merge(batch), check_exact=False, rtol=1e-6)
-    known, stranger = (
+    known, new_customer = (
         travel.run.compute("preferences", last.assign(customer=name), steps=0) for name in (regular, "new")
     )
-    assert known.filter(like=" sd").mean(axis=1).item() < stranger.filter(like=" sd").mean(axis=1).item()
+    assert known.filter(like=" sd").mean(axis=1).item() < new_customer.filter(like=" sd").mean(axis=1).item()
 
 
 def test_a_live_journey_starts_neither_spark_nor_dask(travel, buyer, tmp_path):
@@ -113,8 +114,8 @@ def test_a_live_journey_starts_neither_spark_nor_dask(travel, buyer, tmp_path):
 def test_unseen_levels_and_a_cut_in_price(travel, buyer):
     odd = buyer.assign(airline=buyer["airline"].where(buyer["airline"].isna(), "Zephyr"), market="moon")
     assert 0 < travel.run.predict(odd)["purchase_probability"].item() < 1
-    hunter = buyer.assign(market="regional", distance="4.5", days_ahead="70")
-    cheaper = travel.run.what_if(hunter, scale={"price": 0.7}, steps=0).iloc[0]
+    holiday = buyer.assign(market="regional", distance="4.5", days_ahead="70")
+    cheaper = travel.run.what_if(holiday, scale={"price": 0.7}, steps=0).iloc[0]
     assert cheaper["product_probability_after"] > cheaper["product_probability"]
 
 
@@ -136,7 +137,8 @@ def test_faulty_input_is_named(travel, buyer, change, options, message):
 @pytest.mark.slow
 def test_journeys_from_a_context_that_training_lacked_are_flagged(tmp_path, client, spark):
     """This small run also has every ablation, and goes on to fit its holdout."""
-    known, novel = simulate(700, seed(1), contexts=[0, 1, 2]), simulate(150, seed(2), contexts=[3])
+    known = simulate(700, seed(1), contexts=[0, 1, 2])
+    novel = simulate(150, seed(2), contexts=[3])
     (tmp_path / "job.toml").write_text(known.job)
     settings = {"fit.chains": 1, "fit.warmup": 60, "fit.draws": 40, "holdout.ablations": True, "holdout.refit": True}
     settings |= {"seed": seed(1)}
@@ -144,8 +146,8 @@ def test_journeys_from_a_context_that_training_lacked_are_flagged(tmp_path, clie
     events = next(known.parts)[1]
     run = sojourn.run(tmp_path / "job.toml", tmp_path / "run", inputs={"events": events}, settings=settings, **where)
 
-    strangers = next(novel.parts)[1].assign(customer=lambda frame: "new " + frame["customer"])
-    sojourn.predict(run, pd.concat([events, strangers]), tmp_path / "scores.csv", options={"steps": 2}, **where)
+    novel_events = next(novel.parts)[1].assign(customer=lambda frame: "new " + frame["customer"])
+    sojourn.predict(run, pd.concat([events, novel_events]), tmp_path / "scores.csv", options={"steps": 2}, **where)
     scores = pd.read_csv(tmp_path / "scores.csv")
     flagged = (scores["new_context_probability"] > 0.5).groupby(scores["customer"].str.startswith("new")).mean()
     assert flagged[True] > 0.5
@@ -156,21 +158,22 @@ def test_journeys_from_a_context_that_training_lacked_are_flagged(tmp_path, clie
     assert holdout["model"]["journeys"] == holdout["no_query"]["journeys"] == holdout["no_filters"]["journeys"] == 140
     assert holdout["model"]["log_loss"] < min(holdout[name]["log_loss"] for name in ("no_clicks", "purchases_only"))
     rates = holdout["retargeting"]["click_through"]["1.25"]
-    assert rates["random"] == pytest.approx(0.02)
     assert rates["model"] > rates["most_popular"] > rates["random"]
     assert "A simulation, not an experiment" in run.report.read_text()
 
 
 def test_updating_a_long_journey_agrees_with_brute_force(travel):
     """Twenty pages are too many for one round of weighting, so this goes through resampling and moves."""
-    rng, fitted = np.random.default_rng(0), Snapshot.read(travel.run.result.files)
-    shard, theta = random_shard(rng, 1, rows=(8, 12), pages=(20, 21), most_journeys=1), rng.normal(-0.4, 0.3, (2, 5))
+    rng = np.random.default_rng(0)
+    fitted = PosteriorDraws.load(travel.run.result.files)
+    shard = random_shard(rng, 1, rows=(8, 12), pages=(20, 21), max_journeys=1)
+    theta = rng.normal(-0.4, 0.3, (2, 5))
     Rows.of(shard).choose(shard, np.append(theta[0] + rng.normal(0, 0.5, 5), -0.3)[:, None], rng)
     draws = {"theta": theta, "centre": theta.mean(0), "spread": np.full(5, 0.3), "eta": -0.3, "alpha": np.empty((0, 6))}
     draws |= {"share": [0.6, 0.4], "journeys": [6e5, 4e5], "strength": 1.0, "discount": 0.0, "omega": np.empty((2, 0))}
     draws |= {"query_sd": [], "query_weight": []}
-    prior = Prior(
-        Snapshot(fitted.encoding.model_copy(update={"query": []}), {k: np.array([v]) for k, v in draws.items()})
+    prior = JourneyPrior(
+        PosteriorDraws(fitted.encoding.model_copy(update={"query": []}), {k: np.array([v]) for k, v in draws.items()})
     )
 
     rng = np.random.default_rng(seed(1))  # the journey is the same for every seed
@@ -187,7 +190,7 @@ def test_updating_a_long_journey_agrees_with_brute_force(travel):
 
     expected = moments(many) @ weights
     slow_error = np.linalg.norm((moments(many) - expected[:, None]) * weights, axis=1)
-    updates = [prior.update(shard, 0, Effects(np.zeros(5), 0.5 * np.eye(5)), rng) for _ in range(16)]
+    updates = [prior.update(shard, 0, NormalEffects(np.zeros(5), 0.5 * np.eye(5)), rng) for _ in range(16)]
     found = np.array([moments(one.coefficients) @ one.weights for one in updates])
     scale = np.append(np.sqrt(expected[5:]), expected[5:])
     assert_near(
@@ -195,3 +198,13 @@ def test_updating_a_long_journey_agrees_with_brute_force(travel):
     )
     evidence = np.exp([one.log_evidence - special.logsumexp(logs, b=1 / len(logs)) for one in updates])
     assert_near(evidence.mean(), 1, np.hypot(stats.sem(evidence), np.linalg.norm(weights)), ceiling=0.15)
+
+
+def test_retargeting_rates_are_read_at_the_intercept_that_gives_a_random_ad_its_usual_rate():
+    """Each policy's ads have one utility, so its rate is Φ(Φ⁻¹(2%) + its lead over a random ad / the noise)."""
+    leads = np.array([0.0, 0.2, 0.5, 0.9])
+    utility = 0.7 + leads[:, None, None] + INTERCEPTS
+    rates = retargeting_scores(50, 50 * special.ndtr(utility / NOISES[:, None]))["click_through"]
+    for noise in NOISES:
+        found = [rates[f"{noise:g}"][policy] for policy in POLICIES[1:]]
+        assert found == pytest.approx(special.ndtr(special.ndtri(0.02) + leads[1:] / noise), rel=0.005)

@@ -10,59 +10,74 @@ from scipy import special, stats
 from tests.bounds import limit, seed
 from tests.journey.toy import INTERCEPTS, Rows, coefficients, filter_means, random_shard
 
-from sojourn.kernels.journey.layout import Own
-from sojourn.kernels.journey.sticks import DISCOUNT_PRIOR, STRENGTH_PRIOR
-from sojourn.models.journey import gibbs, local, query, trail
-from sojourn.models.journey.sampler import Start, sampler
-from sojourn.models.journey.state import Latent, Mixture, Population, Priors, Structure
-from sojourn.models.journey.tiles import deal, from_lanes, seating, to_lanes
+from sojourn.kernels.journey.layout import LatentArrays
+from sojourn.models.journey.data.tiles import assign_lanes, from_lanes, to_lanes, to_tiles
+from sojourn.models.journey.encoding.query import QueryVariable
+from sojourn.models.journey.estimation import gibbs, likelihood
+from sojourn.models.journey.estimation.latent_trace import empty_trace
+from sojourn.models.journey.estimation.priors import (
+    MEAN_PRIOR_VARIANCE,
+    PITMAN_YOR,
+    RATE_PRIOR,
+    VARIANCE_PRIOR,
+    WEIGHT_PRIOR_SD,
+    Priors,
+)
+from sojourn.models.journey.estimation.query import QueryParams, query_log_density
+from sojourn.models.journey.estimation.sampler import sampler
+from sojourn.models.journey.estimation.start import StartingCounts
+from sojourn.models.journey.estimation.state import Latent, Mixture, Population, Structure
 from sojourn.statistics.gaussian import NewtonProposal
 
 VARIABLES = [
-    query.QueryVariable(name="market", kind="categorical", levels=["a", "b", "c"], shares=[0.5, 0.3, 0.2]),
-    query.QueryVariable(name="days", kind="positive"),
-    query.QueryVariable(name="distance", kind="real", least_sd=0.5),
+    QueryVariable(name="market", kind="categorical", levels=["a", "b", "c"], shares=[0.5, 0.3, 0.2]),
+    QueryVariable(name="days", kind="positive"),
+    QueryVariable(name="distance", kind="real", least_sd=0.5),
 ]
-PRIORS = Priors(centre=0.5, spread=0.4, filter_preference=0.5)
+PRIORS = Priors(mean_sd=0.5, scale_sd=0.4, filter_slope_sd=0.5)
 SIZE = INTERCEPTS + 1
 
 
 def from_prior(structure, params, rng):
     contexts = structure.contexts
     wishart = np.atleast_2d(stats.wishart.rvs(SIZE + 3, np.eye(SIZE), random_state=rng))  # its correlations are LKJ(2)
-    scale = np.abs(rng.normal(0, PRIORS.spread, SIZE)) / np.sqrt(np.diag(wishart))
+    scale = np.abs(rng.normal(0, PRIORS.scale_sd, SIZE)) / np.sqrt(np.diag(wishart))
     population = Population(
-        rng.normal(0, PRIORS.centre, SIZE),
-        rng.normal(0, PRIORS.spread, SIZE) * (contexts > 1),
+        rng.normal(0, PRIORS.mean_sd, SIZE),
+        rng.normal(0, PRIORS.scale_sd, SIZE) * (contexts > 1),
         rng.standard_normal((contexts, SIZE)),
         np.linalg.cholesky(wishart * np.outer(scale, scale)) if structure.customer_effects else np.eye(SIZE),
-        rng.normal(0, PRIORS.centre),
+        rng.normal(0, PRIORS.mean_sd),
     )
-    strength, discount = rng.gamma(STRENGTH_PRIOR[0], 1 / STRENGTH_PRIOR[1]), rng.beta(*DISCOUNT_PRIOR)
+    strength = rng.gamma(PITMAN_YOR.strength[0], 1 / PITMAN_YOR.strength[1])
+    discount = rng.beta(*PITMAN_YOR.discount)
     sticks = np.append(rng.beta(1 - discount, strength + discount * np.arange(1, contexts)), 1)
-    order, shares = rng.permutation(contexts), np.empty(contexts)
+    order = rng.permutation(contexts)
+    shares = np.empty(contexts)
     shares[order] = np.maximum(sticks * np.append(1, np.cumprod(1 - sticks[:-1])), 1e-30)
 
-    weight, sd = 3 * np.exp(rng.normal(0, query.WEIGHT_PRIOR_SD)), 0.0
+    weight = 3 * np.exp(rng.normal(0, WEIGHT_PRIOR_SD))
+    sd = 0.0
     while sd < VARIABLES[2].least_sd:
-        sd = rng.gamma(query.VARIANCE_PRIOR[0], 1 / query.VARIANCE_PRIOR[1]) ** -0.5
+        sd = rng.gamma(VARIANCE_PRIOR[0], 1 / VARIANCE_PRIOR[1]) ** -0.5
     location = [
         np.maximum(rng.dirichlet(weight * np.array(VARIABLES[0].shares), contexts), 1e-30),
-        rng.gamma(query.RATE_PRIOR, 1 / query.RATE_PRIOR, contexts),
-        rng.normal(0, query.MEAN_PRIOR_VARIANCE**0.5, contexts),
+        rng.gamma(RATE_PRIOR, 1 / RATE_PRIOR, contexts),
+        rng.normal(0, MEAN_PRIOR_VARIANCE**0.5, contexts),
     ]
     return params._replace(
         sweep=int(rng.integers(6)),
         population=population,
         mixture=Mixture(shares, order, strength, discount, np.zeros(contexts)),
-        query=query.Query(np.column_stack(location), np.array([1, 1, sd]), np.array([weight, 1, 1])),
-        filters=rng.normal(0, [*[PRIORS.centre] * 4, PRIORS.filter_preference], (1, 5)),
+        query=QueryParams(np.column_stack(location), np.array([1, 1, sd]), np.array([weight, 1, 1])),
+        filters=rng.normal(0, [*[PRIORS.mean_sd] * 4, PRIORS.filter_slope_sd], (1, 5)),
     )
 
 
-def play_out(structure, shard, rows, params, rng):
+def draw_data(structure, shard, rows, params, rng):
     """Draw the latent state, and write the data into the shard."""
-    journeys, customers = len(shard.journey_customer), len(shard.customer_journeys) - 1
+    journeys = len(shard.journey_customer)
+    customers = len(shard.customer_journeys) - 1
     context = rng.choice(structure.contexts, journeys, p=params.mixture.shares).astype(np.uint32)
     effects = params.population.root @ rng.standard_normal((SIZE, customers)) * structure.customer_effects
     beta = coefficients(shard, params.population, context, effects)
@@ -73,32 +88,40 @@ def play_out(structure, shard, rows, params, rng):
     shard.query_slot[:, ::2] = shard.query_slot[2, ::3] = shard.filtered[:, ::4] = -1
     used = filter_means(shard, params.filters, beta) + rng.standard_normal(journeys) > 0
     shard.filtered[:] = np.where(shard.filtered < 0, -1, used)
-    top, tiles = rows.choose(shard, beta, rng)[0], deal(shard)
-    own = Own(
-        to_lanes(top, seating(shard)[2].item), to_lanes(context, tiles.journey), to_lanes(effects, tiles.customer)
+    winner_utility = rows.choose(shard, beta, rng)[0]
+    tiles = to_tiles(shard)
+    arrays = LatentArrays(
+        to_lanes(winner_utility, assign_lanes(shard)[2].item),
+        to_lanes(context, tiles.journey),
+        to_lanes(effects, tiles.customer),
     )
-    return tiles, Latent(own, trail.empty_trail(structure, tiles))
+    return tiles, Latent(arrays, empty_trace(structure, tiles))
 
 
-def statistics(shard, rows, seats, params, latent):
-    population, mixture = params.population, params.mixture
-    top, context, effects = (
-        from_lanes(laid, seat.item).astype(float) for laid, seat in zip(latent.own, seats, strict=True)
+def statistics(shard, rows, assignments, params, latent):
+    population = params.population
+    mixture = params.mixture
+    winner_utility, context, effects = (
+        from_lanes(laid, assignment.item).astype(float)
+        for laid, assignment in zip(latent.arrays, assignments, strict=True)
     )
-    context, first = context.astype(int), shard.customer_journeys[:-1]
-    owing = np.where(np.diff(shard.customer_journeys) == 1, context[first], -1)
-    effects = params.owed.matrix @ effects - params.owed.shift[owing].T
+    context = context.astype(int)
+    first = shard.customer_journeys[:-1]
+    shift_group = np.where(np.diff(shard.customer_journeys) == 1, context[first], -1)
+    effects = params.pending.matrix @ effects - params.pending.shift[shift_group].T
     beta = coefficients(shard, population, context, effects)
-    covariance, shared = population.root @ population.root.T, np.append(population.centre, population.rank)
-    fit, score = rows.log_density(shard, beta, top), rows.score(shard, beta, top)
+    covariance = population.root @ population.root.T
+    shared = np.append(population.centre, population.rank)
+    fit = rows.log_density(shard, beta, winner_utility)
+    score = rows.score(shard, beta, winner_utility)
     filtering = special.log_ndtr((2 * shard.filtered - 1) * filter_means(shard, params.filters, beta))
-    table = query.log_density(VARIABLES, params.query)[context, :, shard.query_slot]
+    table = query_log_density(VARIABLES, params.query)[context, :, shard.query_slot]
     query_fit = (table * shard.query_value[..., None] ** np.arange(3))[shard.query_slot >= 0].sum()
     found = {
         "misfit": [np.log((score**2).sum()), np.abs(score).mean()],
         "shared": shared,
         "shared squared": [*shared**2, (shared**2).sum()],
-        "spread": [*np.abs(population.spread), np.abs(population.spread).sum()],
+        "spread": [*np.abs(population.context_sd), np.abs(population.context_sd).sum()],
         "deviations": [(population.deviations**2).mean(), (population.deviations[context] ** 2).mean()],
         "sd": [*np.diag(covariance) ** 0.5, np.trace(covariance), np.linalg.slogdet(covariance)[1]],
         "effects": [(np.linalg.solve(population.root, effects) ** 2).mean(), (effects**2).mean()],
@@ -107,7 +130,7 @@ def statistics(shard, rows, seats, params, latent):
         "query": [*params.query.location.mean(axis=0), np.log(params.query.weight[0]), np.log(params.query.sd[2])],
         "query fit": [query_fit],
         "filters": [(params.filters**2).sum(), filtering[shard.filtered >= 0].sum()],
-        "fit": [fit.sum(), top.mean(), (beta**2).mean()],
+        "fit": [fit.sum(), winner_utility.mean(), (beta**2).mean()],
     }
     return {f"{name} {i}": value for name, values in found.items() for i, value in enumerate(values)}
 
@@ -115,18 +138,21 @@ def statistics(shard, rows, seats, params, latent):
 def z_scores(replicates, contexts=3, customer_effects=True, customers=80):
     rng = np.random.default_rng(seed(contexts))
     shard = random_shard(rng, customers, attributes=1, pages=(1, 5), levels=1, variables=3)
-    rows, seats = Rows.of(shard), seating(shard)[::-1]
+    rows = Rows.of(shard)
+    assignments = assign_lanes(shard)[::-1]
     structure = Structure(SIZE, INTERCEPTS, contexts, customer_effects, VARIABLES, 1, np.eye(SIZE), priors=PRIORS)
-    chain = sampler(structure, Start.of(structure, deal(shard)))
-    template, paths = chain.start(rng), []
+    chain = sampler(structure, StartingCounts.of(structure, to_tiles(shard)))
+    template = chain.start(rng)
+    paths = []
     for _ in range(replicates):
         params = from_prior(structure, template, rng)
-        tiles, latent = play_out(structure, shard, rows, params, rng)
-        path = [statistics(shard, rows, seats, params, latent)]
+        tiles, latent = draw_data(structure, shard, rows, params, rng)
+        path = [statistics(shard, rows, assignments, params, latent)]
         for step in chain.steps:
-            params = step.update(params, step.local(tiles, latent, step.broadcast(params), rng), rng)
-            path.append(statistics(shard, rows, seats, params, latent))
+            params = step.transition(params, step.local(tiles, latent, step.broadcast(params), rng), rng).params
+            path.append(statistics(shard, rows, assignments, params, latent))
         paths.append([list(found.values()) for found in path])
+    assert np.isfinite(paths).all(), "a NaN would pass every comparison with a limit"
     changes = np.diff(paths, axis=1)
     scores = changes.mean(axis=0) / (changes.std(axis=0) + 1e-9) * replicates**0.5
     return {(step, list(path[0])[i]): round(float(z), 1) for (step, i), z in np.ndenumerate(scores)}
@@ -143,7 +169,7 @@ def test_sweeps_keep_the_joint_distribution(case):
 # What is replaced, and the replicates in which the fault shows by about ten errors or more.
 BREAKS = {
     "contexts ignore the queries": (
-        local,
+        gibbs,
         "ContextPrior",
         200,
         lambda right: lambda shares, table, slot: right(shares, 0 * table, slot),
@@ -155,10 +181,12 @@ BREAKS = {
         lambda right: lambda n, *rest: right(n + 5, *rest),
     ),
     "the customers' prior is a fifth too wide": (
-        local,
-        "Globals",
+        likelihood,
+        "KernelParams",
         200,
-        lambda right: lambda theta, root, whitener, *rest: right(theta, 1.2 * root, whitener / 1.2, *rest),
+        lambda right: (
+            lambda root, inverse_root, **rest: right(root=1.2 * root, inverse_root=inverse_root / 1.2, **rest)
+        ),
     ),
     "the global proposal is taken as symmetric": (NewtonProposal, "log_density", 600, lambda right: lambda *given: 0.0),
 }

@@ -6,7 +6,7 @@ import pytest
 
 import sojourn
 from sojourn.jobs.simulate import write_simulation
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.store.files import locate
 
 
@@ -35,6 +35,7 @@ def test_the_fit_has_no_rank_effect_and_says_so(run):
     assert "rank" not in set(run.estimates["parameter"])
     assert np.isfinite(run.estimates["estimate"]).all()
     assert any(warning.startswith("The log has no ranks that vary") for warning in run.summary["warnings"])
+    assert run.findings
     assert not any("rank" in finding for finding in run.findings)
     assert "no rank effect" in run.report.read_text()
 
@@ -49,4 +50,6 @@ def test_a_forecast_needs_no_rank(run, events):
     customer = events.loc[events["event"] == "click", "customer"].iloc[0]
     own = events[events["customer"] == customer]
     for given in (own, own.drop(columns="rank")):
-        assert run.predict(given)["purchase_probability"].between(0, 1).all()
+        probability = run.predict(given)["purchase_probability"]
+        assert len(probability) > 0
+        assert probability.between(0, 1, inclusive="neither").all()

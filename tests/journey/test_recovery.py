@@ -7,7 +7,7 @@ from tests.bounds import assert_calibrated, assert_near, assert_recovered, seed,
 
 import sojourn
 from sojourn.modelling.estimates import from_draws
-from sojourn.models.journey import samples
+from sojourn.models.journey.data import subsample
 
 INTERCEPT = "term.str.contains('click|purchase')"  # at a price of 1, far from the data, so it is known less well
 MEANS = {
@@ -42,10 +42,12 @@ def test_contexts_are_recovered(travel):
     slopes = ["log(price)", "C(stops)[T.one stop]", "C(airline)[T.Brisa]", "C(airline)[T.Cirrus]"]
     ours, theirs = (np.hstack([query, tastes[slopes]]) for _, query, tastes in (found, true))
     distances = (((ours[:, None] - theirs) / theirs.std(axis=0)) ** 2).sum(axis=2)
-    kinds, shares = true[0].index[distances.argmin(axis=1)], found[0].iloc[:, 0]
+    kinds = true[0].index[distances.argmin(axis=1)]
+    shares = found[0].iloc[:, 0]
     assert shares.groupby(kinds).max().sum() > 0.75, "the contexts are in pieces"
 
-    draws, pooled = travel.run.posterior["posterior"], []
+    draws = travel.run.posterior["posterior"]
+    pooled = []
     for kind, labels in shares.index.groupby(kinds).items():
         parts = draws.to_dataset().sel(context=labels.astype(int))
         share = parts["context_share"].sum("context")
@@ -57,7 +59,7 @@ def test_contexts_are_recovered(travel):
     ceilings = {
         "parameter == 'context_share'": 0.04,
         f"parameter == 'context_preference' and term in {slopes}": 0.3,
-        "parameter == 'context_query' and term not in ['days_ahead', 'distance']": 0.1,  # the chances
+        "parameter == 'context_query' and term not in ['days_ahead', 'distance']": 0.1,  # the probabilities
         "parameter == 'context_query' and term == 'distance'": 0.3,
     }
     assert_recovered(with_truth(pd.concat(pooled), truth), ceilings)
@@ -74,8 +76,8 @@ def test_the_run_folder(travel):
 
 @pytest.mark.slow
 def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_path, monkeypatch, client, spark):
-    monkeypatch.setattr(samples, "MAX_TRAINING", 600)
-    monkeypatch.setattr(samples, "MAX_SCORED", 200)
+    monkeypatch.setattr(subsample, "MAX_TRAINING", 600)
+    monkeypatch.setattr(subsample, "MAX_SCORED", 200)
     settings = {"seed": seed(1), "fit.chains": 1, "fit.warmup": 40, "fit.draws": 100}
     run = sojourn.run(travel.folder / "input/job.toml", tmp_path, settings=settings, client=client, spark=spark)
     fit = run.summary["fit"]
@@ -93,7 +95,7 @@ def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_p
     busiest = searches["customer"].value_counts().index[:20]
     later = searches[searches["customer"].isin(busiest)].groupby("customer").head(3).assign(time="2027-01-01T00:00:00Z")
     terms = run.estimates.query("parameter == 'preference'")["term"].tolist()
-    ours, theirs, stranger = (
+    ours, theirs, new_customer = (
         one.compute("preferences", events)[terms].to_numpy()
         for one, events in (
             (run, later),
@@ -101,7 +103,7 @@ def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_p
             (travel.run, later.assign(customer=later["customer"] + "-new")),
         )
     )
-    assert np.abs(ours - theirs).sum() < np.abs(ours - stranger).sum()
+    assert np.abs(ours - theirs).sum() < np.abs(ours - new_customer).sum()
 
 
 def within_one_se(run, expected):

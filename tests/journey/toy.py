@@ -1,4 +1,4 @@
-"""Small random shards, and the model written out row by row as the kernels' slow twin."""
+"""Small random shards, and the model written out row by row as a slow reference for the kernels."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ def offsets(counts):
     return np.append(0, np.cumsum(counts)).astype(np.uint32)
 
 
-def random_shard(rng, customers, attributes=2, rows=(1, 5), pages=(1, 3), most_journeys=2, levels=0, variables=0):
+def random_shard(rng, customers, attributes=2, rows=(1, 5), pages=(1, 3), max_journeys=2, levels=0, variables=0):
     """Each journey has some pages and then a purchase decision. All choices are `NOTHING` until they are drawn."""
-    per_customer = rng.integers(1, most_journeys + 1, customers)
+    per_customer = rng.integers(1, max_journeys + 1, customers)
     journeys = per_customer.sum()
     sets = offsets(rng.integers(*pages, journeys) + 1)
     is_page = ~np.isin(np.arange(sets[-1]), sets[1:] - 1)
@@ -59,7 +59,8 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of(shard):
-        found, unit = [], np.eye(INTERCEPTS + len(shard.x))
+        found = []
+        unit = np.eye(INTERCEPTS + len(shard.x))
         for j in range(len(shard.journey_customer)):
             for s in range(shard.journey_sets[j], shard.journey_sets[j + 1]):
                 products = shard.x[:, shard.set_rows[s] : shard.set_rows[s + 1]].T
@@ -74,23 +75,24 @@ class Rows(NamedTuple):
     def choose(self, shard, coefficients, rng):
         """Draw the shard's choices from the model. Returns the winners' utilities, and all the errors."""
         errors = rng.standard_normal(len(self.x))
-        utility, top = self.means(coefficients) + errors, np.zeros(len(shard.choice))
-        np.maximum.at(top, self.step, utility)
+        utility = self.means(coefficients) + errors
+        winner_utility = np.zeros(len(shard.choice))
+        np.maximum.at(winner_utility, self.step, utility)
         shard.choice[:] = NOTHING
-        shard.choice[self.step[utility == top[self.step]]] = self.code[utility == top[self.step]]
-        return top, errors
+        shard.choice[self.step[utility == winner_utility[self.step]]] = self.code[utility == winner_utility[self.step]]
+        return winner_utility, errors
 
-    def log_density(self, shard, coefficients, top):
-        """Of each journey's choices and winning utilities."""
-        room = top[self.step] - self.means(coefficients)
-        terms = np.where(self.code == shard.choice[self.step], -0.5 * room**2, special.log_ndtr(room))
+    def log_density(self, shard, coefficients, winner_utility):
+        """The log density of each journey's choices and winning utilities."""
+        margin = winner_utility[self.step] - self.means(coefficients)
+        terms = np.where(self.code == shard.choice[self.step], -0.5 * margin**2, special.log_ndtr(margin))
         return np.bincount(self.journey, terms, coefficients.shape[1])
 
-    def score(self, shard, coefficients, top):
-        """Its gradient, of shape (journeys, coefficients)."""
-        room = top[self.step] - self.means(coefficients)
-        hazard = np.exp(-0.5 * room**2 - special.log_ndtr(room)) / np.sqrt(2 * np.pi)
-        return self.by_journey(np.where(self.code == shard.choice[self.step], room, -hazard)[:, None] * self.x)
+    def score(self, shard, coefficients, winner_utility):
+        """The gradient of `log_density`, of shape (journeys, coefficients)."""
+        margin = winner_utility[self.step] - self.means(coefficients)
+        hazard = np.exp(-0.5 * margin**2 - special.log_ndtr(margin)) / np.sqrt(2 * np.pi)
+        return self.by_journey(np.where(self.code == shard.choice[self.step], margin, -hazard)[:, None] * self.x)
 
     def by_journey(self, values):
         sums = np.zeros((self.journey.max() + 1, *values.shape[1:]))

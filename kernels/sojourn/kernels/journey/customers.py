@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from sojourn.kernels.distributions import log, normal, uniform
 from sojourn.kernels.jit import at
-from sojourn.kernels.journey.layout import Globals, Singles
-from sojourn.kernels.journey.steps import Desk, integrate_losers
+from sojourn.kernels.journey.layout import KernelParams, Singles
+from sojourn.kernels.journey.likelihood import StepWorkspace, integrate_losers
 from sojourn.kernels.lanes import Lanes, allocating, fill, gather, lanewise, routine, truncated, where, zeros
 from sojourn.kernels.matrices import factor, multiply, solve_backward, solve_forward
 
 
-class Point(NamedTuple):
-    """The customers' effects, and each layer's log likelihood around them."""
+class Expansion(NamedTuple):
+    """A tile's customer effects, and the second-order expansion of each layer's log likelihood around them."""
 
     effects: Lanes  # μ
     whitened: Lanes  # ξ
@@ -25,145 +25,176 @@ class Point(NamedTuple):
     gram: Lanes  # (layers, entries)
 
 
-class Algebra(NamedTuple):
-    beta: Lanes
-    step: Lanes
-    pull: Lanes  # R⁻¹g
+class EffectWorkspace(NamedTuple):
+    """Scratch arrays for the linear algebra of one tile's customer effects."""
+
+    beta: Lanes  # (β, η) of one layer
+    step: Lanes  # in ξ
+    scaled_score: Lanes  # R⁻¹g
     root: Lanes  # R
-    matrix: Lanes
+    matrix: Lanes  # an intermediate product
 
 
 @allocating
-def point_for(size: int, layers: int) -> Point:
+def empty_expansion(size: int, layers: int) -> Expansion:
+    """An `Expansion` of zeros, for a β of this size and so many layers."""
     entries = (size + 1) * (size + 2) // 2
-    return Point(zeros((size,)), zeros((size,)), zeros((layers,)), zeros((layers, size + 1)), zeros((layers, entries)))
+    return Expansion(
+        zeros((size,)), zeros((size,)), zeros((layers,)), zeros((layers, size + 1)), zeros((layers, entries))
+    )
 
 
 @allocating
-def algebra_for(size: int) -> Algebra:
-    return Algebra(zeros((size + 1,)), zeros((size,)), zeros((size,)), zeros((size, size)), zeros((size, size)))
+def effect_workspace(size: int) -> EffectWorkspace:
+    """An `EffectWorkspace` of zeros, for a β of this size."""
+    return EffectWorkspace(zeros((size + 1,)), zeros((size,)), zeros((size,)), zeros((size, size)), zeros((size, size)))
 
 
 @routine
-def load_effects(state: Globals, stored: Lanes, group: Lanes, point: Point) -> None:
-    """With what the last global move owes them. `group` is each customer's column of the shift."""
-    if len(state.root):
-        multiply(state.matrix, stored, point.effects)
+def load_effects(params: KernelParams, stored: Lanes, group: Lanes, expansion: Expansion) -> None:
+    """Put the `stored` effects into the expansion, after applying what the last global move left pending.
+
+    `group` is each customer's column of `params.effect_shift`.
+    """
+    if len(params.root):
+        multiply(params.effect_map, stored, expansion.effects)
         for a in range(len(stored)):
-            point.effects[a] -= gather(state.shift[a], truncated(group))
-        multiply(state.whitener, point.effects, point.whitened)
+            expansion.effects[a] -= gather(params.effect_shift[a], truncated(group))
+        multiply(params.inverse_root, expansion.effects, expansion.whitened)
 
 
 @routine
 def set_coefficients(theta: Singles, context: Lanes, effects: Lanes, beta: Lanes) -> None:
+    """Set `beta` to each lane's (β, η), where β = θ_z + μ."""
     for a in range(len(effects)):
         beta[a] = gather(theta[a], truncated(context)) + effects[a]
     beta[len(effects)] = fill(theta[len(effects), 0])
 
 
 @routine
-def evaluate(desk: Desk, state: Globals, first: int, contexts: Lanes, point: Point, beta: Lanes) -> None:
-    """Fill in the quadratics of the layers from `first` on, with the losers integrated out."""
+def expand_likelihood(
+    workspace: StepWorkspace, params: KernelParams, first: int, contexts: Lanes, expansion: Expansion, beta: Lanes
+) -> None:
+    """Expand the log likelihood of the layers from `first` on, with the losers' utilities integrated out."""
     for n in range(len(contexts)):
-        set_coefficients(state.theta, contexts[n], point.effects, beta)
-        point.value[n] = integrate_losers(desk, first + n, beta, point.score[n], point.gram[n])
+        set_coefficients(params.theta, contexts[n], expansion.effects, beta)
+        expansion.value[n] = integrate_losers(workspace, first + n, beta, expansion.score[n], expansion.gram[n])
 
 
 @routine
-def draw_effects(loading: Singles, layers: int, point: Point, work: Algebra, stream: Lanes) -> None:
-    """The Gibbs draw. The scores follow the effects."""
-    _draw_step(loading, layers, point, work, stream)
-    multiply(loading, work.step, work.pull)
-    for a in range(len(loading)):
-        point.effects[a] += work.pull[a]
+def draw_effects(cholesky: Singles, layers: int, expansion: Expansion, algebra: EffectWorkspace, stream: Lanes) -> None:
+    """The Gibbs draw of μ (step 4 of Appendix C). The scores are moved to the new μ."""
+    _draw_step(cholesky, layers, expansion, algebra, stream)
+    multiply(cholesky, algebra.step, algebra.scaled_score)
+    for a in range(len(cholesky)):
+        expansion.effects[a] += algebra.scaled_score[a]
     for n in range(layers):
-        score, gram, entry = point.score[n], point.gram[n], 0
+        score = expansion.score[n]
+        gram = expansion.gram[n]
+        entry = 0
         for a in range(len(score)):
             for b in range(a):
-                score[a] -= gram[at(entry + b)] * work.pull[b]
-            for b in range(a + 1 if a < len(loading) else 0):
-                score[b] -= gram[at(entry + b)] * work.pull[a]
+                score[a] -= gram[at(entry + b)] * algebra.scaled_score[b]
+            for b in range(a + 1 if a < len(cholesky) else 0):
+                score[b] -= gram[at(entry + b)] * algebra.scaled_score[a]
             entry += a + 1
 
 
 @routine
-def newton_move(desk: Desk, state: Globals, first: int, contexts: Lanes, now: Point, new: Point, work: Algebra) -> None:
-    """Propose as Gibbs would, and accept each customer by Metropolis. `now` is brought up to date."""
-    size, layers = len(state.root), len(contexts)
-    log_ratio = -_draw_step(state.root, layers, now, work, desk.stream)
-    for a in range(size):
-        new.whitened[a] = now.whitened[a] + work.step[a]
-        log_ratio -= 0.5 * work.step[a] * (new.whitened[a] + now.whitened[a])
-    multiply(state.root, new.whitened, new.effects)
-    evaluate(desk, state, first, contexts, new, work.beta)
+def newton_move(
+    workspace: StepWorkspace,
+    params: KernelParams,
+    first: int,
+    contexts: Lanes,
+    present: Expansion,
+    proposed: Expansion,
+    algebra: EffectWorkspace,
+) -> Lanes:
+    """A Metropolis-Hastings move of each customer's μ, proposed from the expansion at the `present` value.
 
-    log_ratio += _factor(state.root, layers, new, work)
+    `present` is brought up to date. Returns 1 in the lanes that accepted, and 0 in the others.
+    """
+    size = len(params.root)
+    layers = len(contexts)
+    log_ratio = -_draw_step(params.root, layers, present, algebra, workspace.stream)
     for a in range(size):
-        noise = work.pull[a] + work.step[a] / work.root[a, a]
+        proposed.whitened[a] = present.whitened[a] + algebra.step[a]
+        log_ratio -= 0.5 * algebra.step[a] * (proposed.whitened[a] + present.whitened[a])
+    multiply(params.root, proposed.whitened, proposed.effects)
+    expand_likelihood(workspace, params, first, contexts, proposed, algebra.beta)
+
+    log_ratio += _factor(params.root, layers, proposed, algebra)
+    for a in range(size):
+        noise = algebra.scaled_score[a] + algebra.step[a] / algebra.root[a, a]
         for b in range(a + 1, size):
-            noise += work.root[b, a] * work.step[b]
+            noise += algebra.root[b, a] * algebra.step[b]
         log_ratio -= 0.5 * noise * noise
     for n in range(layers):
-        log_ratio += new.value[n] - now.value[n]
-    gain = log_ratio - log(uniform(desk.stream))
-    _keep(gain, now.effects, new.effects)
-    _keep(gain, now.whitened, new.whitened)
-    _keep(gain, now.value[:layers], new.value)
+        log_ratio += proposed.value[n] - present.value[n]
+    log_excess = log_ratio - log(uniform(workspace.stream))
+    _accept(log_excess, present.effects, proposed.effects)
+    _accept(log_excess, present.whitened, proposed.whitened)
+    _accept(log_excess, present.value[:layers], proposed.value)
     for n in range(layers):
-        _keep(gain, now.score[n], new.score[n])
-        _keep(gain, now.gram[n], new.gram[n])
+        _accept(log_excess, present.score[n], proposed.score[n])
+        _accept(log_excess, present.gram[n], proposed.gram[n])
+    return where(log_excess > 0.0, 1.0, 0.0)
 
 
 @lanewise
-def _keep(gain: Lanes, present: Lanes, proposed: Lanes) -> None:
+def _accept(log_excess: Lanes, present: Lanes, proposed: Lanes) -> None:
+    """Copy `proposed` to `present` in the lanes whose log ratio exceeds the log of their uniform draw."""
     for k in range(len(present)):
-        present[k] = where(gain > 0.0, proposed[k], present[k])
+        present[k] = where(log_excess > 0.0, proposed[k], present[k])
 
 
 @routine
-def _draw_step(loading: Singles, layers: int, point: Point, work: Algebra, stream: Lanes) -> Lanes:
-    """Returns its log density, less a constant."""
-    log_density = _factor(loading, layers, point, work)
-    for a in range(len(loading)):
+def _draw_step(cholesky: Singles, layers: int, expansion: Expansion, algebra: EffectWorkspace, stream: Lanes) -> Lanes:
+    """Draw `algebra.step`, and return its log density less a constant."""
+    log_density = _factor(cholesky, layers, expansion, algebra)
+    for a in range(len(cholesky)):
         noise = normal(stream)
-        work.step[a] = work.pull[a] + noise
+        algebra.step[a] = algebra.scaled_score[a] + noise
         log_density -= 0.5 * noise * noise
-    solve_backward(work.root, 0, len(loading), work.step)
+    solve_backward(algebra.root, 0, len(cholesky), algebra.step)
     return log_density
 
 
 @routine
-def _factor(loading: Singles, layers: int, point: Point, work: Algebra) -> Lanes:
+def _factor(cholesky: Singles, layers: int, expansion: Expansion, algebra: EffectWorkspace) -> Lanes:
     """Set R and R⁻¹g, and return log det R."""
-    size, root, product, entry = len(loading), work.root, work.matrix, 0
+    size = len(cholesky)
+    root = algebra.root
+    product = algebra.matrix
+    entry = 0
     for a in range(size):
-        work.pull[a] = fill(0.0)
+        algebra.scaled_score[a] = fill(0.0)
         for n in range(layers):
-            work.pull[a] += point.score[n, a]
+            algebra.scaled_score[a] += expansion.score[n, a]
         for b in range(a + 1):
             value = fill(0.0)
             for n in range(layers):
-                value += point.gram[n, at(entry + b)]
+                value += expansion.gram[n, at(entry + b)]
             root[a, b] = root[b, a] = value
         entry += a + 1
     for a in range(size):  # GL, and then L'GL, where L is lower triangular
         for b in range(a + 1):
             value = fill(0.0)
             for c in range(b, size):
-                value += root[a, at(c)] * loading[at(c), b]
+                value += root[a, at(c)] * cholesky[at(c), b]
             product[a, b] = value
     for a in range(size):
-        pull = -point.whitened[a]
+        scaled_score = -expansion.whitened[a]
         for c in range(a, size):
-            pull += loading[at(c), a] * work.pull[at(c)]
-        work.pull[a] = pull
+            scaled_score += cholesky[at(c), a] * algebra.scaled_score[at(c)]
+        algebra.scaled_score[a] = scaled_score
         for b in range(a + 1):
             value = fill(1.0 if a == b else 0.0)
             for c in range(a, size):
-                value += loading[at(c), a] * product[at(c), b]
+                value += cholesky[at(c), a] * product[at(c), b]
             root[a, b] = value
     factor(root, 0, size)
-    solve_forward(root, 0, size, work.pull)
+    solve_forward(root, 0, size, algebra.scaled_score)
     log_determinant = fill(0.0)
     for a in range(size):
         log_determinant -= log(root[a, a])

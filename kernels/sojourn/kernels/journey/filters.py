@@ -1,4 +1,4 @@
-"""The filter probits. To β, a filter level is one more row of X, equal to its α^β."""
+"""The filter probits (equation 4). To β, a filter level is one more row of X, equal to its α^β."""
 
 from sojourn.kernels.jit import at
 from sojourn.kernels.journey.layout import CONTROLS, Singles
@@ -7,7 +7,9 @@ from sojourn.kernels.lanes import Lanes, fill, lanewise, routine
 
 @lanewise
 def filter_mean(alpha: Singles, controls: Lanes, beta: Lanes) -> Lanes:
-    mean, slopes = fill(alpha[0]), alpha[1 + CONTROLS :]
+    """The mean utility α₀ + w'α_w + β_x'α_β of filtering on one level."""
+    mean = fill(alpha[0])
+    slopes = alpha[1 + CONTROLS :]
     for w in range(CONTROLS):
         mean += alpha[1 + w] * controls[w]
     for a in range(len(slopes)):
@@ -16,22 +18,24 @@ def filter_mean(alpha: Singles, controls: Lanes, beta: Lanes) -> Lanes:
 
 
 @routine
-def add_filter(alpha: Singles, slope: Lanes, curvature: Lanes, score: Lanes, gram: Lanes) -> None:
+def add_filter(alpha: Singles, gradient: Lanes, curvature: Lanes, score: Lanes, gram: Lanes) -> None:
+    """Add one filter decision to the score and gram of (β, η), given the derivatives in its mean utility."""
     row = alpha[1 + CONTROLS :]
     first = len(score) - 1 - len(row)
     for a in range(len(row)):
-        score[at(first + a)] += row[a] * slope
-        line, weighted = gram[((first + a) * (first + a + 1) >> 1) + first :], row[a] * curvature
+        score[at(first + a)] += row[a] * gradient
+        gram_row = gram[((first + a) * (first + a + 1) >> 1) + first :]
+        weighted = row[a] * curvature
         for b in range(a + 1):
-            line[b] += row[b] * weighted
+            gram_row[b] += row[b] * weighted
 
 
 @routine
-def add_regression(controls: Lanes, beta: Lanes, known: Lanes, error: Lanes, design: Lanes, sums: Lanes) -> None:
+def add_regression(controls: Lanes, beta: Lanes, is_decided: Lanes, error: Lanes, design: Lanes, sums: Lanes) -> None:
     """Add W'W, and in the last row W'(u - Wα), where W = (1, controls, β^x)."""
-    design[0] = known
+    design[0] = is_decided
     for w in range(1, len(design)):
-        design[w] = known * (controls[w - 1] if w <= CONTROLS else beta[len(beta) - 1 - len(design) + w])
+        design[w] = is_decided * (controls[w - 1] if w <= CONTROLS else beta[len(beta) - 1 - len(design) + w])
     for a in range(len(design)):
         sums[len(design), a] += error * design[a]
         for b in range(a + 1):

@@ -9,7 +9,7 @@ a *slot* a step of each of those, and a *line* a row of each of those. Codes are
 them, and -1 stands for none.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,19 +19,19 @@ NOTHING = -2
 UNKNOWN = -1  # a filter decision that has not been made yet
 CONTROLS = 3  # of a filter's probit. Its coefficients α are an intercept, these, and one for each attribute
 
-Floats = NDArray[Any]  # float64
-Singles = NDArray[Any]  # float32
-Index = NDArray[np.uint32]  # unsigned, which spares numba the check for a negative index
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Unsigned = NDArray[np.uint32]  # unsigned, which spares numba the check for a negative index
 
 
 class Shard(NamedTuple):
     """The data of some customers, in plain order. Offsets have one more entry than there are groups."""
 
-    customer_journeys: Index  # offsets
-    journey_customer: Index
-    journey_sets: Index  # offsets
-    set_rows: Index  # offsets
-    set_steps: Index  # offsets
+    customer_journeys: Unsigned  # offsets
+    journey_customer: Unsigned
+    journey_sets: Unsigned  # offsets
+    set_rows: Unsigned  # offsets
+    set_steps: Unsigned  # offsets
     set_intercept: NDArray[np.uint8]  # position in β of the rows' intercept
     set_side: NDArray[np.int8]  # position in β of the side alternative's intercept, or -1
     choice: NDArray[np.int32]  # (steps,) row within the set, SIDE or NOTHING
@@ -43,11 +43,11 @@ class Shard(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """The same, for sampling. All but the offsets have one more axis, the lane."""
+    """A `Shard` laid out for SIMD sampling. All but the offsets have one more axis, the lane."""
 
-    layers: Index  # offsets, by tile
-    slots: Index  # offsets, by layer
-    lines: Index  # offsets, by slot
+    layers: Unsigned  # offsets, by tile
+    slots: Unsigned  # offsets, by layer
+    lines: Unsigned  # offsets, by slot
     customer: Singles  # (tiles,) in the `Shard`
     journey: Singles  # (layers,) in the `Shard`
     rows: Singles  # (slots,) how many of the slot's lines the lane uses
@@ -61,37 +61,41 @@ class Tiles(NamedTuple):
     controls: Singles  # (layers, levels, CONTROLS)
 
 
-class Own(NamedTuple):
-    """What one chain holds of a shard's customers. The last axis is the lane."""
+class LatentArrays(NamedTuple):
+    """One chain's latent variables for a shard's customers. The last axis is the lane."""
 
-    top: Singles  # (slots,) the winner's utility; 0 where nothing was chosen
+    winner_utility: Singles  # (slots,) 0 where nothing was chosen
     context: Singles  # (layers,) z
     effects: Singles  # (tiles, β) μ
 
 
-class Globals(NamedTuple):
+class KernelParams(NamedTuple):
     """The global parameters, as the kernels take them."""
 
     theta: Singles  # (β and η, contexts)
     root: Singles  # L, with LL' = Σ; empty without customer effects
-    whitener: Singles  # L⁻¹
+    inverse_root: Singles  # L⁻¹
     filters: Singles  # α, by level
-    # What a global move did to the customer effects, to be applied first thing: μ ← matrix μ - shift.
-    matrix: Singles
-    shift: Singles  # (β, contexts + 1): by the context of a customer's only journey; the last is for the others
+    # What a global move did to the customer effects, to be applied first: μ ← effect_map μ - effect_shift.
+    effect_map: Singles
+    effect_shift: Singles  # (β, contexts + 1): by the context of a customer's only journey, or last for any other
 
 
 class ContextPrior(NamedTuple):
-    """What says which context a journey is in, beside its choices."""
+    """The log probability of each context given a journey's query, before its choices are seen."""
 
     log_shares: Singles
     query: Singles  # (contexts, 3, slots) coefficients of 1, q and q² in the log density
     slot: NDArray[np.int64]  # of each query variable that is a number; -1 for those with levels
 
 
-class Levers(NamedTuple):
-    """Shared parameters, of which the p-th moves entry `moved[p]` of (β, η) by lever `source[p]` of (1, ζ, ξ)."""
+class SharedJacobian(NamedTuple):
+    """The sparse Jacobian of a journey's (β, η) in the parameters that all contexts share.
 
-    moved: Index  # in ascending order
-    source: Index
+    β = m + τ∘ζ + Lξ is linear in each. The p-th parameter enters only entry `coefficient[p]` of (β, η), and is there
+    multiplied by entry `multiplier[p]` of the vector (1, ζ, ξ).
+    """
+
+    coefficient: Unsigned  # (parameters,) in ascending order
+    multiplier: Unsigned  # (parameters,)
     deviations: Singles  # ζ, (β, contexts)

@@ -19,7 +19,7 @@ _NODES, _WEIGHTS = (part.astype(np.float32) / 2 for part in np.polynomial.legend
 
 @lanewise
 def _fill_utilities(shard: Shard, s: int, beta: Lanes, utility: Lanes) -> int:
-    """One for each of the set's alternatives, the side one last. Returns how many there are."""
+    """Set the mean utility of each alternative of choice set `s`, the side one last. Returns their number."""
     count = 0
     for row in members(shard.set_rows, s):
         mean = beta[shard.set_intercept[s]]
@@ -35,48 +35,58 @@ def _fill_utilities(shard: Shard, s: int, beta: Lanes, utility: Lanes) -> int:
 
 @lanewise
 def _log_all_below(utility: Lanes, level: Lanes) -> Lanes:
-    logs = fill(0.0)
+    """The log probability that every alternative's utility is below `level`."""
+    log_probability = fill(0.0)
     for k in range(len(utility)):
-        logs += log_cdf(level - utility[k])
-    return logs
+        log_probability += log_cdf(level - utility[k])
+    return log_probability
 
 
 @lanewise
-def _lay_grid(utility: Lanes, levels: Lanes, masses: Lanes) -> None:
-    """Nodes above 0, and the log of each one's weight times the chance that all utilities are below it, over √2π."""
+def _fill_grid(utility: Lanes, levels: Lanes, log_masses: Lanes) -> None:
+    """Set the nodes above 0, and the log of each one's weight times P(all utilities are below it), over √2π."""
     best = fill(0.0)
     for k in range(len(utility)):
         best = maximum(utility[k], best)
     width = ABOVE + minimum(best, BELOW)
     for n in range(len(_NODES)):
         levels[n] = best + ABOVE - (0.5 - _NODES[n]) * width
-        masses[n] = log(_WEIGHTS[n] * width * (2 * math.pi) ** -0.5) + _log_all_below(utility, levels[n])
+        log_masses[n] = log(_WEIGHTS[n] * width * (2 * math.pi) ** -0.5) + _log_all_below(utility, levels[n])
 
 
 @kernel
 def log_likelihoods(shard: Shard, j: int, coefficients: Singles) -> Singles:
-    """Of journey j's clicks and purchase, for each column of `coefficients`; their number is a multiple of `WIDTH`."""
+    """The log likelihood of journey j's clicks and purchase, for each column of `coefficients`.
+
+    `coefficients` has shape (β and η, particles), and the number of particles is a multiple of `WIDTH`.
+    """
     if coefficients.shape[1] % WIDTH:
         raise ValueError("the particles do not fill their lanes")
     rows = signed(shard.set_rows[shard.journey_sets[j + 1]]) - signed(shard.set_rows[shard.journey_sets[j]])
-    result, groups = np.empty(coefficients.shape[1], np.float32), coefficients.shape[1] // WIDTH
-    given, out = view(coefficients, 0, (len(coefficients), groups)), view(result, 0, (groups,))
-    utility, levels, masses = zeros((rows + 1,)), zeros((len(_NODES),)), zeros((len(_NODES),))
+    result = np.empty(coefficients.shape[1], np.float32)
+    groups = coefficients.shape[1] // WIDTH
+    by_group = view(coefficients, 0, (len(coefficients), groups))
+    out = view(result, 0, (groups,))
+    utility = zeros((rows + 1,))
+    levels = zeros((len(_NODES),))
+    log_masses = zeros((len(_NODES),))
     for group in range(groups):
-        logs = fill(0.0)
+        log_likelihood = fill(0.0)
         for s in members(shard.journey_sets, j):
-            count, has_grid = _fill_utilities(shard, s, given[:, group], utility), False
+            count = _fill_utilities(shard, s, by_group[:, group], utility)
+            has_grid = False
             for step in members(shard.set_steps, s):
                 if shard.choice[step] == NOTHING:
-                    logs += _log_all_below(utility[:count], fill(0.0))
+                    log_likelihood += _log_all_below(utility[:count], fill(0.0))
                     continue
                 if not has_grid:  # all steps on a page share it
-                    _lay_grid(utility[:count], levels, masses)
+                    _fill_grid(utility[:count], levels, log_masses)
                     has_grid = True
-                winner, chance = utility[count - 1 if shard.choice[step] == SIDE else shard.choice[step]], fill(1e-20)
+                winner = utility[count - 1 if shard.choice[step] == SIDE else shard.choice[step]]
+                probability = fill(1e-20)
                 for n in range(len(_NODES)):
-                    room = levels[n] - winner
-                    chance += exp(masses[n] - 0.5 * room * room - log_cdf(room))
-                logs += log(chance)
-        out[group] = logs
+                    margin = levels[n] - winner
+                    probability += exp(log_masses[n] - 0.5 * margin * margin - log_cdf(margin))
+                log_likelihood += log(probability)
+        out[group] = log_likelihood
     return result

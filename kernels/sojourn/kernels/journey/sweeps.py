@@ -6,46 +6,79 @@ import numpy as np
 
 from sojourn.kernels.distributions import Stream, below
 from sojourn.kernels.jit import kernel, members
-from sojourn.kernels.journey.contexts import ballot_for, draw_context, draw_from_prior, set_log_prior, swap_context
+from sojourn.kernels.journey.contexts import (
+    context_workspace,
+    draw_context,
+    draw_from_prior,
+    set_log_prior,
+    swap_context,
+)
 from sojourn.kernels.journey.customers import (
-    Point,
-    algebra_for,
+    Expansion,
     draw_effects,
-    evaluate,
+    effect_workspace,
+    empty_expansion,
+    expand_likelihood,
     load_effects,
     newton_move,
-    point_for,
     set_coefficients,
 )
 from sojourn.kernels.journey.filters import add_regression, filter_mean
-from sojourn.kernels.journey.layout import ContextPrior, Floats, Globals, Index, Levers, Own, Singles, Tiles
-from sojourn.kernels.journey.steps import desk_for, draw_utilities, largest_group
-from sojourn.kernels.journey.sums import add_by_group, add_queries, add_to_batch, batch_for, empty_batch
+from sojourn.kernels.journey.layout import (
+    ContextPrior,
+    Floats,
+    KernelParams,
+    LatentArrays,
+    SharedJacobian,
+    Singles,
+    Tiles,
+    Unsigned,
+)
+from sojourn.kernels.journey.likelihood import draw_utilities, largest_group, step_workspace
+from sojourn.kernels.journey.sums import add_by_group, add_queries, add_to_batch, empty_batch, flush_batch
 from sojourn.kernels.lanes import Lanes, allocating, fill, lanes, lanewise, total, view, where, zeros
 
 
 class ContextMoves(NamedTuple):
+    """The settings of one sweep's draws of the contexts."""
+
     prior: ContextPrior
-    order: Index  # of the contexts, at random
+    order: Unsigned  # of the contexts, at random
     candidates: int  # for each journey, with its present context
     offsets: Singles  # (β, contexts) L⁻¹θ, less any constant; empty to leave out the swap
 
 
-class Sums(NamedTuple):
-    """By context, first of customers' only journeys and then of the rest: shape (2, contexts, ...)."""
+class GibbsSums(NamedTuple):
+    """The sufficient statistics of the global Gibbs step.
+
+    The first three have shape (2, contexts, ...): of the journeys that are their customer's only one, and of the rest.
+    """
 
     journeys: Floats
     score: Floats  # X'(u - Xβ)
     gram: Floats  # X'X, packed
     query: Floats  # (contexts, slots, 3)
     customers: Floats  # (1,)
-    effects: Floats  # Σ μ by column of `Globals.shift`
+    effects: Floats  # Σ μ by column of `KernelParams.effect_shift`
     scatter: Floats  # Σ μμ', packed
+    accepted: Floats  # (1,) journeys whose proposed context was accepted
+
+
+class LikelihoodSums(NamedTuple):
+    """The log likelihood with the losers integrated out, and its derivatives.
+
+    The first axis has one block for the shared parameters, or else a block for each context's θ.
+    """
+
+    value: Floats
+    gradient: Floats
+    hessian: Floats  # negated, and packed
+    proposals: Floats  # (2,) of customers' Newton moves: those accepted, and all
 
 
 @lanewise
 def _shift_group(tiles: Tiles, tile: int, context: Lanes, contexts: int) -> Lanes:
-    """Each customer's column of `Globals.shift`."""
+    """Each customer's column of `KernelParams.effect_shift`."""
     layers = members(tiles.layers, tile)
     if len(layers) > 1:
         return where(tiles.journey[layers.start + 1] < 0.0, context[layers.start], contexts)
@@ -53,116 +86,177 @@ def _shift_group(tiles: Tiles, tile: int, context: Lanes, contexts: int) -> Lane
 
 
 @lanewise
-def _store(point: Point, effects: Lanes) -> None:
+def _store(expansion: Expansion, effects: Lanes) -> None:
     for a in range(len(effects)):
-        effects[a] = point.effects[a]
+        effects[a] = expansion.effects[a]
 
 
 @allocating
 def _totals(values: Lanes) -> Floats:
-    flat, totals = view(values, 0, (values.size,)), np.empty(values.size)
+    """The sum over the lanes of each entry."""
+    flat = view(values, 0, (values.size,))
+    totals = np.empty(values.size)
     for k in range(len(flat)):
         totals[k] = total(flat[k])
     return totals.reshape(values.shape)
 
 
 @kernel
-def gibbs_moves(data: Tiles, own: Own, state: Globals, moves: ContextMoves, seeds: Stream) -> Sums:
-    """z_j, then the utilities, then μ_i. With no candidates, z_j comes from the query alone."""
-    desk, context, effects = desk_for(data, own.top, state.filters, seeds), lanes(own.context), lanes(own.effects)
-    tiles, size, contexts = desk.tiles, len(state.theta) - 1, state.theta.shape[1]
-    point, work = point_for(size, largest_group(tiles.layers)), algebra_for(size)
-    ballot, one, scatter = ballot_for(contexts, moves.candidates), zeros((1,)), zeros((size * (size + 1) // 2,))
-    journeys, customers = np.zeros((2 * contexts, 1)), np.zeros(1)
-    score, gram = np.zeros((2 * contexts, size + 1)), np.zeros((2 * contexts, point.gram.shape[1]))
-    query, shifts = np.zeros((contexts, moves.prior.query.shape[2], 3)), np.zeros((contexts + 1, size))
+def gibbs_moves(
+    data: Tiles, latent: LatentArrays, params: KernelParams, moves: ContextMoves, seeds: Stream
+) -> GibbsSums:
+    """Draw each z_j, then the utilities, then each μ_i. With no candidates, z_j is drawn given the query alone."""
+    workspace = step_workspace(data, latent.winner_utility, params.filters, seeds)
+    context = lanes(latent.context)
+    effects = lanes(latent.effects)
+    tiles = workspace.tiles
+    size = len(params.theta) - 1
+    contexts = params.theta.shape[1]
+    expansion = empty_expansion(size, largest_group(tiles.layers))
+    algebra = effect_workspace(size)
+    scratch = context_workspace(contexts, moves.candidates)
+    one = zeros((1,))
+    scatter = zeros((size * (size + 1) // 2,))
+    journeys = np.zeros((2 * contexts, 1))
+    customers = np.zeros(1)
+    score = np.zeros((2 * contexts, size + 1))
+    gram = np.zeros((2 * contexts, expansion.gram.shape[1]))
+    query = np.zeros((contexts, moves.prior.query.shape[2], 3))
+    effect_sums = np.zeros((contexts + 1, size))
+    accepted = np.zeros(1)
     one[0] = fill(1.0)
     for tile in range(len(tiles.customer)):
-        layers, group = members(tiles.layers, tile), _shift_group(tiles, tile, context, contexts)
-        load_effects(state, effects[tile], group, point)
+        layers = members(tiles.layers, tile)
+        group = _shift_group(tiles, tile, context, contexts)
+        load_effects(params, effects[tile], group, expansion)
         for n, layer in enumerate(layers):
             if contexts > 1:
-                set_log_prior(tiles, moves.prior, layer, ballot.log_prior)
-                z, is_only = context[layer], contexts - group
+                set_log_prior(tiles, moves.prior, layer, scratch.log_prior)
+                z = context[layer]
+                is_only = contexts - group
                 if n == 0 and len(moves.offsets) and total(is_only) > 0:
-                    z = swap_context(state, moves.offsets, is_only, z, point, ballot, desk.stream)
+                    z = swap_context(params, moves.offsets, is_only, z, expansion, scratch, workspace.stream)
                 if moves.candidates:
-                    z = draw_context(desk, state.theta, moves.order, layer, z, point.effects, ballot, work.beta)
-                context[layer] = z if moves.candidates else draw_from_prior(ballot, desk.stream)
-            set_coefficients(state.theta, context[layer], point.effects, work.beta)
-            draw_utilities(desk, layer, work.beta, point.score[n], point.gram[n])
+                    z = draw_context(
+                        workspace, params.theta, moves.order, layer, z, expansion.effects, scratch, algebra.beta
+                    )
+                    accepted[0] += total(where(tiles.journey[layer] < 0.0, 0.0, scratch.accepted[0]))
+                context[layer] = z if moves.candidates else draw_from_prior(scratch, workspace.stream)
+            set_coefficients(params.theta, context[layer], expansion.effects, algebra.beta)
+            draw_utilities(workspace, layer, algebra.beta, expansion.score[n], expansion.gram[n])
 
-        if len(state.root):
-            draw_effects(state.root, len(layers), point, work, desk.stream)
-            _store(point, effects[tile])
-            counted, entry = where(tiles.customer[tile] < 0.0, 0.0, 1.0), 0
-            customers[0] += total(counted)
-            add_by_group(point.effects, where(counted > 0.0, _shift_group(tiles, tile, context, contexts), -1), shifts)
+        if len(params.root):
+            draw_effects(params.root, len(layers), expansion, algebra, workspace.stream)
+            _store(expansion, effects[tile])
+            is_customer = where(tiles.customer[tile] < 0.0, 0.0, 1.0)
+            entry = 0
+            customers[0] += total(is_customer)
+            add_by_group(
+                expansion.effects,
+                where(is_customer > 0.0, _shift_group(tiles, tile, context, contexts), -1),
+                effect_sums,
+            )
             for a in range(size):
                 for b in range(a + 1):
-                    scatter[entry + b] += counted * point.effects[a] * point.effects[b]
+                    scatter[entry + b] += is_customer * expansion.effects[a] * expansion.effects[b]
                 entry += a + 1
         for n, layer in enumerate(layers):
             row = where(tiles.journey[layer] < 0.0, -1, context[layer] + where(group < contexts, 0, contexts))
             add_by_group(one, row, journeys)
-            add_by_group(point.score[n], row, score)
-            add_by_group(point.gram[n], row, gram)
+            add_by_group(expansion.score[n], row, score)
+            add_by_group(expansion.gram[n], row, gram)
             add_queries(tiles, layer, context[layer], query)
-    halves = journeys.reshape(2, contexts), score.reshape(2, contexts, -1), gram.reshape(2, contexts, -1)
-    return Sums(halves[0], halves[1], halves[2], query, customers, shifts, _totals(scatter))
+    return GibbsSums(
+        journeys.reshape(2, contexts),
+        score.reshape(2, contexts, -1),
+        gram.reshape(2, contexts, -1),
+        query,
+        customers,
+        effect_sums,
+        _totals(scatter),
+        accepted,
+    )
 
 
 @kernel
 def derivatives(
-    data: Tiles, own: Own, state: Globals, levers: Levers, seeds: Stream, settle: bool, move: bool
-) -> tuple[Floats, Floats, Floats]:
-    """The log likelihood with the losers integrated out, its gradient, and its negated Hessian, packed.
+    data: Tiles,
+    latent: LatentArrays,
+    params: KernelParams,
+    jacobian: SharedJacobian,
+    seeds: Stream,
+    store_effects: bool,
+    move_effects: bool,
+) -> LikelihoodSums:
+    """The log likelihood with the losers integrated out, and its derivatives.
 
-    They are in the shared parameters or, with no levers, in each context's θ. With `settle`, the effects are stored
-    as `state` changes them; with `move` too, they first make a Newton move of their own.
+    They are in the shared parameters or, with an empty `jacobian`, in each context's θ. With `store_effects`, the
+    effects are stored as `params` changes them; with `move_effects` too, they first make a Newton move of their own.
     """
-    desk, context, effects = desk_for(data, own.top, state.filters, seeds), lanes(own.context), lanes(own.effects)
-    tiles, size, contexts = desk.tiles, len(state.theta) - 1, state.theta.shape[1]
-    point, proposed = point_for(size, largest_group(tiles.layers)), point_for(size, largest_group(tiles.layers))
-    work, batch, entries = algebra_for(size), batch_for(size, len(levers.moved)), size * (size + 1) // 2
-    value, score, gram = np.zeros((contexts, 1)), np.zeros((contexts, size)), np.zeros((contexts, entries))
+    workspace = step_workspace(data, latent.winner_utility, params.filters, seeds)
+    context = lanes(latent.context)
+    effects = lanes(latent.effects)
+    tiles = workspace.tiles
+    size = len(params.theta) - 1
+    contexts = params.theta.shape[1]
+    expansion = empty_expansion(size, largest_group(tiles.layers))
+    proposed = empty_expansion(size, largest_group(tiles.layers))
+    algebra = effect_workspace(size)
+    batch = empty_batch(size, len(jacobian.coefficient))
+    entries = size * (size + 1) // 2
+    value = np.zeros((contexts, 1))
+    score = np.zeros((contexts, size))
+    gram = np.zeros((contexts, entries))
+    proposals = np.zeros(2)
     for tile in range(len(tiles.customer)):
         layers = members(tiles.layers, tile)
-        own_contexts = context[layers.start : layers.stop]
-        load_effects(state, effects[tile], _shift_group(tiles, tile, context, contexts), point)
-        evaluate(desk, state, layers.start, own_contexts, point, work.beta)
-        if move:
-            newton_move(desk, state, layers.start, own_contexts, point, proposed, work)
-        if settle:
-            _store(point, effects[tile])
+        tile_contexts = context[layers.start : layers.stop]
+        load_effects(params, effects[tile], _shift_group(tiles, tile, context, contexts), expansion)
+        expand_likelihood(workspace, params, layers.start, tile_contexts, expansion, algebra.beta)
+        if move_effects:
+            accepted = newton_move(workspace, params, layers.start, tile_contexts, expansion, proposed, algebra)
+            is_customer = where(tiles.customer[tile] < 0.0, 0.0, 1.0)
+            proposals[0] += total(is_customer * accepted)
+            proposals[1] += total(is_customer)
+        if store_effects:
+            _store(expansion, effects[tile])
         for n, layer in enumerate(layers):
             row = where(tiles.journey[layer] < 0.0, -1, context[layer])
-            add_by_group(point.value[n : n + 1], row, value)
-            if len(levers.moved):
-                add_to_batch(levers, context[layer], point, n, layer, batch)
+            add_by_group(expansion.value[n : n + 1], row, value)
+            if len(jacobian.coefficient):
+                add_to_batch(jacobian, context[layer], expansion, n, layer, batch)
             else:
-                add_by_group(point.score[n, :size], row, score)
-                add_by_group(point.gram[n, :entries], row, gram)
-    if not len(levers.moved):
-        return value.ravel(), score, gram
-    empty_batch(levers, batch)
-    return np.full(1, value.sum()), _totals(batch.gradient).reshape(1, -1), _totals(batch.hessian).reshape(1, -1)
+                add_by_group(expansion.score[n, :size], row, score)
+                add_by_group(expansion.gram[n, :entries], row, gram)
+    if not len(jacobian.coefficient):
+        return LikelihoodSums(value.ravel(), score, gram, proposals)
+    flush_batch(jacobian, batch)
+    gradient = _totals(batch.gradient).reshape(1, -1)
+    hessian = _totals(batch.hessian).reshape(1, -1)
+    return LikelihoodSums(np.full(1, value.sum()), gradient, hessian, proposals)
 
 
 @kernel
-def filter_sums(data: Tiles, own: Own, state: Globals, seeds: Stream) -> Floats:
+def filter_sums(data: Tiles, latent: LatentArrays, params: KernelParams, seeds: Stream) -> Floats:
     """Draw the filters' utilities. For each level, returns the lower triangle of W'W, and under it W'(u - Wα)."""
-    desk, context, effects = desk_for(data, own.top, state.filters, seeds), lanes(own.context), lanes(own.effects)
-    tiles, size, (levels, columns) = desk.tiles, len(state.theta) - 1, state.filters.shape
-    point, beta, design = point_for(size, 0), zeros((size + 1,)), zeros((columns,))
+    workspace = step_workspace(data, latent.winner_utility, params.filters, seeds)
+    context = lanes(latent.context)
+    effects = lanes(latent.effects)
+    tiles = workspace.tiles
+    size = len(params.theta) - 1
+    (levels, columns) = params.filters.shape
+    expansion = empty_expansion(size, 0)
+    beta = zeros((size + 1,))
+    design = zeros((columns,))
     sums = zeros((levels, columns + 1, columns))
     for tile in range(len(tiles.customer)):
-        load_effects(state, effects[tile], _shift_group(tiles, tile, context, state.theta.shape[1]), point)
-        _store(point, effects[tile])
+        load_effects(params, effects[tile], _shift_group(tiles, tile, context, params.theta.shape[1]), expansion)
+        _store(expansion, effects[tile])
         for layer in members(tiles.layers, tile):
-            set_coefficients(state.theta, context[layer], point.effects, beta)
+            set_coefficients(params.theta, context[layer], expansion.effects, beta)
             for level in range(levels):
-                sign, controls = tiles.filtered[layer, level], tiles.controls[layer, level]
-                error = -sign * below(sign * filter_mean(state.filters[level], controls, beta), desk.stream)[0]
+                sign = tiles.filtered[layer, level]
+                controls = tiles.controls[layer, level]
+                error = -sign * below(sign * filter_mean(params.filters[level], controls, beta), workspace.stream)[0]
                 add_regression(controls, beta, abs(sign), error, design, sums[level])
     return _totals(sums)

@@ -2,28 +2,26 @@
 
 from sojourn.modelling.model import Model
 from sojourn.models.journey import inputs
-from sojourn.models.journey.cost import cost
-from sojourn.models.journey.counts import count
 from sojourn.models.journey.draft import draft
-from sojourn.models.journey.estimate import estimate
-from sojourn.models.journey.findings import report
-from sojourn.models.journey.prediction.answers import predictor
-from sojourn.models.journey.prediction.surprise import losses
-from sojourn.models.journey.simulate import simulate
+from sojourn.models.journey.evaluate.holdout import validation_losses
+from sojourn.models.journey.fit import fit
+from sojourn.models.journey.predict.questions import predictor
+from sojourn.models.journey.report.report import report
+from sojourn.models.journey.simulate.simulate import simulate
 from sojourn.schemas.journey import JourneyJob
 
 MODEL = Model(
     job_type=JourneyJob,
     tables=inputs.tables,
     screen=inputs.screen,
-    dry_run=inputs.dry_run,
-    count=count,
-    estimate=estimate,
+    count=inputs.count,
+    estimate=fit.fit,
+    dry_run=fit.dry_run,
+    cost=fit.cost,
     report=report,
     simulate=simulate,
-    cost=cost,
     draft=draft,
     predictor=predictor,
-    losses=losses,
+    losses=validation_losses,
     holdout_by_time=True,
 )

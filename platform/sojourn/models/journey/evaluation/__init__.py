@@ -1,1 +1,0 @@
-"""Score forecasts on held-out journeys, beside benchmarks and ablations."""

@@ -1,1 +1,0 @@
-"""From a finished fit to forecasts for unfinished journeys."""
