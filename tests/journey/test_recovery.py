@@ -69,6 +69,9 @@ def test_the_run_folder(travel):
     run = travel.run
     assert run.posterior["posterior"]["context_preference"].shape == (2, 200, 10, 12)
     assert len(run.table("journeys")) == run.summary["fit"]["journeys"] == 2400
+    fit = run.summary["fit"]
+    assert (fit["observation_unit"], fit["observations"], fit["observations_held_out"]) == ("journeys", 2400, 600)
+    assert {scores["observations"] for scores in run.summary["holdout"].values()} == {600}
     assert run.table("customers")["customer"].is_unique
     page = run.report.read_text()
     assert all(part in page for part in ("Calibration", "What sets each context apart", "Forecasts for held-out"))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sojourn.modelling.holdout import MODEL, Holdout, with_intervals
+from sojourn.modelling.holdout import MODEL, Holdout, summarise
 from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.journey.data.log import Log, as_times, offsets
@@ -37,10 +37,7 @@ def score_holdout(
         return {}
     threshold = job.holdout.threshold
     metrics = {name: by_step[STEPS[-1]].metrics(threshold) for name, by_step in sums.items()}
-    holdout = {name: with_intervals(own) for name, own in metrics.items()}
-    for name in metrics.keys() - {MODEL}:
-        gaps = {metric: metrics[name][metric] - metrics[MODEL][metric] for metric in ("log_loss", "auc", "hit_rate")}
-        holdout[name]["minus_model"] = with_intervals(gaps)
+    holdout = summarise(metrics, observations=sums[MODEL][STEPS[-1]].purchase.loss.count)
     for name, by_step in sums.items():
         holdout[name] |= journey_scores(by_step, threshold)
     if "purchases_only" in fits:

@@ -12,6 +12,7 @@ from sojourn.modelling.estimates import posterior_tree
 from sojourn.modelling.holdout import MODEL, Holdout
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Chains, Shards
+from sojourn.modelling.summary import Sizes, of_chains
 from sojourn.models.journey.data.index import JourneyIndex
 from sojourn.models.journey.data.log import Log
 from sojourn.models.journey.data.split import Split, SplitCounts, choose_split
@@ -55,6 +56,7 @@ def fit(job: JourneyJob, data: Data) -> Result[JourneySummary]:
             indexes = kept.enter_context(logs.derive(partial(JourneyIndex.of, job.journeys.gap)).kept())
             split = choose_split(job, indexes, data.span)
             counts = indexes.total(partial(SplitCounts.of, split, log_end - micros(job.journeys.gap)))
+            sizes = Sizes("journeys", counts.fitted, counts.held_out)
             sample = Subsample.of(job, log_end, counts.fitted, counts.held_out)
             subsampled = kept.enter_context(logs.derive(partial(sample.needed, split)).kept())
             fitted_logs = (subsampled if sample.is_everyone else logs).derive(split.fitted)
@@ -89,11 +91,7 @@ def fit(job: JourneyJob, data: Data) -> Result[JourneySummary]:
 
     verdict, warnings = convergence.verdict(estimates, DECIDING)
     summary: JourneySummary = {
-        **verdict,  # type: ignore[typeddict-item]
-        "chains": job.fit.chains,
-        "warmup": chains.warmup,
-        "draws": posterior.sizes["draw"],
-        "thin": chains.thin,
+        **of_chains(chains, verdict, sizes),
         "contexts": len(contexts_in_use(posterior)),
         "journeys": counts.fitted,
         "journeys_held_out": counts.held_out,
