@@ -3,6 +3,8 @@
 import pandas as pd
 
 from sojourn.modelling import convergence
+from sojourn.modelling.holdout import check_split
+from sojourn.modelling.summary import Sizes
 from sojourn.models.journey.data.split import SplitCounts
 from sojourn.models.journey.encoding.encoding import ColumnMoments, Encoding
 from sojourn.models.journey.encoding.levels import Observed
@@ -31,6 +33,17 @@ def estimate_warnings(job: JourneyJob, estimates: pd.DataFrame, fit: JourneySumm
             f"{counts.bought_late / counts.bought:.0%} of the purchases come from journeys begun within "
             "journeys.gap of the log's end, where only buyers count as finished. That overstates the chance of buying: "
             "give a longer log or a shorter gap."
+        )
+    return warnings
+
+
+def split_warnings(job: JourneyJob, sizes: Sizes) -> list[str]:
+    """The shared warning of an empty holdout, with its cause in this model."""
+    warnings = check_split(job.holdout.fraction, sizes)
+    if warnings:
+        warnings.append(
+            "A journey can be held out only if it began at least journeys.gap before the log's end, and too few did. "
+            "All journeys were fitted. For a holdout, shorten journeys.gap or give a longer log."
         )
     return warnings
 

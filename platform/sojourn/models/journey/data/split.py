@@ -8,7 +8,6 @@ from sojourn.modelling.quantiles import kth_smallest
 from sojourn.modelling.shards import Shards
 from sojourn.models.journey.data.index import JourneyIndex
 from sojourn.models.journey.data.log import Log
-from sojourn.schemas.errors import InputError
 from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.times import micros
 from sojourn.statistics.arrays import Flags, Integers
@@ -68,6 +67,7 @@ def choose_split(job: JourneyJob, indexes: Shards[JourneyIndex], span: tuple[int
     """The split that holds out the latest `holdout.fraction` of the eligible journeys.
 
     Journeys begun within `journeys.gap` of the log's end are finished only if they bought, so they are not eligible.
+    If none would be left to fit, nothing is held out.
     """
     if not job.holdout.fraction:
         return no_holdout(span)
@@ -76,10 +76,7 @@ def choose_split(job: JourneyJob, indexes: Shards[JourneyIndex], span: tuple[int
     eligible = start_times.total(len)
     held = max(1, round(job.holdout.fraction * eligible))
     if held >= eligible:
-        raise InputError(
-            f"holdout.fraction: only {eligible} journeys began at least journeys.gap before the log's end, "
-            "too few to hold some out. Shorten journeys.gap, or set holdout.fraction = 0."
-        )
+        return no_holdout(span)
     return Split(kth_smallest(start_times, eligible - held, span[0], last), last)
 
 

@@ -36,7 +36,7 @@ from sojourn.models.journey.fitted import (
     PosteriorDraws,
 )
 from sojourn.models.journey.inputs import check_rows
-from sojourn.models.journey.warnings import NO_BASELINES, encoding_warnings, estimate_warnings
+from sojourn.models.journey.warnings import NO_BASELINES, encoding_warnings, estimate_warnings, split_warnings
 from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.times import micros
 from sojourn.statistics.relabelling import Order
@@ -57,6 +57,7 @@ def fit(job: JourneyJob, data: Data) -> Result[JourneySummary]:
             split = choose_split(job, indexes, data.span)
             counts = indexes.total(partial(SplitCounts.of, split, log_end - micros(job.journeys.gap)))
             sizes = Sizes("journeys", counts.fitted, counts.held_out)
+            holdout_warnings = split_warnings(job, sizes)
             sample = Subsample.of(job, log_end, counts.fitted, counts.held_out)
             subsampled = kept.enter_context(logs.derive(partial(sample.needed, split)).kept())
             fitted_logs = (subsampled if sample.is_everyone else logs).derive(split.fitted)
@@ -76,7 +77,6 @@ def fit(job: JourneyJob, data: Data) -> Result[JourneySummary]:
             fitted = train_forecaster(runner.subsampled, thinned, sample, save_history=True)
 
         holdout: Holdout = {}
-        holdout_warnings = []
         if counts.held_out:
             ablated = fit_ablations(runner, fitted) if job.holdout.ablations else {}
             with progress.task("Training the benchmarks"):
