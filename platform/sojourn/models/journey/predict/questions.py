@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, field_validator
 
 from sojourn.modelling.model import Stored
 from sojourn.modelling.names import set_apart
-from sojourn.modelling.questions import Predictor
+from sojourn.modelling.questions import Options, Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.journey import inputs
 from sojourn.models.journey.data.log import PURCHASE, Log, as_times
@@ -27,6 +29,28 @@ from sojourn.statistics.arrays import Array, Arrays
 OF_EVERY_ANSWER = ("customer", "began", "bought")
 
 
+class ForecastOptions(Options):
+    """The options of every question."""
+
+    steps: int | None = Field(default=None, ge=0)
+    """Use only what was known after this many steps, a whole number from 0. By default, all events are used."""
+
+
+class JourneyWhatIfOptions(ForecastOptions):
+    """The options of `what_if`."""
+
+    scale: Mapping[str, Annotated[float, Field(gt=0)]]
+    """A positive factor for each numeric attribute to be multiplied, as in {"price": 0.9}."""
+    product: str | None = None
+    """The one product whose attributes change. By default, those of all the products seen do."""
+
+    @field_validator("product", mode="before")
+    @classmethod
+    def _as_text(cls, product: object) -> str | None:
+        """Products are read as text, though many are named by numbers."""
+        return None if product is None else str(product)
+
+
 def predictor(job: JourneyJob, stored: Stored) -> Predictor:
     """The questions of a stored run, and the table that they read."""
     fitted = Fitted.load(stored.result.files)
@@ -37,7 +61,12 @@ def predictor(job: JourneyJob, stored: Stored) -> Predictor:
         if required:
             columns[name] = Column(columns[name].kind, asked_by="the fitted model")
     answers = _Answers(job, stored, Forecaster(fitted))
-    questions = {name: getattr(answers, name) for name in ("predict", "products", "preferences", "what_if")}
+    questions: dict[str, Question] = {
+        "predict": Question(ForecastOptions, answers.predict),
+        "products": Question(ForecastOptions, answers.products),
+        "preferences": Question(ForecastOptions, answers.preferences),
+        "what_if": Question(JourneyWhatIfOptions, answers.what_if),
+    }
     return Predictor({"events": replace(events, columns=columns)}, questions)
 
 
@@ -47,25 +76,21 @@ class _Answers:
     stored: Stored
     forecaster: Forecaster
 
-    def predict(self, rows: Partition, steps: int | None = None) -> pd.DataFrame:
+    def predict(self, rows: Partition, options: ForecastOptions) -> pd.DataFrame:
         """For each journey, the probability of a purchase, the likeliest product and the likeliest context."""
-        return self._table(rows, steps, self._journey_columns)
+        return self._table(rows, options.steps, self._journey_columns)
 
-    def products(self, rows: Partition, steps: int | None = None) -> pd.DataFrame:
+    def products(self, rows: Partition, options: ForecastOptions) -> pd.DataFrame:
         """For each product that a journey has seen, the probabilities that it will be considered and bought."""
-        return self._table(rows, steps, self._product_columns, by_product=True)
+        return self._table(rows, options.steps, self._product_columns, by_product=True)
 
-    def preferences(self, rows: Partition, steps: int | None = None) -> pd.DataFrame:
+    def preferences(self, rows: Partition, options: ForecastOptions) -> pd.DataFrame:
         """For each journey, the posterior mean and sd of its preferences, on the scale of your columns."""
-        return self._table(rows, steps, self._preference_columns)
+        return self._table(rows, options.steps, self._preference_columns)
 
-    def what_if(
-        self, rows: Partition, scale: Mapping[str, float], product: str | None = None, steps: int | None = None
-    ) -> pd.DataFrame:
+    def what_if(self, rows: Partition, options: JourneyWhatIfOptions) -> pd.DataFrame:
         """For each journey, the probability of buying if the products seen had other attributes from now on."""
-        if not (isinstance(scale, Mapping) and all(isinstance(by, int | float) and by > 0 for by in scale.values())):
-            raise InputError(f'scale is {scale!r}. Give a positive factor for each column, as in {{"price": 0.9}}.')
-        return self._table(rows, steps, partial(self._what_if_columns, scale, product))
+        return self._table(rows, options.steps, partial(self._what_if_columns, options))
 
     def _journey_columns(self, log: Log, forecast: Forecast) -> Arrays:
         seen = forecast.seen
@@ -106,15 +131,15 @@ class _Answers:
         values = np.hstack([mean, forecast.preferences.sd])
         return dict(zip(encoding.moment_columns(OF_EVERY_ANSWER), values.T, strict=True))
 
-    def _what_if_columns(self, scale: Mapping[str, float], product: str | None, log: Log, forecast: Forecast) -> Arrays:
+    def _what_if_columns(self, options: JourneyWhatIfOptions, log: Log, forecast: Forecast) -> Arrays:
         encoding = self.forecaster.encoding
         seen = forecast.seen
         numeric = [name for name in attribute_columns(encoding) if log.columns[name].dtype != object]
-        for name in scale:
+        for name in options.scale:
             if name not in numeric:
                 raise InputError(f'scale: "{name}" is not a numeric attribute. {suggest(name, numeric)}')
-        is_changed = (log.columns["product"] == str(product)) | (product is None)
-        columns = {name: log.columns[name] * np.where(is_changed, factor, 1) for name, factor in scale.items()}
+        is_changed = (log.columns["product"] == options.product) | (options.product is None)
+        columns = {name: log.columns[name] * np.where(is_changed, factor, 1) for name, factor in options.scale.items()}
         changed = replace(log, columns=log.columns | columns)
         before = forecast.probabilities
         after = self.forecaster.with_attributes(forecast, Candidates.of(encoding, changed, encoding.browse(changed)))
@@ -143,8 +168,6 @@ class _Answers:
         by_product: bool = False,
     ) -> pd.DataFrame:
         """Forecast the journeys batch by batch, and put `columns_of` each batch beside the columns that name them."""
-        if not (steps is None or (isinstance(steps, int) and steps >= 0)):
-            raise InputError(f"steps is {steps!r}. Give a whole number from 0, or leave it out.")
         log = Log.of(rows)
         if not log.journeys:
             return pd.DataFrame({"customer": pd.array([], "str"), "began": as_times(log.time)})
