@@ -119,6 +119,45 @@ def test_unseen_levels_and_a_cut_in_price(travel, buyer):
     assert cheaper["product_probability_after"] > cheaper["product_probability"]
 
 
+def test_a_change_by_arithmetic_is_the_same_as_a_scale(travel, buyer):
+    for product in (None, buyer.loc[buyer["event"] == "click", "product"].iloc[0]):
+        scaled = travel.run.what_if(buyer, scale={"price": 0.7}, product=product, steps=2)
+        changed = travel.run.what_if(buyer, change={"price": "price * 0.7"}, product=product, steps=2)
+        pd.testing.assert_frame_equal(changed, scaled, check_exact=True)
+        assert abs(changed["product_probability_after"].item() - changed["product_probability"].item()) > 1e-6
+
+
+@pytest.mark.parametrize("column", ["price", "airline"])
+def test_a_change_gives_the_product_the_share_that_changed_rows_would(travel, buyer, column):
+    """Before any step, the rows say nothing of the preferences. The correction differs, but it leaves shares alone."""
+    first = buyer[buyer["event"] == "impression"].iloc[0]
+    value = {"price": "150", "airline": "Alto" if first["airline"] != "Alto" else "Brisa"}[column]
+    answer = travel.run.what_if(buyer, change={column: value}, product=first["product"], steps=0).iloc[0]
+    share = answer["product_probability_after"] / answer["purchase_probability_after"]
+
+    changed = buyer.assign(**{column: buyer[column].mask(buyer["product"] == first["product"], value)})
+    products = travel.run.compute("products", changed, steps=0).set_index("product")["purchase_probability"]
+    purchase = travel.run.predict(changed, steps=0)["purchase_probability"].item()
+    assert share == pytest.approx(products[first["product"]] / purchase, rel=1e-6)
+    assert abs(share / (answer["product_probability"] / answer["purchase_probability"]) - 1) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "needs a change"),
+        ({"change": {"prise": 1}}, 'Did you mean "price"'),
+        ({"change": {"price": 1}, "scale": {"price": 2}}, "in both"),
+        ({"change": {"price": 0}}, "not a finite number"),
+        ({"scale": {"price": 0}}, "positive factor"),
+        ({"scale": {"airline": 2}}, "not a numeric attribute"),
+    ],
+)
+def test_a_faulty_what_if_is_named(travel, buyer, options, message):
+    with pytest.raises(sojourn.InputError, match=message):
+        travel.run.what_if(buyer, **options)
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [

@@ -1,54 +1,31 @@
 """The questions that a finished run answers, as tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_validator
 
 from sojourn.modelling.model import Stored
 from sojourn.modelling.names import set_apart
-from sojourn.modelling.questions import Options, Predictor, Question
+from sojourn.modelling.questions import Predictor, Question
 from sojourn.modelling.shards import Partition
 from sojourn.models.journey import inputs
 from sojourn.models.journey.data.log import PURCHASE, Log, as_times
 from sojourn.models.journey.data.partial import after_steps, so_far
 from sojourn.models.journey.fitted import HISTORY_TABLE, SUMMARIES_TABLE, Fitted
 from sojourn.models.journey.predict.attributes import attribute_columns, expected_value, most_probable_level
-from sojourn.models.journey.predict.candidates import LISTED_CLICKS, PAGES, Candidates
+from sojourn.models.journey.predict.candidates import LISTED_CLICKS, PAGES
 from sojourn.models.journey.predict.forecast import Forecast, Forecaster
 from sojourn.models.journey.predict.history import CustomerHistory
-from sojourn.schemas.errors import InputError, suggest
+from sojourn.models.journey.predict.options import ForecastOptions, JourneyWhatIfOptions
+from sojourn.models.journey.predict.what_if import what_if_columns
 from sojourn.schemas.journey import JourneyJob
 from sojourn.schemas.tables import Column
 from sojourn.statistics.arrays import Array, Arrays
 
 OF_EVERY_ANSWER = ("customer", "began", "bought")
-
-
-class ForecastOptions(Options):
-    """The options of every question."""
-
-    steps: int | None = Field(default=None, ge=0)
-    """Use only what was known after this many steps, a whole number from 0. By default, all events are used."""
-
-
-class JourneyWhatIfOptions(ForecastOptions):
-    """The options of `what_if`."""
-
-    scale: Mapping[str, Annotated[float, Field(gt=0)]]
-    """A positive factor for each numeric attribute to be multiplied, as in {"price": 0.9}."""
-    product: str | None = None
-    """The one product whose attributes change. By default, those of all the products seen do."""
-
-    @field_validator("product", mode="before")
-    @classmethod
-    def _as_text(cls, product: object) -> str | None:
-        """Products are read as text, though many are named by numbers."""
-        return None if product is None else str(product)
 
 
 def predictor(job: JourneyJob, stored: Stored) -> Predictor:
@@ -90,7 +67,7 @@ class _Answers:
 
     def what_if(self, rows: Partition, options: JourneyWhatIfOptions) -> pd.DataFrame:
         """For each journey, the probability of buying if the products seen had other attributes from now on."""
-        return self._table(rows, options.steps, partial(self._what_if_columns, options))
+        return self._table(rows, options.steps, partial(what_if_columns, self.forecaster, options))
 
     def _journey_columns(self, log: Log, forecast: Forecast) -> Arrays:
         seen = forecast.seen
@@ -130,25 +107,6 @@ class _Answers:
         mean = forecast.preferences.mean @ encoding.to_user_scale[:-1].T
         values = np.hstack([mean, forecast.preferences.sd])
         return dict(zip(encoding.moment_columns(OF_EVERY_ANSWER), values.T, strict=True))
-
-    def _what_if_columns(self, options: JourneyWhatIfOptions, log: Log, forecast: Forecast) -> Arrays:
-        encoding = self.forecaster.encoding
-        seen = forecast.seen
-        numeric = [name for name in attribute_columns(encoding) if log.columns[name].dtype != object]
-        for name in options.scale:
-            if name not in numeric:
-                raise InputError(f'scale: "{name}" is not a numeric attribute. {suggest(name, numeric)}')
-        is_changed = (log.columns["product"] == options.product) | (options.product is None)
-        columns = {name: log.columns[name] * np.where(is_changed, factor, 1) for name, factor in options.scale.items()}
-        changed = replace(log, columns=log.columns | columns)
-        before = forecast.probabilities
-        after = self.forecaster.with_attributes(forecast, Candidates.of(encoding, changed, encoding.browse(changed)))
-        return {
-            "purchase_probability": before.purchase,
-            "product_probability": np.bincount(seen.journey, before.bought * is_changed[seen.rows]),
-            "purchase_probability_after": after.purchase,
-            "product_probability_after": np.bincount(seen.journey, after.bought * is_changed[seen.rows]),
-        }
 
     def _history(self, log: Log) -> CustomerHistory:
         """The past of the log's customers: the journeys stored with the run, and then those in the log itself."""
