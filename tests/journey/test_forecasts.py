@@ -113,7 +113,13 @@ def test_a_live_journey_starts_neither_spark_nor_dask(travel, buyer, tmp_path):
 
 def test_unseen_levels_and_a_cut_in_price(travel, buyer):
     odd = buyer.assign(airline=buyer["airline"].where(buyer["airline"].isna(), "Zephyr"), market="moon")
-    assert 0 < travel.run.predict(odd)["purchase_probability"].item() < 1
+    with pytest.warns(UserWarning, match="Zephyr"):
+        answer = travel.run.compute("products", odd)
+    with pytest.warns(UserWarning, match="Zephyr"):
+        travel.run.what_if(buyer, change={"airline": "Zephyr"})
+    missing = travel.run.compute("products", odd.assign(airline=None))
+    assert answer["purchase_probability"].between(0, 1).all()
+    pd.testing.assert_frame_equal(answer, missing)
     holiday = buyer.assign(market="regional", distance="4.5", days_ahead="70")
     cheaper = travel.run.what_if(holiday, scale={"price": 0.7}, steps=0).iloc[0]
     assert cheaper["product_probability_after"] > cheaper["product_probability"]

@@ -36,3 +36,8 @@ def test_with_too_few_journeys_for_a_holdout_all_are_fitted(run):
     warnings = " ".join(run.summary["warnings"])
     assert "No journeys fell into the holdout" in warnings
     assert "shorten journeys.gap" in warnings
+
+
+def test_a_missing_attribute_is_warned_of_and_a_hidden_one_is_not(run):
+    expected = 'spec.attributes: up to 7 shown products lack "log(price)", and count as average.'
+    assert [warning for warning in run.summary["warnings"] if " lack " in warning] == [expected]

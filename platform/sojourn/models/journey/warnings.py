@@ -1,8 +1,12 @@
 """The warnings about a finished journey fit."""
 
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 
 from sojourn.modelling import convergence
+from sojourn.modelling.encoding import missing_value_warnings
 from sojourn.modelling.holdout import check_split
 from sojourn.modelling.summary import Sizes
 from sojourn.models.journey.data.split import SplitCounts
@@ -50,15 +54,7 @@ def split_warnings(job: JourneyJob, sizes: Sizes) -> list[str]:
 
 def encoding_warnings(encoding: Encoding, observed: Observed, moments: ColumnMoments) -> list[str]:
     """Warnings of missing values, and of parts of the model that the log cannot inform."""
-    warnings = []
-    missing: dict[str, float] = {}
-    known = moments.shown.count[len(encoding.page_types) - 1 :]
-    for term, visible, count in zip(encoding.design.terms, moments.visible, known, strict=False):
-        factors = ":".join(factor for factor, _ in encoding.design.columns[term])
-        missing[factors] = visible - count
-    for factors, count in missing.items():
-        if count:
-            warnings.append(f"{factors} is missing for {count:,.0f} shown products, which take its mean.")
+    warnings = _missing_attribute_warnings(encoding, moments)
     for variable, count, sd in zip(encoding.query, moments.query.count, moments.query.sd, strict=True):
         is_constant = len(observed.query_levels[variable.name]) == 1 if variable.levels else sd == 0
         if is_constant:
@@ -83,3 +79,13 @@ def encoding_warnings(encoding: Encoding, observed: Observed, moments: ColumnMom
             remedy = "" if encoding.spec.infer_filters else " If the log has no filter events, set spec.infer_filters."
             warnings.append(f"No journey filters on {column}, so it is left out.{remedy}")
     return warnings
+
+
+def _missing_attribute_warnings(encoding: Encoding, moments: ColumnMoments) -> list[str]:
+    """The shared warning of missing values. An attribute that a page hides is not missing there."""
+    is_attribute = np.zeros(len(moments.shown.count), bool)
+    is_attribute[len(encoding.page_types) - 1 : -1] = True
+    attributes = moments.shown.only(is_attribute)
+    hidden = moments.impressions - moments.visible
+    known_or_hidden = replace(attributes, pairs=attributes.pairs + np.diag(hidden))
+    return missing_value_warnings(encoding.design, known_or_hidden, moments.impressions, "shown products")

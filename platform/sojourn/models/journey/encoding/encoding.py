@@ -156,6 +156,7 @@ class ColumnMoments(NamedTuple):
     """The moments of the fitted journeys' columns. They add up over shards."""
 
     shown: Moments  # over impressions: page-type indicators, attributes, log rank
+    impressions: int
     visible: Integers  # for each attribute, the impressions whose page shows it
     query: Moments  # over journeys; a categorical variable is 0 where it has a value
     journeys: int
@@ -225,6 +226,7 @@ def _column_moments(unscaled: Encoding, log: Log) -> ColumnMoments:
     controls = filter_decisions(log, browsing, unscaled.spec, unscaled.filter_levels)[1]
     return ColumnMoments(
         shown=Moments.of(np.hstack([indicators, unscaled.as_shown(log, browsing.shown, page_type)])),
+        impressions=len(browsing.shown),
         visible=np.bincount(page_type, minlength=len(unscaled.page_types)) @ ~unscaled.hidden,
         query=Moments.of(query),
         journeys=log.journeys,

@@ -44,7 +44,7 @@ def predictor(job: JourneyJob, stored: Stored) -> Predictor:
         "preferences": Question(ForecastOptions, answers.preferences),
         "what_if": Question(JourneyWhatIfOptions, answers.what_if),
     }
-    return Predictor({"events": replace(events, columns=columns)}, questions)
+    return Predictor({"events": replace(events, columns=columns)}, questions, designs=[fitted.encoding.design])
 
 
 @dataclass(frozen=True)
