@@ -65,6 +65,13 @@ def test_contexts_are_recovered(travel):
     assert_recovered(with_truth(pd.concat(pooled), truth), ceilings)
 
 
+def test_every_metropolis_move_is_sometimes_accepted_and_sometimes_not(travel):
+    rates = travel.run.posterior["sample_stats"]["acceptance_rate"].mean(["chain", "draw"]).to_series()
+    gibbs = {"context", "covariance", "context_sd", "stick_order", "pitman_yor", "query_weight"}
+    assert set(rates.index) == gibbs | {"newton_customer", "newton_context", "newton_shared"}
+    assert rates.between(0.05, 1, inclusive="neither").all(), rates
+
+
 def test_the_run_folder(travel):
     run = travel.run
     assert run.posterior["posterior"]["context_preference"].shape == (2, 200, 10, 12)

@@ -10,6 +10,7 @@ from sojourn.kernels.journey import sweeps
 from sojourn.kernels.journey.layout import ContextPrior, KernelParams, Tiles
 from sojourn.kernels.journey.stick_breaking import draw_shares
 from sojourn.kernels.journey.sweeps import GibbsSums
+from sojourn.modelling.sampler import Transition
 from sojourn.models.journey.data.filters import FILTER_SLOPES
 from sojourn.models.journey.encoding.query import slot_ranges
 from sojourn.models.journey.estimation import merge
@@ -65,17 +66,22 @@ def local_step(structure: Structure, tiles: Tiles, latent: Latent, sent: GibbsBr
     return sums
 
 
-def global_step(structure: Structure, params: Params, sums: GibbsSums, rng: Generator) -> Params:
+def global_step(structure: Structure, params: Params, sums: GibbsSums, rng: Generator) -> Transition[Params]:
     """Draw m, η, θ, Σ, τ, the contexts' shares and the query's parameters, given the latent variables' sums."""
     priors = structure.priors
     counts = sums.journeys.sum(axis=0)
     gram = unpack(sums.gram)
+    acceptance = {}
     before = params.population
     population = draw_preferences(before, gram.sum(axis=0), sums.score.sum(axis=0), priors, rng)
     pending = no_shift(structure.contexts, structure.size)
     if structure.customer_effects:
-        root = draw_covariance(population.root, unpack(sums.scatter), int(sums.customers[0]), priors, rng)
-        population = population._replace(root=root)
+        customers = int(sums.customers[0])
+        if customers > structure.size:  # with fewer, the proposal is improper
+            root, acceptance["covariance"] = draw_covariance(
+                population.root, unpack(sums.scatter), customers, priors, rng
+            )
+            population = population._replace(root=root)
         if structure.moves.recentre:
             # The scores were taken at the earlier θ and η.
             rank_change = np.full(len(counts), population.rank - before.rank)
@@ -84,20 +90,27 @@ def global_step(structure: Structure, params: Params, sums: GibbsSums, rng: Gene
             population, pending = recentre(population, sums, gram[1, :, :-1, :-1], score[:, :-1], priors, rng)
     mixture = params.mixture._replace(counts=counts)
     if structure.contexts > 1:
-        population = draw_context_sd(population, counts > 0, priors, rng)
+        population, acceptance["context_sd"] = draw_context_sd(population, counts > 0, priors, rng)
         sticks = draw_shares(counts, mixture.order, mixture.strength, mixture.discount, PITMAN_YOR, rng)
         mixture = Mixture(sticks.shares, sticks.order, sticks.strength, sticks.discount, counts)
+        acceptance["context"] = float(sums.accepted[0] / counts.sum())
+        acceptance["stick_order"] = sticks.swap_acceptance
+        acceptance["pitman_yor"] = sticks.hyperparameter_acceptance
+    query = draw_query(structure.query, sums.query, params.query, rng)
+    has_levels = np.array([bool(variable.levels) for variable in structure.query], bool)
+    if has_levels.any():
+        acceptance["query_weight"] = float(np.mean((query.weight != params.query.weight)[has_levels]))
     params = params._replace(
         sweep=params.sweep + 1,
         population=population,
         mixture=mixture,
-        query=draw_query(structure.query, sums.query, params.query, rng),
+        query=query,
         pending=pending,
     )
     if merge.is_due(structure, params.sweep):
         information = gram.sum(axis=(0, 1))[:-1, :-1] / counts.sum()
         params = merge.merge_nearest(structure, params, information)
-    return params
+    return Transition(params, acceptance)
 
 
 def draw_preferences(population: Population, gram: Floats, score: Floats, priors: Priors, rng: Generator) -> Population:
@@ -120,16 +133,20 @@ def draw_preferences(population: Population, gram: Floats, score: Floats, priors
     )
 
 
-def draw_covariance(root: Floats, scatter: Floats, customers: int, priors: Priors, rng: Generator) -> Floats:
-    """Draw Σ given μ (step 15): propose from the conditional under Jeffreys' prior, and accept by the priors' ratio."""
-    if customers <= len(root):
-        return root
+def draw_covariance(
+    root: Floats, scatter: Floats, customers: int, priors: Priors, rng: Generator
+) -> tuple[Floats, float]:
+    """Draw Σ given μ (step 15): propose from the conditional under Jeffreys' prior, and accept by the priors' ratio.
+
+    Returns its Cholesky factor, and 1 if the proposal was accepted or else 0.
+    """
     proposed = draw_inverse_wishart_root(customers, scatter, rng)
 
     def log_prior_ratio(root: Floats) -> float:
         return float(log_covariance_prior(root, priors) + (len(root) + 1) * np.log(np.abs(np.diag(root))).sum())
 
-    return proposed if rng.standard_exponential() > log_prior_ratio(root) - log_prior_ratio(proposed) else root
+    accepted = rng.standard_exponential() > log_prior_ratio(root) - log_prior_ratio(proposed)
+    return (proposed if accepted else root), float(accepted)
 
 
 def recentre(
@@ -159,8 +176,13 @@ def recentre(
     return moved, PendingShift(identity, common + np.vstack([tau * step, np.zeros_like(tau)]))
 
 
-def draw_context_sd(population: Population, occupied: Flags, priors: Priors, rng: Generator) -> Population:
-    """Draw τ given the θ of the occupied contexts, by Metropolis on its log; then the empty ones' θ from the prior."""
+def draw_context_sd(
+    population: Population, occupied: Flags, priors: Priors, rng: Generator
+) -> tuple[Population, float]:
+    """Draw τ given the θ of the occupied contexts, by Metropolis on its log; then the empty ones' θ from the prior.
+
+    Also returns the share of the proposals that was accepted.
+    """
     used = occupied.sum()
     tau = np.abs(population.context_sd)
     offsets = (population.context_sd * population.deviations)[occupied]
@@ -170,12 +192,15 @@ def draw_context_sd(population: Population, occupied: Flags, priors: Priors, rng
         values: Floats = (1 - used) * np.log(tau) - 0.5 * squares / tau**2 - 0.5 * (tau / priors.scale_sd) ** 2
         return values
 
+    rates = []
     for _ in range(3):
         proposed = tau * np.exp(rng.standard_normal(len(tau)) * 1.7 / np.sqrt(used + 1))
-        tau = np.where(rng.standard_exponential(len(tau)) > log_density(tau) - log_density(proposed), proposed, tau)
+        accepted = rng.standard_exponential(len(tau)) > log_density(tau) - log_density(proposed)
+        tau = np.where(accepted, proposed, tau)
+        rates.append(accepted.mean())
     deviations = rng.standard_normal(population.deviations.shape)
     deviations[occupied] = offsets / tau
-    return population._replace(context_sd=tau, deviations=deviations)
+    return population._replace(context_sd=tau, deviations=deviations), float(np.mean(rates))
 
 
 def draw_filters(structure: Structure, params: Params, sums: Floats, rng: Generator) -> Params:

@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from sojourn.kernels.journey.layout import SharedJacobian, Unsigned
 from sojourn.kernels.journey.sweeps import LikelihoodSums
+from sojourn.modelling.sampler import Transition
 from sojourn.models.journey.estimation.likelihood import DerivativesBroadcast, as_float32, kernel_params
 from sojourn.models.journey.estimation.priors import log_covariance_prior
 from sojourn.models.journey.estimation.state import Params, Population, Structure, no_shift
@@ -126,11 +127,13 @@ def _step_size(structure: Structure, params: Params) -> float:
     return 1.0 if _moves_contexts(structure, params) else params.proposal.step_size
 
 
-def propose(structure: Structure, params: Params, likelihood: LikelihoodSums, rng: Generator) -> Params:
+def propose(structure: Structure, params: Params, likelihood: LikelihoodSums, rng: Generator) -> Transition[Params]:
     """Draw a proposal from the derivatives at the present values, and keep it in `params.proposal`."""
     params = params._replace(pending=no_shift(structure.contexts, structure.size))
+    accepted, proposals = likelihood.proposals
+    acceptance = {"newton_customer": float(accepted / proposals)} if proposals else {}
     if not structure.moves.newton_global:
-        return params
+        return Transition(params, acceptance)
     values, posterior = _log_posterior(structure, params, params.population, likelihood)
     newton = NewtonProposal(posterior.hessian, posterior.gradient, _step_size(structure, params))
     step = newton.draw(rng)
@@ -140,16 +143,15 @@ def propose(structure: Structure, params: Params, likelihood: LikelihoodSums, rn
         table = _table(params.population)
         table[tuple(FreeEntries.of(structure, params))] += step[0]
         centre = table[:-1, 0].copy()
-        spread = table[:-1, 1].copy()
+        context_sd = table[:-1, 1].copy()
         root = table[:-1, 2:].copy()
-        proposed = Population(centre, spread, params.population.deviations, root, table[-1, 0])
+        proposed = Population(centre, context_sd, params.population.deviations, root, table[-1, 0])
     log_weight = posterior.value + newton.log_density(step)
-    return params._replace(
-        proposal=params.proposal._replace(population=proposed, log_weight=log_weight, log_posterior=posterior.value)
-    )
+    proposal = params.proposal._replace(population=proposed, log_weight=log_weight, log_posterior=posterior.value)
+    return Transition(params._replace(proposal=proposal), acceptance)
 
 
-def decide(structure: Structure, params: Params, likelihood: LikelihoodSums, rng: Generator) -> Params:
+def decide(structure: Structure, params: Params, likelihood: LikelihoodSums, rng: Generator) -> Transition[Params]:
     """Accept or reject the proposal, given the derivatives there. In warm-up, also adapt the step size."""
     proposal = params.proposal
     present = params.population
@@ -168,7 +170,8 @@ def decide(structure: Structure, params: Params, likelihood: LikelihoodSums, rng
 
     if _moves_contexts(structure, params):
         deviations = np.where(accepted[:, None], proposal.population.deviations, present.deviations)
-        return params._replace(population=present._replace(deviations=deviations))
+        params = params._replace(population=present._replace(deviations=deviations))
+        return Transition(params, {"newton_context": float(accepted.mean())})
     if accepted[0]:
         params = params._replace(
             population=proposal.population, pending=params.pending._replace(matrix=_effect_map(params))
@@ -177,4 +180,5 @@ def decide(structure: Structure, params: Params, likelihood: LikelihoodSums, rng
     if params.sweep < structure.tuning:
         step_size = float(np.clip(step_size * np.exp(0.1 * (accepted[0] - TARGET_ACCEPTANCE)), 0.02, 1.0))
     columns = rng.permutation(structure.size) < max(1, MAX_ROOT_ENTRIES // structure.size)
-    return params._replace(proposal=proposal._replace(step_size=step_size, columns=columns))
+    params = params._replace(proposal=proposal._replace(step_size=step_size, columns=columns))
+    return Transition(params, {"newton_shared": float(accepted[0])})

@@ -102,7 +102,7 @@ def fit(job: JourneyJob, data: Data) -> Result[JourneySummary]:
     warnings += estimate_warnings(job, estimates, summary, counts)
     warnings += encoding_warnings(encoding, observed, moments)
     warnings += holdout_warnings
-    return Result(estimates, posterior_tree(posterior), summary, holdout, warnings, fitted.files())
+    return Result(estimates, posterior_tree(posterior, chains), summary, holdout, warnings, fitted.files())
 
 
 def dry_run(job: JourneyJob, data: Data) -> list[str]:
