@@ -238,7 +238,7 @@ def test_the_likelihood_of_particles(rng):
             slow += np.log(integrate.simpson(below * stats.norm.pdf(u - v[won].T), x=u) if won.any() else below[:, 0])
         # The nodes do not reach far into the tail, where a particle need only come out with no weight to speak of.
         found = np.maximum([log_likelihoods(shard, j, particles), slow], slow.max() - 12)
-        np.testing.assert_allclose(*found, atol=0.02)
+        np.testing.assert_allclose(*found, atol=0.02, equal_nan=False)
 
 
 def test_shares_follow_large_counts(rng):

@@ -116,9 +116,9 @@ def test_a_large_log_starts_from_a_pilot_and_is_scored_on_a_sample(travel, tmp_p
     assert np.abs(ours - theirs).sum() < np.abs(ours - new_customer).sum()
 
 
-def within_one_se(run, expected):
+def beyond_one_se(run, expected):
     rows = run.estimates[run.estimates["parameter"].isin(["rank", "preference"])].set_index("term")["estimate"]
-    return {term: rows[term] for term, (value, se) in expected.items() if abs(rows[term] - value) > se}
+    return {term: rows[term] for term, (value, se) in expected.items() if not abs(rows[term] - value) <= se}
 
 
 ONE_CONTEXT = {"spec.contexts": 1, "spec.customer_effects": False, "holdout.fraction": 0, "fit.warmup": 60}
@@ -131,7 +131,7 @@ def test_expedia_matches_maximum_likelihood(shared, tmp_path, client, spark):
     assert run.summary["data"]["journeys"] == 263
     assert run.summary["fit"]["converged"]
     expected = {"log(rank)": (-0.366, 0.026), "log(price_usd)": (-0.153, 0.054), "prop_starrating": (0.074, 0.030)}
-    assert not within_one_se(run, expected | {"prop_location_score1": (0.009, 0.018), "promotion_flag": (0.115, 0.057)})
+    assert not beyond_one_se(run, expected | {"prop_location_score1": (0.009, 0.018), "promotion_flag": (0.115, 0.057)})
 
 
 @pytest.mark.slow
@@ -142,6 +142,6 @@ def test_the_store_has_its_counts_and_matches_maximum_likelihood(shared, tmp_pat
     counts |= {"open_journeys": 3025, "listed_clicks": 9399, "click_steps": 61_470}
     assert {name: run.summary["data"][name] for name in counts} == counts
     assert run.summary["data"]["set_aside"]["duplicate"] == 73
-    assert not within_one_se(run, {"log(rank)": (-0.219, 0.008), "continue": (0.666, 0.006)})
+    assert not beyond_one_se(run, {"log(rank)": (-0.219, 0.008), "continue": (0.666, 0.006)})
     # The reference is for clicks alone, and purchases share this effect.
     assert run.estimates.set_index("term")["estimate"]["log(price)"].iloc[0] == pytest.approx(0.135, abs=0.02)

@@ -19,12 +19,11 @@ def events():
 def run(events, tmp_path_factory, client, spark):
     settings = {"journeys.gap": "365d", "spec.contexts": 1, "fit.chains": 1, "fit.warmup": 10, "fit.draws": 10}
     settings["spec.attributes"] = "log(price) + leg_hours"
-    settings["spec.hidden"] = {"outbound": ["leg_hours"]}
     inputs = {
         "events": events.assign(leg_hours=events["return_hours"].fillna(5).mask(events["page_type"] == "outbound"))
     }
     job = tomllib.loads(JOB)
-    job["spec"]["hidden"] = settings.pop("spec.hidden")
+    job["spec"]["hidden"] = {"outbound": ["leg_hours"]}
     return sojourn.run(
         job, tmp_path_factory.mktemp("short"), inputs=inputs, settings=settings, client=client, spark=spark
     )
