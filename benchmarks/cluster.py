@@ -16,7 +16,6 @@ from pathlib import Path
 
 import numpy as np
 from benchmarks.journey_sweep import shop
-from benchmarks.local import Local
 from benchmarks.stopwatch import Stopwatch
 from distributed import Client, LocalCluster
 from tests.demand import fitting
@@ -25,7 +24,9 @@ from upath import UPath
 from sojourn.engine.cluster import embedded
 from sojourn.engine.context import RunContext
 from sojourn.engine.dask_pool import DaskPool
+from sojourn.engine.in_process import shards_of
 from sojourn.engine.shards import EngineShards
+from sojourn.modelling import sweeps as one_stream
 from sojourn.modelling.model import Data
 from sojourn.modelling.sampler import Schedule, Step
 from sojourn.models.demand.fit.fit import fit
@@ -78,7 +79,7 @@ def timed_sweeps(client, load, count, chain, sweeps, answers=None, clock=time.mo
 
     works = [partial(_with_seconds, step.local) for step in chain.steps]
     works = [partial(_constant, answer) for answer in answers] if answers else works
-    steps = [Step(work, partial(update, step), step.brief) for work, step in zip(works, chain.steps, strict=True)]
+    steps = [Step(work, partial(update, step), step.broadcast) for work, step in zip(works, chain.steps, strict=True)]
     with shards_on(client, load, count) as (shards, _):
         draws = shards.sample("", replace(chain, steps=steps), Schedule(CHAINS, 2, sweeps)).draws
     first, last = CHAINS * len(steps), CHAINS * len(steps) * (sweeps + 1)
@@ -95,10 +96,10 @@ def bootstrap_seconds(client, path):
 def _work_alone(kind, path, chain, barrier):
     """Each time the barrier opens, a fixed amount of the workers' kind of work, in a process of its own."""
     if kind == "sweeps":
-        states = Local([_journey_tiles(path, shard) for shard in range(SHARDS // 2)]).chain(chain, generator(0))
+        states = one_stream.chain(chain, [_journey_tiles(path, shard) for shard in range(SHARDS // 2)], generator(0))
         work = lambda: [next(states) for _ in range(12)]  # noqa: E731
     else:
-        job, half = fitting.job_with({"bootstrap.replicates": 16}, segments=1), Local([_bookings(path, 0)])
+        job, half = fitting.job_with({"bootstrap.replicates": 16}, segments=1), shards_of([_bookings(path, 0)])
         work = partial(fit, job, Data(half, Stopwatch()))
     work()
     while True:

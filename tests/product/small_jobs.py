@@ -145,7 +145,11 @@ def _paths():
         ["discount", "age", "load", "device", "section", "shop"],
         ["event"],
         keys,
-        lambda name: {"predict": {"every_view": True}, "pages_ahead": {}},
+        lambda name: {
+            "predict": {"every_view": True},
+            "pages_ahead": {},
+            "what_if": {"change": {name("discount"): 0.5}},
+        },
         [*built_in, "other_site_views", "competitor_views", "url", "user_agent"],
     )
 

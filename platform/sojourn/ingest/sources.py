@@ -19,7 +19,8 @@ from typing_extensions import TypedDict
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError, StorageError, UnavailableError
 from sojourn.schemas.job import Source
-from sojourn.store.files import S3_PROTOCOLS, digest
+from sojourn.store.files import digest
+from sojourn.store.protocols import S3_PROTOCOLS
 
 _VERSION_KEYS = ("mtime", "etag", "lastmodified", "last-modified", "last_modified", "updated", "modify", "crc")
 _NETWORK = (errno.ECONNREFUSED, errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN, errno.ENETUNREACH, errno.ESTALE)

@@ -19,8 +19,7 @@ from upath import UPath
 from sojourn.schemas.credentials import without_credentials
 from sojourn.schemas.errors import InputError
 from sojourn.store import leases
-
-S3_PROTOCOLS = ("s3", "s3a")
+from sojourn.store.protocols import S3_PROTOCOLS
 
 
 def locate(place: str | os.PathLike[str] | UPath) -> UPath:

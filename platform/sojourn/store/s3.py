@@ -19,7 +19,7 @@ from upath.registry import register_implementation
 from sojourn.schemas.errors import InputError, StorageError
 from sojourn.schemas.job import parse_duration
 from sojourn.store import leases
-from sojourn.store.files import S3_PROTOCOLS
+from sojourn.store.protocols import S3_PROTOCOLS
 
 PATIENCE = "5m"  # unless the variable below says otherwise
 VARIABLE = "SOJOURN_STORAGE_PATIENCE"

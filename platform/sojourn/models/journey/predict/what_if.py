@@ -1,14 +1,11 @@
 """Purchase probabilities if the products seen had other attributes from now on."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from sojourn.modelling.changes import Change, changed_columns, require_changeable
-from sojourn.modelling.encoding import find_new_levels, new_level_warnings
 from sojourn.models.journey.data.log import Log
 from sojourn.models.journey.encoding.encoding import Encoding
 from sojourn.models.journey.predict.attributes import attribute_columns
@@ -34,10 +31,6 @@ def what_if_columns(forecaster: Forecaster, options: JourneyWhatIfOptions, log: 
         if both := sorted(change.keys() & scale.keys()):
             raise InputError(f'"{both[0]}" is in both `scale` and `change`. Leave it out of one.')
         columns |= _changed_at(log, seen.rows[is_changed[seen.rows]], change)
-        # The pipeline looks for new levels in the input, and so would miss one that only `change` has.
-        new_values = pd.DataFrame({name: columns[name][seen.rows] for name in change})
-        for warning in new_level_warnings(find_new_levels([encoding.design], {"change": new_values})):
-            warnings.warn(warning, stacklevel=2)
         # Only the attributes change. A column that also names a product, a page or a stage keeps that role.
         attributes = encoding.attributes(replace(log, columns=log.columns | columns), seen.rows)
         seen = replace(seen, x=encoding.standardise(attributes)[:, :-1])
