@@ -23,7 +23,7 @@ from sojourn.schemas.tables import FILE, LINE
 
 
 def is_live(task: Task) -> bool:
-    """Whether the input can do without Spark: it is no log, or a pandas DataFrame."""
+    """Whether this process can read the input: no table is in Spark, and any log is a pandas DataFrame."""
     frames = task.frames
     in_spark = any(plan.source.table or hasattr(frames.get(name), "sparkSession") for name, plan in task.plans.items())
     return not in_spark and all(name in frames for name, plan in task.plans.items() if plan.table.events)
@@ -61,7 +61,7 @@ def live_rows(task: Task, cache: dict[str, pd.DataFrame]) -> Partition | None:
 
 
 def _typed_events(plan: Plan, frame: Frame, others: Partition) -> pd.DataFrame:
-    """The log may lack a column that one of the `others` will bring to it."""
+    """The log's rows, typed. It may lack a column that one of the `others` will bring when it is joined."""
     assert isinstance(frame, pd.DataFrame)
     brought = {column for table in others.values() for column in table} - set(LOOKUPS.values())
     columns = {

@@ -37,9 +37,7 @@ class Task:
     job: Job
     model: Model
     plans: dict[str, Plan]
-    frames: Mapping[str, Frame] = field(
-        default_factory=dict, repr=False
-    )  # pandas or Spark, in place of a table's files
+    frames: Mapping[str, Frame] = field(default_factory=dict, repr=False)  # in place of a table's files
 
     @property
     def keys(self) -> dict[str, object]:

@@ -97,8 +97,8 @@ class Run(StoredRun):
 
         `data` is a DataFrame or path for the model's main table, or a mapping from table names to such. Tables that
         are left out are those of the job. Plain tables, and a pandas DataFrame of one customer's events, are answered
-        in this process. Other logs start Spark. For large data, use `sojourn.predict`. A level that the fit never saw
-        counts as average, with a warning.
+        in this process, where a table that is joined to the log is read from its files only once. Other logs start
+        Spark. For large data, use `sojourn.predict`. A level that the fit never saw counts as average, with a warning.
 
         Example:
             >>> run.compute("elasticities")

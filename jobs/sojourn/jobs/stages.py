@@ -118,9 +118,8 @@ def _prepared(
             distinct, bots = {name: table.rows for name, table in plain.items()}, Counter[str]()
             counts, times = dict[str, int](), {0}
             if log and state:
-                distinct[log.plan.name], counts, times, unmatched = EngineShards.read(context, stored.count).total(
-                    _same
-                )
+                totals = EngineShards.read(context, stored.count).total(_same)
+                distinct[log.plan.name], counts, times, unmatched = totals
                 bots[log.plan.name] = state.overactive_rows
                 warnings += _event_warnings(state, unmatched)
             kinds = {name: table.kinds for name, table in tables.items()}
@@ -201,7 +200,10 @@ def _checkpoints(
 
 
 def _prune(work: UPath, tables: Mapping[str, LandedTable], plain: Mapping[str, SplitTable]) -> None:
-    """Not before sessionizing, which finds in a removed file's rows whom its removal touches."""
+    """Delete the caches that this input no longer uses.
+
+    Sessionizing must come first, since it reads a removed file's cached rows to learn which customers it touched.
+    """
     keep_only(work / "split", {table.folder.name for table in plain.values()})
     keep_only(work / "landed", set(tables))
     for name, table in tables.items():
@@ -221,7 +223,7 @@ def _event_warnings(state: State, unmatched: Mapping[str, int]) -> Iterator[str]
 def _summary(
     tables: Mapping[str, LandedTable], distinct: Mapping[str, int], bots: Counter[str], own: Counts
 ) -> DataSummary:
-    """Joined tables add columns, not rows, so they are listed but not added in."""
+    """The summary's `data`. Joined tables add columns, not rows, so they are listed but not added in."""
     each_table: dict[str, dict[str, object]] = {}
     read, set_aside = 0, Counter(own.set_aside)
     for name, table in tables.items():

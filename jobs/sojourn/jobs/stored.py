@@ -21,7 +21,7 @@ from sojourn.store.folder import MANIFEST, RunFolder
 from sojourn.store.results import read_estimates, read_posterior
 
 MODEL_FILES = "model"
-FEW = 32  # keys, as in a live request
+FEW = 32  # for up to so many keys, as in a live request, `rows` keeps the table in memory
 
 NewData = Origin | Mapping[str, Origin] | None  # for the model's main table, or by table
 

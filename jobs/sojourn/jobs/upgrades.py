@@ -1,4 +1,4 @@
-"""Go on from a checkpoint that was made under the first rules of reading.
+"""Go on from a checkpoint that was made by the first release, whose reader had other rules.
 
 A checkpoint is named after the cached shards that it belongs to, and new rules give those new names. It is still good
 if they hold the same rows, so the content of the old shards is noted before they are replaced.
@@ -28,7 +28,7 @@ _FIRST_NAMES |= {"_row": ROW_HASH, "_file": FILE, "_line": LINE}
 def note_earlier_checkpoint(
     work: UPath, keys: Mapping[str, object], plain_tables: int, parallel_map: ParallelMap
 ) -> None:
-    """Call this before the shards in `work` are made again."""
+    """Note the rows that a first-release checkpoint was made from. Call this before the shards are made again."""
     checkpoints = work / "checkpoints"
     if not checkpoints.exists() or (checkpoints / _NOTE).exists():
         return
@@ -48,9 +48,8 @@ def earlier_checkpoint(
     if not (path := work / "checkpoints" / _NOTE).exists():
         return None
     note = read_json(path)
-    return path.with_name(note["folder"]), note["content"] == digest(
-        keys, parallel_map(_content, _shards(events, plain))
-    )
+    content = digest(keys, parallel_map(_content, _shards(events, plain)))
+    return path.with_name(note["folder"]), note["content"] == content
 
 
 def _folders(parent: UPath) -> Sequence[UPath]:

@@ -37,7 +37,7 @@ from sojourn.store import leases
 from sojourn.store.files import write_arrays
 
 GROUPS = 2  # of chains: the workers serve one while the coordinator updates the other
-_STATE = "chains"  # in a slot
+_STATE = "chains"  # the key of a `_ShardState` in its shard's slot
 
 ShardT = TypeVar("ShardT")
 LatentT = TypeVar("LatentT")
@@ -124,6 +124,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
         self._pool.with_retries(write)
 
     def _run(self) -> None:
+        """Sample from the newest checkpoint on, doubling the length and the thinning while the draws are not enough."""
         schedule = self._schedule
         self._resume()
         while not self._advance() and self.thin < schedule.thin << schedule.doublings:
@@ -159,7 +160,10 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
         self._loaded_in = self._pool.epoch
 
     def _advance(self) -> bool:
-        """Sample until there are as many draws as the schedule keeps, or enough. Says whether there are enough."""
+        """Sample until there are as many draws as the schedule keeps, or enough. Says whether there are enough.
+
+        Chains that have doubled are judged at 5/8, 6/8, 7/8 and all of their draws, so that they can stop on the way.
+        """
         schedule = self._schedule
         eighths = range(5, 9) if self.thin > schedule.thin else [8]
         total = self.warmup + schedule.draws * self.thin
@@ -175,6 +179,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
         return False
 
     def _advance_to(self, last: int, advance: Callable[[int], None]) -> None:
+        """Run the chains up to sweep `last`, pausing for checkpoints. `advance` is told of each finished sweep."""
         every = self._context.checkpoint_seconds
         due = time.monotonic() + every
         while self.sweeps < last:
@@ -182,7 +187,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
             began = time.monotonic()
             is_saved = self._checkpoint()
             self._costs.append(time.monotonic() - began)
-            # One that waited out an outage says nothing of what the next will cost.
+            # The cheaper of the latest checkpoints sets the interval, since the other may have waited out an outage.
             due = time.monotonic() + max(every, min(self._costs) / CHECKPOINT_COST)
             if self.sweeps < last and is_saved and self._pool.could_grow():
                 self._context.progress.say("A worker has joined, and takes some of the shards.")
@@ -231,7 +236,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
         return kept - 1 if kept > 0 and not remainder else None
 
     def _checkpoint(self) -> bool:
-        """Says whether one was written."""
+        """Write a checkpoint, if the run keeps any, and say whether that succeeded."""
         if self._checkpoints is None:
             return False
         place = {"sweeps": self.sweeps, "thin": self.thin, "processors": np.array(list(self._pool.processors), str)}

@@ -152,7 +152,7 @@ class DaskPool(Pool):
         self.epoch = ""
 
     def note_processors(self, owners: Mapping[str, str]) -> None:
-        """It also warns when the run first meets a second kind."""
+        """Take note of kinds of processor, and warn when the run first meets a second kind."""
         before = len(self.processors)
         super().note_processors(owners)
         if before < 2 <= len(self.processors):

@@ -22,7 +22,7 @@ from sojourn.modelling.shards import Progress
 
 T = TypeVar("T")
 R = TypeVar("R")
-_GIVEN = "given"  # in a slot, the shard that `shards_of` was given
+_GIVEN = "given"  # the key, in its slot, of a shard that `shards_of` was given
 
 
 def shards_of(parts: Iterable[T], seed: int = 0, progress: Progress | None = None) -> EngineShards[T]:
@@ -128,7 +128,7 @@ def _call(function: Callable[[T], R], item: T) -> R:
 
 
 def _as_sent(value: T) -> T:
-    """A copy, as a cluster would make it. So a task shares no array with its sender, and fails where one would."""
+    """A copy, as a cluster would make it. So a task shares no array with its sender, and must be picklable."""
     copy: T = pickle.loads(cloudpickle.dumps(value))
     return copy
 

@@ -135,7 +135,7 @@ class WorkerMonitor:
         return found[address]
 
     def was_busy(self, address: str, since: float) -> bool:
-        """Whether the worker's pulse has spoken for it since that time of `time.monotonic`."""
+        """Whether the worker's pulse (see `watchdog`) has changed since that time of `time.monotonic`."""
         signs = self._signs.get(address)
         return signs is not None and signs.spoken_for > since
 
@@ -205,7 +205,7 @@ class WorkerMonitor:
             self._listener.note(**changes)
 
     def _restart(self, addresses: Collection[str]) -> None:
-        """Dask would have their nannies restart them too, but not before our patience is over."""
+        """Have these workers' nannies restart them. Dask would do so too, but only after the job has given up."""
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
         if nursed := [address for address in addresses if workers.get(address, {}).get("nanny")]:
 

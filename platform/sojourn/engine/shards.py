@@ -74,7 +74,7 @@ class EngineShards(Shards[ShardT]):
     def solve(
         self, name: str, computations: Computations[ShardT] = (), title: str = "", *, quests: Computations[ShardT] = ()
     ) -> list[Arrays]:
-        """`quests` is what the first release called `computations`."""
+        """See `Shards.solve`. `quests` is the first release's name for `computations`."""
         return solve(self.context, self.recipe, name, computations or quests, title)
 
     @override

@@ -29,7 +29,7 @@ class Trace:
 
     @classmethod
     def from_checkpoint(cls, saved: Arrays) -> Self:
-        """What `to_checkpoint` stored. One of format 1 has the draws alone."""
+        """What `to_checkpoint` stored. A checkpoint of the first release has the draws alone."""
         fields = (
             {name.removeprefix(prefix): values for name, values in saved.items() if name.startswith(prefix)}
             for prefix in _PREFIXES
@@ -58,7 +58,7 @@ class Trace:
         return Trace(*({name: values[:, :count] for name, values in arrays.items()} for arrays in self._fields))
 
     def halve(self, dropped: int) -> None:
-        """Make room for chains of twice the length: drop the first draws, and then keep every other one."""
+        """Make room for chains of twice the length: drop the first `dropped` draws, and keep every other one."""
         for arrays in self._fields:
             for values in arrays.values():
                 staying = values[:, dropped + 1 :: 2].copy()

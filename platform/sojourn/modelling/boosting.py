@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 200_000
 FOLDS, MAX_ROUNDS, PATIENCE = 3, 300, 10
-PLENTY = 30_000  # rows, from which one fold judges well enough
+PLENTY = 30_000  # with at least so many rows, only one fold is used for validation
 Settings = dict[str, object]  # XGBoost's parameters
 
 GRID: list[Settings] = [

@@ -21,9 +21,10 @@ class Convergence(TypedDict):
 
 
 def schedule(fit: Fit, warmup: int, draws: int, doublings: int, watched: Callable[[Draws], Floats]) -> Schedule:
-    """The job's lengths, exactly; where it gives none, the model's, doubled until the watched quantities converge.
+    """The lengths of the chains: those that the job sets, or else the model's `warmup` and `draws`.
 
-    `watched` gives them with shape (chain, draw, quantity).
+    Unless the job sets the draws, the chains double up to `doublings` times, until the `watched` quantities converge.
+    Those have shape (chain, draw, quantity).
     """
     return Schedule(
         chains=fit.chains,

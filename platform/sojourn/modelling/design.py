@@ -94,6 +94,7 @@ class Design(BaseModel, frozen=True):
         matrix = np.ones((len(data) if rows is None else rows, len(self.columns)), order="F")
         for position, parts in enumerate(self.columns.values()):
             for name, level in parts:
+                # Adding 0 times the codes keeps the NaN of a missing or new level.
                 matrix[:, position] *= values[name] if level is None else (values[name] == level) + 0 * values[name]
         return matrix
 

@@ -1,6 +1,6 @@
 """Centred and scaled design matrices, and the one rule for missing values and new levels.
 
-The rule: a term whose value is missing, or whose level the fit never saw, levels as its mean in the fitted rows. A
+The rule: a term whose value is missing, or whose level the fit never saw, counts as its mean in the fitted rows. A
 fit warns of the first with `missing_value_warnings`, and an answer warns of the second with `new_level_warnings`. A row
 that lacks a column which its table declares `filled` never comes this far: it is set aside and counted.
 """

@@ -22,7 +22,7 @@ JobT = TypeVar("JobT", bound=Job, default=Any)
 # A model's subclass of `summary.FitSummary`. Code that serves every model cannot know which.
 FitT = TypeVar("FitT", bound=Mapping[str, object], default=Any)
 R = TypeVar("R")
-BY_A_SAMPLE = "Judging by the first rows only:"  # begins a warning of what would be an error in all the rows
+BY_A_SAMPLE = "Judging by the first rows only:"  # begins a warning that would be an error if it held for all rows
 MAX_SHOWN = 40  # rows of estimates in a terminal
 
 
@@ -63,7 +63,9 @@ class Result(Generic[FitT]):
     posterior: xr.DataTree
     fit: FitT  # see `modelling.summary`
     holdout: Holdout = field(default_factory=dict)  # see `modelling.holdout`
-    warnings: list[str] = field(default_factory=list)  # those that speak of the holdout outlast a refit
+    # If the fit has not converged, the first says why, and the nightly gate quotes it. A refit on all the data keeps
+    # those that have the words "holdout" or "held out".
+    warnings: list[str] = field(default_factory=list)
     files: ModelFiles = field(default_factory=dict)  # whatever else the model needs later; see `modelling.storage`
 
 

@@ -17,7 +17,7 @@ from sojourn.schemas.tables import Table
 
 
 class Options(BaseModel):
-    """The options of a question; as it stands, none. In a subclass, the docstring under each field is its help."""
+    """The options of a question that has none. A subclass adds fields, and the docstring under each is its help."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True, allow_inf_nan=False)
 
@@ -41,7 +41,7 @@ class Question(Generic[OptionsT]):
 
     @staticmethod
     def of(function: Callable[..., pd.DataFrame]) -> "Question":
-        """A question as it is, or one made of a plain function of the rows and keywords, whose values go unchecked."""
+        """Wrap a plain function of the rows and keywords, whose values go unchecked. A `Question` is left as it is."""
         if isinstance(function, Question):
             return function
         fields: dict[str, Any] = {}

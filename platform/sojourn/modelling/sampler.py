@@ -59,8 +59,8 @@ class Step(Generic[ShardT, LatentT, ParamsT, BroadcastT, SumsT]):
 class Sampler(Generic[ShardT, LatentT, ParamsT]):
     """A Markov chain over global parameters and each shard's latent variables.
 
-    Both are named tuples of arrays and numbers, so checkpoints need no pickle. Checkpoints hold their fields by
-    position: a field may be renamed, but never moved or removed, and a new one goes last.
+    Each is an array, or a named tuple of arrays and numbers, so checkpoints need no pickle. Checkpoints hold the fields
+    by position: a field may be renamed, but never moved or removed, and a new one goes last.
 
     Attributes:
         start: The first global parameters of a chain.
@@ -88,5 +88,5 @@ class Schedule:
     draws: int
     thin: int = 1
     doublings: int = 0
-    warmup_doubles: bool = False  # with the chains; `warmup` must then be a multiple of `thin`
+    warmup_doubles: bool = False  # whether warm-up doubles too; `warmup` must then be a multiple of `thin`
     enough: Callable[[Draws], bool] = lambda draws: True

@@ -21,7 +21,7 @@ ParamsT = TypeVar("ParamsT", default=Any)
 
 
 class Chains(Protocol[LatentT, ParamsT]):
-    """Finished chains, whose latent variables are still on the workers."""
+    """Finished chains. Their latent variables stay on the workers until the next `Shards.sample` replaces them."""
 
     params: list[ParamsT]  # the last state of each chain
     sweeps: int  # of each chain, warm-up included
@@ -37,7 +37,7 @@ class Chains(Protocol[LatentT, ParamsT]):
 
     @property
     def diverging(self) -> Draws:
-        """The same by step, with 1 for a divergent trajectory."""
+        """By the number of a Hamiltonian step, 1 where its trajectory diverged and 0 where not: (chain, draw)."""
 
     @property
     def warmup(self) -> int:
@@ -48,7 +48,7 @@ class Chains(Protocol[LatentT, ParamsT]):
 
 
 class Shards(Protocol[ShardT_co]):
-    """Data split over the workers. Functions sent to them must be pure and importable, or partials of such."""
+    """Data split over the workers. A function sent to them must be pure, and cloudpickle must be able to send it."""
 
     def map(self, function: Callable[[ShardT_co], R]) -> list[R]:
         """The function's small result for each shard, in shard order."""
@@ -57,7 +57,7 @@ class Shards(Protocol[ShardT_co]):
         """The sum of those results, by `statistics.mapreduce.add_up`."""
 
     def derive(self, function: Callable[[ShardT_co], T]) -> "Shards[T]":
-        """Shards made from these, afresh at each use."""
+        """Shards made from these by the function. It is lazy, and runs again at each use unless they are `kept`."""
 
     def kept(self) -> AbstractContextManager["Shards[ShardT_co]"]:
         """The same shards, held in the workers' memory while the block lasts."""

@@ -1,4 +1,4 @@
-"""The files that a model keeps in a run's `model` folder. Each is declared once, and both written and read by that."""
+"""The files that a model keeps in a run's `model` folder. One declaration both writes and reads each."""
 
 import io
 import json

@@ -49,8 +49,10 @@ def nightly(
         return
     if night.failed:
         raise UnavailableError(night.checks[-1].detail)
-    for check in [] if quiet and night.promoted else night.checks:
-        print(f"{ {True: 'passed ', False: 'FAILED ', None: 'skipped'}[check.passed] }  {check.name}: {check.detail}")
+    verdicts = {True: "passed ", False: "FAILED ", None: "skipped"}
+    if not (quiet and night.promoted):
+        for check in night.checks:
+            print(f"{verdicts[check.passed]}  {check.name}: {check.detail}")
     if not night.promoted:
         print(f"Not promoted: {night.reason}", file=sys.stderr)
         raise typer.Exit(NOT_PROMOTED)
@@ -87,9 +89,8 @@ def runs(
         index = store.rebuild()
         print(f"The index lists {sum(night.fitted for night in index.nights)} runs, and the latest is {index.latest}.")
     elif action == "compare":
-        names = [store.night(name).name for name in names] or [night.name for night in index.nights if night.fitted][
-            -2:
-        ]
+        fitted = [night.name for night in index.nights if night.fitted]
+        names = [store.night(name).name for name in names] or fitted[-2:]
         if len(names) < 2:
             raise InputError(f"{store.path} has fewer than two fitted runs to compare.")
         show_table(moved_most(*(Run(store.folder(name)).estimates for name in names)), f"From {names[0]} to {names[1]}")

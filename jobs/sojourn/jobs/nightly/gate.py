@@ -66,7 +66,7 @@ def holdout(task: Task, marked: Shards[Partition], current: Run, candidate: Run)
     folders = str(current.path), str(candidate.path)
     try:
         before, now = marked.total(partial(_losses, task.model.losses, task.job.holdout.fraction, *folders))
-    except InputError as error:  # such as a category level that is new tonight
+    except InputError as error:  # such as a new value for which an earlier formula gives no finite number
         return Check(name=HOLDOUT, passed=None, detail=f"The runs cannot both score the new rows: {error}")
     if not before.count:
         return Check(name=HOLDOUT, passed=None, detail="No held-out row is new to the run in use.")

@@ -18,7 +18,7 @@ _LONGEST_BACKOFF = 360  # seconds; Kubernetes doubles its wait from 10 s up to t
 
 @dataclass(frozen=True)
 class Care:
-    """What a night needs around it."""
+    """How a night is run: its retries, its account, its environment, and what is done if it fails."""
 
     retries: int = 3
     wait: int = 600  # seconds before each retry

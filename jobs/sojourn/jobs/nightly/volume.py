@@ -26,10 +26,8 @@ def check_log(
     """The check that a log's new days have enough events of each kind, and the table behind it."""
     days = _by_day(shards.total(partial(_count_events, old_end)))
     covered = pd.Series(np.minimum((span[1] - old_end) / DAY - days.index, 1), days.index)
-    old, new = (
-        days[(days.index < 0) & (days.index * DAY >= span[0] - old_end)].tail(HISTORY_DAYS),
-        days[days.index >= 0],
-    )
+    old = days[(days.index < 0) & (days.index * DAY >= span[0] - old_end)].tail(HISTORY_DAYS)
+    new = days[days.index >= 0]
     if old.empty or new.empty:
         why = (
             "No event is later than those of the run in use."
@@ -43,9 +41,8 @@ def check_log(
     for day in new.index:
         when = f"in the day from {pd.Timestamp(old_end + day * DAY, unit='us'):%Y-%m-%d %H:%M} UTC"
         # Traffic is uneven within a day, so a part of one is judged by its mix alone.
-        expected = (shares * new.loc[day, ROWS]).drop(ROWS).to_dict() | {
-            ROWS: old[ROWS].quantile(QUIET) * (covered[day] > 0.9)
-        }
+        expected = (shares * new.loc[day, ROWS]).drop(ROWS).to_dict()
+        expected[ROWS] = old[ROWS].quantile(QUIET) * (covered[day] > 0.9)
         faults += [
             _shortfall(f"{kind} {when}", new.loc[day].to_dict()[kind], usual, floor) for kind, usual in expected.items()
         ]
@@ -71,9 +68,8 @@ def check_tables(
             rates.append((kind, before / old, now / new))
     if not rates:
         return Check(name="volume", passed=None, detail="No table has both old and new outcomes to compare."), None
-    return _verdict(faults, int(counts[list(outcomes)].iloc[1].sum())), pd.DataFrame(
-        rates, columns=["kind", "share of old rows", "share of new rows"]
-    )
+    new_rows = int(counts[list(outcomes)].iloc[1].sum())
+    return _verdict(faults, new_rows), pd.DataFrame(rates, columns=["kind", "share of old rows", "share of new rows"])
 
 
 def _shortfall(what: str, found: int, usual: float, floor: float) -> str:

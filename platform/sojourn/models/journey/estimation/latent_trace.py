@@ -22,7 +22,7 @@ def empty_trace(structure: Structure, tiles: Tiles) -> LatentTrace:
 
 
 def record_latent(structure: Structure, tiles: Tiles, latent: Latent, sweep: int) -> None:
-    """Add the present latent variables to the trace, at every `EVERY`-th sweep after warm-up."""
+    """Add the present latent variables to the trace, at every `EVERY`-th sweep after `Structure.tuning`."""
     record, between = divmod(sweep - structure.tuning, EVERY)
     if record < 0 or between:
         return

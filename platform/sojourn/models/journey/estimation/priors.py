@@ -1,11 +1,13 @@
 """All the priors of the journey model (Appendix B), on standardised attributes.
 
+An indicator is only centred. Any other attribute is also divided by its standard deviation.
+
     m, η               N(0, mean_sd²)
     θ_c                N(m, diag τ²), with each τ_k half-normal(scale_sd)
     μ_i                N(0, Σ), with each √Σ_kk half-normal(scale_sd) and LKJ(2) correlations
     α₀, α_w            N(0, mean_sd²)
     α_β                N(0, filter_slope_sd²)
-    π                  Pitman-Yor, with strength a and discount d as in `PITMAN_YOR`
+    π                  Pitman-Yor, truncated at spec.contexts; `PITMAN_YOR` has the priors of strength and discount
     ω of levels        Dirichlet(κ × the levels' overall shares), with κ lognormal around the number of levels
     ω of a positive q  Gamma(RATE_PRIOR, RATE_PRIOR)
     ω, σ² of a real q  N(0, MEAN_PRIOR_VARIANCE), and an inverse gamma truncated below at `QueryVariable.least_sd`²
@@ -41,7 +43,6 @@ def log_covariance_prior(root: Floats, priors: Priors) -> float:
     """The log prior density of Σ = LL', less a constant."""
     variances = (root**2).sum(axis=1)
     log_determinant = 2 * np.log(np.abs(np.diag(root))).sum()
-    log_lkj = (
-        log_determinant - (len(root) + 2) / 2 * np.log(variances).sum()
-    )  # with the Jacobian of sds and correlations
+    # This includes the Jacobian from the sds and correlations to Σ.
+    log_lkj = log_determinant - (len(root) + 2) / 2 * np.log(variances).sum()
     return float(log_lkj - variances.sum() / (2 * priors.scale_sd**2))

@@ -35,7 +35,7 @@ class Structure:
     query: list[QueryVariable]
     filter_levels: int
     to_user_scale: Floats  # of β
-    tuning: int = 0  # sweeps in which the sampler may adapt; all are warm-up
+    tuning: int = 0  # sweeps in which the sampler may adapt: the warm-up, before any doubling
     priors: Priors = field(default_factory=Priors)
     moves: Moves = Moves()
 

@@ -17,9 +17,8 @@ def baseline_features(
     encoding: Encoding, journeys: PartialJourneys, seen: Candidates, past: Floats
 ) -> tuple[Floats, Floats]:
     """The features of each journey, and those of each product seen. `past` is from `past_features`."""
-    of_journeys = np.column_stack([_own_features(encoding, journeys.log, seen), journeys.ended, past]).astype(
-        np.float32
-    )
+    so_far = _own_features(encoding, journeys.log, seen)
+    of_journeys = np.column_stack([so_far, journeys.ended, past]).astype(np.float32)
     # Trees cannot subtract, so each product is also given against those clicked now and those bought before.
     attributes = seen.x.shape[1]
     clicked_now = _mean_x(seen, seen.history[:, TIMES_CLICKED] > 0)

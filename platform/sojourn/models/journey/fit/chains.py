@@ -51,7 +51,7 @@ class ChainRunner:
 
     @contextmanager
     def run(self, name: str, encoding: Encoding, earlier: PosteriorDraws | None) -> Iterator[Chains[Latent, Params]]:
-        """The finished chains, whose latent variables stay on the workers while the block lasts.
+        """The finished chains, whose latent variables can be saved while the block lasts.
 
         A large fit with nothing `earlier` starts from a pilot fit of the subsample, whose sweeps cost far less.
         """

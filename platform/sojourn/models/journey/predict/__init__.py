@@ -1,8 +1,8 @@
 """Forecasts for unfinished journeys.
 
 questions.py      the entry point: the questions
-    options.py        their options
-    what_if.py        the probabilities under changed attributes
+options.py        their options
+what_if.py        the probabilities under changed attributes
 forecast.py       the forecast of a batch of journeys, from end to end
 particles.py      the posterior of one journey's preferences (Appendix D)
 smc.py            the sequential Monte Carlo that gives it

@@ -31,8 +31,8 @@ FORECAST_DRAWS = 16  # of β for each journey; each costs a pass of the trees an
 class PreferencePosterior(NamedTuple):
     """The posterior of each journey's β and context. β is on the standardised scale, unless noted."""
 
-    draws: Floats  # (journeys, DRAWS, β)
-    weights: Floats  # (journeys, DRAWS)
+    draws: Floats  # (journeys, FORECAST_DRAWS, β)
+    weights: Floats  # (journeys, FORECAST_DRAWS)
     mean: Floats  # (journeys, β and η)
     sd: Floats  # (journeys, β), on the user's scale
     context: Floats  # (journeys, contexts + 1) probabilities; the last is that of a new context

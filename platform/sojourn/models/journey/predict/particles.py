@@ -24,7 +24,7 @@ from sojourn.statistics.streams import generator
 
 PARTICLES = 1024
 MAX_STAGES = 30
-NEW_CONTEXT_PARTICLES = 0.03  # at least; its prior probability alone would seldom give it one
+NEW_CONTEXT_PARTICLES = 0.03  # the share of particles added for a new context, which would else seldom get one
 
 
 class NormalEffects(NamedTuple):

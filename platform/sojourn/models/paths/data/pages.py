@@ -1,4 +1,4 @@
-"""Turn page views into categories. A fit, `sojourn check` and a live visit all go through this one function."""
+"""Turn page views into categories. A fit, `sojourn check` and a live visit all go through `categorise`."""
 
 import functools
 import re

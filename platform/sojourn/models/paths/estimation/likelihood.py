@@ -9,14 +9,17 @@ and p_t flags the page in view and a visit's first view. With demographics r_i a
 
     Γ_is[:, k] = Γ_s[:, k] + Π_sk r_i + A_s η,    Φ_is[:, c] = Φ_s[:, c] + A_s η
 
+Each column has its own η. The intercept, the other covariates and the lags are three blocks, each with its own A_s.
+
 The state follows a continuous-time Markov chain with starting probabilities ν_i, rates of leaving λ_is and jump
 probabilities P_i, in which a view takes one unit of time (steps 8 to 11).
 
 The likelihood has no closed form, and three forms of it are used:
 
 - Given the utilities, it is that of a normal regression, whose sums come from `kernels.paths.products`.
-- Given the ranks, it is a product of normal probabilities, as in the GHK simulator. `kernels.paths.ranks.unrank`
-  computes it and `kernels.paths.gradients` its gradient. This module calls them.
+- Given the *ranks*, it is a product of normal probabilities. The ranks are the uniform numbers from which the GHK
+  simulator would make the utilities. `kernels.paths.ranks.unrank` computes this form and `kernels.paths.gradients` its
+  gradient. This module calls them.
 - With all of a customer's latent variables integrated out, it is estimated by `particle_filter`, for scoring.
 """
 

@@ -1,6 +1,6 @@
 """The priors of the paths model. The paper's are in its Appendix A, and docs/paths.md lists the departures.
 
-For C categories and I customers, on the scale of the centred and scaled covariates, in each state:
+For C categories and I customers, in each state, with the columns scaled by `modelling.encoding.ScaledDesign`:
 
     intercepts and Λ         N(0, PAGE_SD²)
     the rest of Γ            N(0, COVARIATE_SD²)

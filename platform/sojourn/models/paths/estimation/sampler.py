@@ -99,7 +99,7 @@ def global_step(structure: Structure, chain: ChainState, sums: GibbsSums, rng: G
         weights=weights, covariance=covariance, flows=sums.flows, sweeps=params.sweeps + 1, rescale=rescale
     )
 
-    # With lags Σ has a Gibbs draw, and without them the weights and the states have. Those cannot be rejected.
+    # A Gibbs draw has no acceptance rate. With lags that is Σ's draw, and without them that of the weights.
     if structure.spec.lag:
         acceptance = {"weights": float(weights_accepted.mean())}
     else:
