@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 from tests.cluster.toy import Listener, State, begin, replicate, sample, shards_of, solve, telling, update, wander
 
@@ -68,3 +69,12 @@ def test_the_first_releases_interface_still_works():
     np.testing.assert_array_equal(
         found["value"], released.pursue(quest=replicate("none", 0), total=here().total)["value"]
     )
+
+
+def test_chains_save_their_own_latent_variables_after_others_have_run(client, tmp_path):
+    shards, toy = shards_of(client, tmp_path, seconds=1e9), sampler(Step(partial(wander, "none"), update))
+    first = shards.sample("first", toy, Schedule(1, 2, 2))
+    first.save("before", shards, lambda shard, latents: pd.DataFrame({"value": latents[0].values}))
+    shards.sample("second", toy, Schedule(1, 2, 2))
+    first.save("after", shards, lambda shard, latents: pd.DataFrame({"value": latents[0].values}))
+    pd.testing.assert_frame_equal(*(pd.read_parquet(tmp_path / f"{name}.parquet") for name in ("before", "after")))

@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from tests.bounds import assert_clearly_positive, assert_recovered, score_error, seed, with_truth
@@ -13,6 +15,7 @@ from tests.bounds import assert_clearly_positive, assert_recovered, score_error,
 import sojourn
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.simulate import write_simulation
+from sojourn.modelling.holdout import is_held_out
 from sojourn.models import get_model, model_names
 from sojourn.store.files import locate
 from sojourn.testing import check_model
@@ -111,3 +114,34 @@ def test_the_check_catches_a_faulty_model(spoil, message, monkeypatch):
     monkeypatch.setattr("sojourn_conversion.model.MODEL", spoil(get_model("conversion")))
     with pytest.raises(AssertionError, match=message):
         check_model("conversion", size=100, settings=BRIEF)
+
+
+@pytest.fixture
+def second_night(tmp_path):
+    """Runs a second night, on 100 more customers, and gives its check of the holdout."""
+    model, registry = get_model("conversion"), tmp_path / "registry"
+    write_simulation(model.simulate(300, 0), locate(tmp_path), overwrite=False)
+    night = partial(sojourn.nightly, tmp_path / "job.toml", registry, force=True, workers=0, quiet=True)
+    night(settings=BRIEF | {"spec.covariates": "discount", "holdout.fraction": 0.5})
+    ((_, more),) = model.simulate(100, 1).parts
+    more.assign(customer="new " + more["customer"]).to_csv(tmp_path / "visits/more.csv", index=False)
+    return lambda: {one.name: one for one in night(settings=BRIEF | {"holdout.fraction": 0.5}).checks}["holdout"]
+
+
+def test_a_column_that_the_job_gains_makes_no_old_row_new(second_night):
+    held_out = is_held_out([f"new c{number}" for number in range(100)], 0.5, 0).sum()
+    assert f"On {6 * held_out} cases" in second_night().detail
+
+
+@pytest.mark.parametrize("loss", [np.nan, np.inf])
+def test_a_candidate_with_no_finite_loss_fails_the_gate(loss, second_night, monkeypatch):
+    model = get_model("conversion")
+
+    def losses(job, run, shard):
+        found = model.losses(job, run, shard)
+        return found.assign(loss=loss) if "device" in job.spec.covariates else found
+
+    monkeypatch.setattr("sojourn_conversion.model.MODEL", replace(model, losses=losses))
+    check = second_night()
+    assert check.passed is False
+    assert "no finite loss" in check.detail

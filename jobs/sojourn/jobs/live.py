@@ -41,7 +41,7 @@ def live_rows(task: Task, cache: dict[str, pd.DataFrame]) -> Partition | None:
         elif not plan.joined_to:
             rows[name] = _plain_rows(plan, None)
         else:
-            key = str(plan.source.path)
+            key = f"{name} {plan.source.path}"
             if key not in cache:
                 cache[key] = _plain_rows(plan, None)
             rows[name] = cache[key]

@@ -82,7 +82,6 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
         self._schedule = schedule
         self._key = (context.seed, zlib.crc32(name.encode()))
         self._checkpoints = Checkpoints(context.checkpoints / name) if context.checkpoints else None
-        self._loaded_in = ""  # the pool's epoch in which the workers got the latent variables
         self._costs: deque[float] = deque(maxlen=2)  # seconds, of the latest checkpoints
         self._trace: Trace
         self.params: list[ParamsT] = []
@@ -117,7 +116,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
         recipe = cast(ShardTask[T], vars(shards)["recipe"])
 
         def write() -> None:
-            if self._pool.epoch != self._loaded_in:
+            if self._pool.resident != (self, self._pool.epoch):  # lost with a worker, or replaced by later chains
                 self._run()
             save_table(self._context, name, partial(_table, recipe, table))
 
@@ -157,7 +156,7 @@ class EngineChains(Chains[LatentT, ParamsT], Generic[ShardT, LatentT, ParamsT]):
             self._trace = Trace.empty(self._sampler.record(start[0]), len(start), self._schedule.draws)
             self.sweeps = 0
             self.thin = self._schedule.thin
-        self._loaded_in = self._pool.epoch
+        self._pool.resident = (self, self._pool.epoch)
 
     def _advance(self) -> bool:
         """Sample until there are as many draws as the schedule keeps, or enough. Says whether there are enough.

@@ -33,6 +33,7 @@ class Pool(ABC):
         shards: The number of shards.
         warnings: What the run's summary must tell of the workers and the checkpoints.
         epoch: A name for what the workers now hold, which is new after each `release`; "" while they hold nothing.
+        resident: The chains whose latent variables the workers hold, and the epoch in which they got them.
         processors: Each kind of processor that has had a part in the run, and the first worker that had it.
     """
 
@@ -40,6 +41,7 @@ class Pool(ABC):
         self.shards = shards
         self.warnings = warnings
         self.epoch = ""
+        self.resident: tuple[object, str] | None = None
         self.processors: dict[str, str] = {}
 
     @abstractmethod

@@ -39,6 +39,8 @@ def schedule(fit: Fit, warmup: int, draws: int, doublings: int, watched: Callabl
 def verdict(estimates: pd.DataFrame, deciding: Sequence[str]) -> tuple[Convergence, list[str]]:
     """Convergence as judged by the `deciding` parameters of the estimates, and a warning if it fails."""
     rows = estimates[estimates["parameter"].isin(deciding)]
+    if rows.empty:
+        raise ValueError(f"convergence is to be judged by {list(deciding)}, and no estimate is of those")
     failed = rows[~(rows["r_hat"] <= R_HAT_LIMIT)].sort_values("r_hat", ascending=False)
     is_known = rows["r_hat"].notna().all()
     found: Convergence = {

@@ -21,7 +21,7 @@ ParamsT = TypeVar("ParamsT", default=Any)
 
 
 class Chains(Protocol[LatentT, ParamsT]):
-    """Finished chains. Their latent variables stay on the workers until the next `Shards.sample` replaces them."""
+    """Finished chains, whose latent variables are on the workers."""
 
     params: list[ParamsT]  # the last state of each chain
     sweeps: int  # of each chain, warm-up included

@@ -63,7 +63,10 @@ class Candidate:
         # A run that was found again without its entry in the index does not say which rows it has seen.
         if not (self.current and self.before) or (self.before.log_end is None) != (self.night.log_end is None):
             return None
-        novelty = Novelty(str(self.current.path), self.before.log_end, tuple(self._outcomes))
+        manifest, kinds = RunFolder(self.current.path).manifest(), self.ready.data.kinds
+        earlier = manifest.kinds if manifest else kinds
+        gained = {table: sorted(kinds[table].keys() - earlier.get(table, kinds[table])) for table in self._outcomes}
+        novelty = Novelty(str(self.current.path), self.before.log_end, gained)
         return self.ready.data.shards.derive(novelty.marked)
 
     def _check_data(self, marked: Shards[Partition] | None) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from sojourn.ingest.formats.chunks import BOT
@@ -20,6 +21,7 @@ from sojourn.schemas.registry import Check
 from sojourn.statistics.metrics import Mean, groups_of
 
 HOLDOUT = "holdout"
+MAX_UNSCORED = 0.01  # of the cases that the run in use can score, the share that the candidate may fail to
 
 
 def rows_set_aside(
@@ -65,9 +67,12 @@ def holdout(task: Task, marked: Shards[Partition], current: Run, candidate: Run)
         return Check(name=HOLDOUT, passed=None, detail=why)
     folders = str(current.path), str(candidate.path)
     try:
-        before, now = marked.total(partial(_losses, task.model.losses, task.job.holdout.fraction, *folders))
+        before, now, unscored = marked.total(partial(_losses, task.model.losses, task.job.holdout.fraction, *folders))
     except InputError as error:  # such as a new value for which an earlier formula gives no finite number
         return Check(name=HOLDOUT, passed=None, detail=f"The runs cannot both score the new rows: {error}")
+    if unscored > MAX_UNSCORED * (now.count + unscored):
+        detail = f"The new fit gives no finite loss for {unscored:,} of the {now.count + unscored:,} new cases."
+        return Check(name=HOLDOUT, passed=False, detail=detail)
     if not before.count:
         return Check(name=HOLDOUT, passed=None, detail="No held-out row is new to the run in use.")
     losses = {"before": before.replicated(), "now": now.replicated()}
@@ -86,15 +91,18 @@ def _losses(
     current: str,
     candidate: str,
     rows: Partition,
-) -> tuple[Mean, Mean]:
+) -> tuple[Mean, Mean, int]:
+    """The two runs' losses on the cases that both can score, and how many only the run in use can."""
     runs = [load(folder) for folder in (current, candidate)]
     jobs = [stored_task(run.job).job for run in runs]
     # Each is read by its own formulas, but it is the candidate's holdout that neither has seen.
     held = {"seed": jobs[1].seed, "holdout": jobs[1].holdout.model_copy(update={"fraction": fraction})}
     first, second = (losses(job.model_copy(update=held), run, rows) for job, run in zip(jobs, runs, strict=True))
-    both = first.merge(second, left_index=True, right_index=True).dropna()
-    groups = groups_of(both["unit_x"])
-    return Mean.of(both["loss_x"].to_numpy(float), groups), Mean.of(both["loss_y"].to_numpy(float), groups)
+    cases = first.merge(second, left_index=True, right_index=True)
+    before, now = cases["loss_x"].to_numpy(float), cases["loss_y"].to_numpy(float)
+    both = np.isfinite(before) & np.isfinite(now)
+    groups = groups_of(cases["unit_x"])[both]
+    return Mean.of(before[both], groups), Mean.of(now[both], groups), int(np.isfinite(before[~both]).sum())
 
 
 def freshness(max_age: timedelta | None, log_end: int | None, changed: datetime) -> Check | None:

@@ -20,15 +20,15 @@ class Novelty:
 
     folder: str  # of the run in use
     log_end: int | None
-    tables: tuple[str, ...]  # the plain tables that hold outcomes
+    tables: dict[str, list[str]]  # the plain tables that hold outcomes -> the columns that the job has gained since
 
     def marked(self, rows: Partition) -> Partition:
         """The rows, with the flag `NEW` on the log and on those tables."""
         marked = dict(rows)
         if self.log_end is not None:
             marked["events"] = rows["events"].assign(**{NEW: micros(rows["events"]["time"]) > self.log_end})
-        for name in self.tables:
-            own = _hashes(rows[name])
+        for name, gained in self.tables.items():
+            own = _hashes(rows[name].drop(columns=gained))
             seen = read_frame(locate(self.folder) / f"{SEEN}.parquet", columns=["row"])["row"].to_numpy()
             marked[name] = rows[name].assign(**{NEW: ~np.isin(own, seen)})
         return marked

@@ -25,7 +25,7 @@ ENCODING = JsonFile("encoding.json", Encoding)
 DRAWS = ArrayFile("draws.npz")
 POOL_FILE = JsonFile("pool.json", Pool)
 TREES = "{}.ubj"  # in XGBoost's own format
-CORRECTION = TREES.format("correction")  # absent if too few journeys bought
+CORRECTION = TREES.format("correction")  # empty or absent if too few journeys bought
 
 # The tables beside that folder.
 JOURNEYS_TABLE = "journeys"
@@ -98,8 +98,7 @@ class Fitted:
         files = ENCODING.write(self.encoding) | DRAWS.write(self.posterior.draws)
         files |= {TREES.format(name): trees for name, trees in model.trees.items()}
         files |= POOL_FILE.write(Pool(trees=list(model.trees), line=model.pool_coefficients.tolist(), sd=model.pool_sd))
-        if self.correction_trees:
-            files[CORRECTION] = self.correction_trees
+        files[CORRECTION] = self.correction_trees  # even if empty, so that a refit does not keep the scored fit's
         return files
 
     @property
