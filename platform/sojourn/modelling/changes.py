@@ -36,10 +36,15 @@ def require_changeable(change: Change | None, changeable: Collection[str]) -> Ch
 
 
 def levels_set(options: Options, designs: Sequence[Design]) -> Partition:
-    """The levels that a what-if gives to categorical columns, as a table in which new levels can be looked for."""
-    change = options.change if isinstance(options, WhatIfOptions) else None
+    """The levels that a what-if gives to categorical columns, as a table in which new levels can be looked for.
+
+    Where a model's what-if takes further keywords, each of those names a column too.
+    """
+    if not isinstance(options, WhatIfOptions):
+        return {}
+    change = {**(options.model_extra or {}), **(options.change or {})}
     numeric = {column for design in designs for column in design.numeric_columns}
-    levels = {column: [value] for column, value in (change or {}).items() if column not in numeric}
+    levels = {column: [value] for column, value in change.items() if column not in numeric}
     return {"change": pd.DataFrame(levels)} if levels else {}
 
 
