@@ -1,6 +1,7 @@
 """Predictions, and the value of acting on them."""
 
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,9 @@ from tests.bounds import assert_near, score_error, seed
 
 import sojourn
 from sojourn.jobs.live import live_rows
+from sojourn.models.messages.estimation.parameters import Effects
+from sojourn.models.messages.fitted.draws import cell_draws_file, effect_draws
+from sojourn.models.messages.fitted.fitted import Fitted
 from sojourn.schemas.errors import InputError
 from sojourn.statistics.streams import generator
 
@@ -122,7 +126,7 @@ def test_what_if_is_predict_on_changed_rows(simulated, rows):
         ({"chnage": {"mystery": 1}}, 'Did you mean "change"'),
         ({"att": "2026-05-01", "mystery": 1}, 'Did you mean "at"'),
         ({"change": {"mistery": 1}}, 'Did you mean "mystery"'),
-        ({"change": {"age": "60"}}, r'never saw "60" in C\(age\). Did you mean "60\+"'),
+        ({"change": {"mystery": 1}, "mystery": 0}, "Give it once"),
         ({"change": {"spend": 0}}, "needs a positive number"),
         ({"mystery": "yes"}, "is not like that column"),
     ],
@@ -130,6 +134,56 @@ def test_what_if_is_predict_on_changed_rows(simulated, rows):
 def test_a_faulty_what_if_is_refused_with_a_remedy(simulated, rows, options, message):
     with pytest.raises(InputError, match=message):
         ask(simulated[0], rows, "what_if", **options)
+
+
+@pytest.mark.parametrize("options", [{"change": {"age": "60"}}, {"age": "60"}])
+def test_a_new_level_in_a_what_if_is_warned_of_and_counts_as_average(simulated, inputs, rows, options):
+    with pytest.warns(UserWarning, match=r'never saw "60" in C\(age\)'):
+        found = simulated[0].what_if(inputs, **options)
+    unknown = ask(simulated[0], rows | {"customers": rows["customers"].assign(age=None)}, "predict")
+    pd.testing.assert_frame_equal(found.iloc[:, :5], unknown.drop(columns="best"))
+
+
+def test_a_huge_value_in_a_question_is_refused_with_its_line(simulated, inputs, tmp_path):
+    customers = inputs["customers"]
+    customers.assign(member=np.where(customers.index == 3, 1e308, 1)).to_csv(tmp_path / "new.csv", index=False)
+    with pytest.raises(InputError, match=r'new.csv, line 5: .*"member" is 1e\+308'):
+        simulated[0].predict(inputs | {"customers": tmp_path / "new.csv"})
+
+
+def test_the_totals_are_the_sums_of_the_what_if_in_any_shards(simulated, rows):
+    run, change = simulated[0], {"free_shipping": 1, "days_since_open": 38}
+    totals = ask(run, rows, "what_if_totals", change=change)
+    sums = ask(run, rows, "what_if", change=change).groupby("message")[["purchased", "purchased_change"]].sum()
+    found = totals[totals["quantity"] == "purchased"].set_index("group")
+    np.testing.assert_allclose(found.loc[sums.index, ["after", "change"]], sums, equal_nan=False)
+    assert found.loc["", "after"] == pytest.approx(sums["purchased"].mean())
+    assert totals["after"].between(totals["after_lower"], totals["after_upper"], inclusive="neither").all()
+    assert 'Nothing shows that "days_since_open" varied at random' in totals["note"][0]
+
+    question = run.predictor.question("what_if_totals")
+    shards = [rows | {"customers": rows["customers"][part]} for part in (slice(0), slice(11), slice(11, None))]
+    parts = [question.for_shard(shard, {"change": change}) for shard in shards]
+    pd.testing.assert_frame_equal(question.combine(pd.concat(parts)), totals)
+
+
+def test_the_totals_draws_are_the_samplers_own(fit, monkeypatch):
+    kept = {}
+    monkeypatch.setattr("sojourn.models.messages.fit.cell_draws_file", lambda d: kept.update(d) or cell_draws_file(d))
+    run = fit({"spec.covariates": "C(age)"}, workers=0)
+    found = effect_draws(Fitted.load(run.result.files), run.posterior, run.result.files)
+    last = Effects(*(kept[name][-1, -1] for name in Effects._fields))
+    np.testing.assert_allclose(found.coefficients[-1], last.coefficients(), atol=1e-6, equal_nan=False)
+    np.testing.assert_allclose(found.residuals[-1], last.residuals(25), atol=1e-6, equal_nan=False)
+
+
+def test_a_run_of_format_1_has_totals_and_claims_no_cause():
+    folder = Path(__file__).parents[1] / "product/format-1/messages"
+    run = sojourn.load(folder / "run")
+    totals = run.compute("what_if_totals", {path.stem: path for path in (folder / "input").iterdir()}, mystery=1)
+    assert (totals["after_lower"] < totals["after_upper"]).all()
+    assert "association" in totals["note"][0]
+    assert any("older than the test for targeting" in finding for finding in run.findings)
 
 
 def test_what_if_sets_a_covariate_of_the_sends(fit, tables):

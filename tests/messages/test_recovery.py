@@ -67,12 +67,37 @@ def test_the_report_and_the_path_tell_the_story(simulated):
         "Effect on “opened” by segment",
         "The merges",
         "Fatigue",
+        "The segments at each size",
     ):
         assert part in page
     path = json.loads(run.result.files["path.json"])
     assert [stop["segments"] for stop in path["stops"]] == [8, 5, 3, 1]
     assert len(path["merges"]) == 7
     assert run.posterior["posterior"]["segment_effect"].shape == (2, 120, 2, 5, 11)
+
+
+def test_the_path_keeps_members_and_profiles_at_every_size(simulated):
+    run, folder = simulated
+    customers = pd.concat(map(pd.read_csv, (folder / "input/customers").iterdir()))
+    members = run.table("segmentations").merge(customers)
+    chosen = members[members["segments"] == run.summary["fit"]["segments"]].merge(run.table("customers"))
+    assert len(chosen) == len(customers)
+
+    leaf = members[members["segments"] == 8].set_index("customer")["label"]
+    for stop in json.loads(run.result.files["path.json"])["stops"]:
+        assert sorted(number for profile in stop["profiles"] for number in profile["leaves"]) == list(range(1, 9))
+        of_size = members[members["segments"] == stop["segments"]]
+        for profile in stop["profiles"]:
+            own = of_size[(of_size["segment"] == profile["segment"]) & (of_size["label"] == profile["label"])]
+            assert len(own) == profile["customers"]
+            assert leaf[own["customer"]].isin(profile["label"].split("+")).mean() > 0.8
+            assert profile["typical"]["days_since_open"] == pytest.approx(own["days_since_open"].mean(), abs=0.5)
+
+
+def test_the_simulation_passes_for_randomised(simulated):
+    assignment = json.loads(simulated[0].result.files["assignment.json"])
+    assert {verdict["basis"] for verdict in assignment["components"].values()} <= {"random", "untimed"}
+    assert (assignment["messages"]["differences"], assignment["within_periods"]) == ([], [])
 
 
 def test_one_segment_matches_the_independent_values(client, shared, tmp_path):
@@ -101,6 +126,7 @@ def test_one_segment_matches_the_independent_values(client, shared, tmp_path):
 def test_the_example_runs_as_it_is(client, shared, tmp_path):
     run = sojourn.run(shared / "examples/email_messages.toml", tmp_path, client=client, quiet=True)
     assert run.summary["fit"]["converged"]
+    assert not any("random" in warning for warning in run.summary["warnings"])
     holdout = run.summary["holdout"]
     assert holdout["model"]["auc"] == pytest.approx(holdout["xgboost"]["auc"], abs=0.02)
     assert holdout["model"]["log_loss"] == pytest.approx(holdout["logit"]["log_loss"], abs=0.002)

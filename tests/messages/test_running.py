@@ -46,7 +46,7 @@ def test_a_refit_uses_all_customers_and_keeps_the_labels(fit, monkeypatch):
         return score_holdout(job, fitted, *rest)
 
     monkeypatch.setattr("sojourn.models.messages.fit.score_holdout", recording)
-    run = fit({"holdout.fraction": 0.3, "holdout.refit": True, "spec.segments": 4, "spec.starts": 3})
+    run = fit({"holdout.fraction": 0.3, "holdout.refit": True, "spec.segments": [4, 5], "spec.starts": 3})
     assert run.summary["fit"]["customers"] == 250
     holdout = run.summary["holdout"]
     assert set(holdout) == {"model", "logit", "xgboost"}
@@ -55,6 +55,9 @@ def test_a_refit_uses_all_customers_and_keeps_the_labels(fit, monkeypatch):
     assert 0 < holdout["model"]["observations"] < run.summary["fit"]["observations"] == run.summary["data"]["sends"]
     customers = run.table("customers").merge(pd.read_csv(run.job["input"]["customers"]["path"][0]))
     assert (before[0].segments(customers) + 1 == customers["segment"]).mean() > 0.9
+    members = run.table("segmentations")
+    assert members["segments"].value_counts().to_dict() == {4: 250, 5: 250}
+    assert len(members[members["segments"] == run.summary["fit"]["segments"]].merge(customers)) == 250
 
 
 def test_the_nightly_gate_gets_the_loss_of_each_new_held_out_send(simulated):

@@ -70,7 +70,7 @@ def _profile(header: str, values: pa.Array, lines: Integers) -> tuple[Profile, d
 
     numbers = read_numbers(EvidenceRecorder(FormatEvidence("decimal", header), text, lines))
     if len(text) - numbers.null_count > enough:
-        return replace(profile, kind="number", least=pc.min(numbers).as_py()), {}
+        return replace(profile, kind="number", least=pc.min(numbers).as_py(), numbers=numbers.to_pylist()), {}
 
     date_order = FormatEvidence("date_order", header)
     times = read_times(EvidenceRecorder(date_order, text, lines), "UTC", None)

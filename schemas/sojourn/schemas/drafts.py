@@ -25,6 +25,7 @@ class Profile:
     least: float | None = None  # of numbers
     cells: Sequence[str | None] = ()  # row by row
     listed: bool = False  # the file's cells hold lists, and these are their elements
+    numbers: Sequence[float | None] = ()  # of a column of numbers, row by row; None for a gap or a word
 
 
 @dataclass(frozen=True)

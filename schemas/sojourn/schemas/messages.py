@@ -47,8 +47,8 @@ class Decay(Section):
 class MessagesSpec(Section):
     """What the messages model explains, and with what."""
 
-    stages: list[str] = Field(min_length=2, max_length=8)
-    """Flag columns of `sends`, in the order of the funnel. Each is possible only after the one before."""
+    stages: list[str] = Field(min_length=1, max_length=8)
+    """One to eight flag columns of `sends`, in the order of the funnel. Each is possible only after the one before."""
     components: str = "1"
     """A formula of columns of `messages`. Each term has its own effect in each segment."""
     covariates: str = "1"
@@ -75,7 +75,7 @@ class MessagesSpec(Section):
     starts: int = Field(default=5, ge=1, le=100)
     """How many seedings the largest segmentation is started from."""
     randomised: bool | None = None
-    """Whether messages were assigned at random within each period. Left out, a test of balance decides."""
+    """Whether messages were assigned at random. Left out, tests of balance decide; `false` calls no effect causal."""
 
     @property
     def sizes(self) -> list[int]:

@@ -13,4 +13,5 @@ earlier sends decay. The number of segments is chosen along a path of merges. In
     the sweep                 estimation/sampler.py
     the stored files          fitted/fitted.py
     the scoring               evaluate/holdout.py
+    the test for targeting    evaluate/targeting/
 """

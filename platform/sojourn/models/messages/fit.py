@@ -27,9 +27,14 @@ from sojourn.models.messages.estimation.quadratic import Quadratic
 from sojourn.models.messages.estimation.sampler import rare_stages, sampler
 from sojourn.models.messages.evaluate.baselines import fit_plain_logit
 from sojourn.models.messages.evaluate.holdout import score_holdout, score_in_sample
-from sojourn.models.messages.fitted.fitted import CURVES, PATH, CountsSummary, Fitted, MessagesSummary
+from sojourn.models.messages.evaluate.targeting.verdicts import judge_assignment
+from sojourn.models.messages.evaluate.targeting.wording import targeting_warnings
+from sojourn.models.messages.fitted.draws import cell_draws_file
+from sojourn.models.messages.fitted.fitted import ASSIGNMENT, CURVES, CountsSummary, Fitted, MessagesSummary
+from sojourn.models.messages.fitted.members import PathMembers, kept_path_files, path_files
 from sojourn.models.messages.inputs.campaign import Campaign, fitted_campaign, held_out_campaign, held_out_customers
 from sojourn.models.messages.inputs.counts import count, faulty_send_warnings
+from sojourn.models.messages.inputs.gaps import gap_warnings
 from sojourn.models.messages.warnings import count_family_warnings, fit_warnings
 from sojourn.schemas.messages import MessagesJob
 from sojourn.statistics.arrays import Arrays, Draws, Floats, Integers
@@ -48,6 +53,8 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
         sizes = _sizes(job, data)
         split_warnings = check_split(job.holdout.fraction, sizes)
         encoding, encoding_warnings = fix_encoding(spec, data.kinds, campaigns)
+    with data.progress.task("Testing for targeting"):
+        assignment = judge_assignment(job, encoding, data.shards.derive(partial(Campaign.of, spec)))
     previous = _comparable_fit(job, encoding, data.previous)
 
     packed = campaigns.derive(partial(pack, encoding, job.seed, previous.segments if previous else None))
@@ -86,7 +93,10 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
             **_counts_summary(families, dispersion),
         }
         data.shards.save("customers", partial(_customer_table, job, fitted))
-    warnings += faulty_send_warnings(job, data) + encoding_warnings + memory_warnings
+        if members := PathMembers.load(fitted, files):
+            data.shards.save("segmentations", members.table)
+    warnings += targeting_warnings(assignment)
+    warnings += faulty_send_warnings(job, data) + gap_warnings(spec, data) + encoding_warnings + memory_warnings
     warnings += count_family_warnings(families, dispersion)
     warnings += fit_warnings(spec, data.kinds, fitted, depth_counts, estimates)
     warnings += split_warnings
@@ -94,18 +104,21 @@ def fit(job: MessagesJob, data: Data) -> Result[MessagesSummary]:
     scores: Holdout = {}
     if plain_logit:
         with data.progress.task("Scoring the holdout"):
-            scores, curves, policy_warnings = score_holdout(job, fitted, plain_logit, data.shards)
+            scores, curves, policy_warnings = score_holdout(job, fitted, plain_logit, assignment, data.shards)
         files |= CURVES.write(curves)
         warnings += policy_warnings
-    return Result(estimates, posterior_tree(posterior, chains), fit_summary, scores, warnings, files | fitted.files())
+    files |= fitted.files() | ASSIGNMENT.write(assignment) | cell_draws_file(chains.draws)
+    return Result(estimates, posterior_tree(posterior, chains), fit_summary, scores, warnings, files)
 
 
 def dry_run(job: MessagesJob, data: Data) -> list[str]:
     """Raise the errors, and return the warnings, that `fit` would before its long work."""
     count(job, data)
     split_warnings = check_split(job.holdout.fraction, _sizes(job, data))
-    _, warnings = fix_encoding(job.spec, data.kinds, data.shards.derive(partial(fitted_campaign, job)))
-    return warnings + split_warnings
+    encoding, encoding_warnings = fix_encoding(job.spec, data.kinds, data.shards.derive(partial(fitted_campaign, job)))
+    assignment = judge_assignment(job, encoding, data.shards.derive(partial(Campaign.of, job.spec)))
+    input_warnings = faulty_send_warnings(job, data) + gap_warnings(job.spec, data)
+    return targeting_warnings(assignment) + input_warnings + encoding_warnings + split_warnings
 
 
 def cost(job: MessagesJob, rows: Rows) -> Cost:
@@ -147,12 +160,12 @@ def _segment(
     candidates: Candidates,
     previous: Fitted | None,
 ) -> tuple[Arrays, ModelFiles]:
-    """Stage I's mode, and path.json if there is a path. After a previous fit, its size, labels and path are kept."""
+    """Stage I's mode, and the path's files if it has one. After a previous fit, its size, labels and path are kept."""
     if previous and data.previous:
         clustering = segment_as_before(encoding, shards, previous.segmentation.size)
-        return clustering, {name: content for name, content in data.previous.files.items() if name == PATH.name}
-    clustering, path = segment_customers(job, encoding, shards, candidates)
-    return clustering, PATH.write(path) if path else {}
+        return clustering, kept_path_files(data.previous.files)
+    segmented = segment_customers(job, encoding, shards, candidates)
+    return segmented.clustering, path_files(encoding, segmented)
 
 
 def _sample(

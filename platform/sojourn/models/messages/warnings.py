@@ -1,4 +1,4 @@
-"""The warnings about a finished fit. Those about its input are in `inputs.counts` and `encoding`."""
+"""The warnings about a finished fit. Those about its input are in `inputs`, `encoding` and `evaluate.targeting`."""
 
 from collections.abc import Iterator
 
@@ -81,7 +81,7 @@ def _size_warnings(spec: MessagesSpec, segments: int) -> Iterator[str]:
 
 def _timing_warnings(spec: MessagesSpec, kinds: Kinds, memory: Memory) -> Iterator[str]:
     stage_of = {ENGAGEMENT: spec.stages[0], EARLIER_PURCHASE: spec.stages[-1]}
-    stages = [stage_of[term.name] for term in memory if term.name in stage_of]
+    stages = dict.fromkeys(stage_of[term.name] for term in memory if term.name in stage_of)
     if lacking := [time_column(stage) for stage in stages if not is_timed(spec, stage, kinds["sends"])]:
         yield (
             f"input.sends has no {quoted(lacking)}, so a response counts as known from the moment of its send. If many "

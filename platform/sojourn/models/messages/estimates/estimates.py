@@ -87,7 +87,7 @@ def to_posterior(encoding: Encoding, memory: Memory, customers: Integers, draws:
         spreads = np.concatenate([intercept_sd[..., None], draws["scales"]], axis=-1)
         posterior["spread"] = (*LEADING_AXES, "part"), spreads[..., [all_parts.index(part) for part in parts]]
         posterior.coords["part"] = parts
-    if is_segmented:
+    if is_segmented and len(encoding.stages) > 1:
         correlation = draws["intercepts"] / intercept_sd[..., None] / intercept_sd[..., None, :]
         posterior["intercept_correlation"] = (*LEADING_AXES, "other_stage"), correlation
         posterior.coords["other_stage"] = encoding.stages

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel
@@ -13,6 +14,7 @@ from sojourn.models.messages.data.shard import Shard
 from sojourn.models.messages.encoding.encoding import Encoding
 from sojourn.models.messages.encoding.memory import Candidates, at_middle_rates
 from sojourn.models.messages.estimates.estimates import to_posterior
+from sojourn.models.messages.estimates.profiles import SegmentProfile, segment_profiles
 from sojourn.models.messages.estimation.clustering import cluster
 from sojourn.models.messages.estimation.decay import ResponseFit, fit_responses
 from sojourn.models.messages.estimation.likelihood import HistorySums, ResponseSums, log_losses
@@ -38,6 +40,7 @@ class PathPoint(BaseModel):
     excess: float  # over the best size,
     excess_se: float  # and the standard error of that difference
     effects: dict[str, list[str] | list[float]]  # approximate `segment_effect` rows, by column
+    profiles: list[SegmentProfile] = []  # the largest segment first; a run of format 1 has none
 
 
 class MergePath(BaseModel):
@@ -49,6 +52,14 @@ class MergePath(BaseModel):
     labels: list[int]  # of the chosen segments, in the order that the merges leave them
 
 
+class Segmented(NamedTuple):
+    """Stage I's result. At every size, the largest segment is first."""
+
+    clustering: Arrays  # `cluster`'s result at the chosen size
+    path: MergePath | None = None  # if there was a choice
+    by_size: tuple[Segmentation, ...] = ()  # at each stop of the path
+
+
 @dataclass(frozen=True)
 class _SizeFit:
     """Both stages at one size, and the loss on the validation customers."""
@@ -58,27 +69,26 @@ class _SizeFit:
     loss: Mean
 
 
-def segment_customers(
-    job: MessagesJob, encoding: Encoding, shards: Shards[Shard], candidates: Candidates
-) -> tuple[Arrays, MergePath | None]:
-    """`cluster`'s result at the chosen size, with the largest segment first, and the path if there was a choice."""
+def segment_customers(job: MessagesJob, encoding: Encoding, shards: Shards[Shard], candidates: Candidates) -> Segmented:
+    """Stage I at the only size that the job lists, or along the path through its sizes."""
     histories = _histories(shards)
     sizes = job.spec.sizes
     (single,) = histories.solve("whole", [partial(fit_one_segment, encoding.history, *encoding.history_shape)], TITLE)
     if sizes == [1]:
-        return single, None
+        return Segmented(single)
 
     from_seeds = partial(fit_from_seeds, encoding.history, Segmentation.of(single), sizes[-1])
     starts = [partial(from_seeds, (job.seed, start)) for start in range(job.spec.starts)]
     largest = max(histories.solve("seeded", starts, TITLE), key=lambda mode: float(mode["log_posterior"]))
     if len(sizes) == 1:
-        return _largest_first(largest), None
+        return Segmented(_largest_first(largest))
 
     fits, merges = _fit_each_size(job, encoding, shards, candidates, largest)
-    chosen, points = _choose_size(job, encoding, fits)
+    chosen, points = _choose_size(job, encoding, fits, merges)
     labels = _order_by_size(chosen).argsort() + 1
     path = MergePath(leaves=largest["customers"].tolist(), merges=merges, stops=points, labels=labels.tolist())
-    return _largest_first(chosen), path
+    by_size = tuple(Segmentation.of(_largest_first(fit.clustering)) for fit in fits)
+    return Segmented(_largest_first(chosen), path, by_size)
 
 
 def segment_as_before(encoding: Encoding, shards: Shards[Shard], size: int) -> Arrays:
@@ -120,7 +130,9 @@ def _fit_each_size(
     return fits, merges + last_merges
 
 
-def _choose_size(job: MessagesJob, encoding: Encoding, fits: list[_SizeFit]) -> tuple[Arrays, list[PathPoint]]:
+def _choose_size(
+    job: MessagesJob, encoding: Encoding, fits: list[_SizeFit], merges: list[Merge]
+) -> tuple[Arrays, list[PathPoint]]:
     """The clustering of the smallest size that is not clearly worse than the best, and a point for every size."""
     losses = np.nan_to_num([fit.loss.replicated() for fit in fits])  # (sizes, 1 + bootstrap replicates)
     excess = losses - losses[losses[:, 0].argmin()]
@@ -133,6 +145,7 @@ def _choose_size(job: MessagesJob, encoding: Encoding, fits: list[_SizeFit]) -> 
             excess=excess[number, 0],
             excess_se=excess_se[number],
             effects=_approximate_effects(encoding, fit, job.seed),
+            profiles=segment_profiles(encoding, fit.clustering, fits[0].clustering["customers"], merges),
         )
         for number, fit in enumerate(fits)
     ]

@@ -10,6 +10,7 @@ from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.messages.evaluate.baselines import train_trees, tree_probabilities
 from sojourn.models.messages.evaluate.policy import evaluate_policy
+from sojourn.models.messages.fitted.assignment import Assignment
 from sojourn.models.messages.fitted.fitted import Curves, Fitted
 from sojourn.models.messages.inputs.campaign import Campaign, fitted_campaign, held_out_campaign
 from sojourn.schemas.messages import MessagesJob
@@ -29,7 +30,7 @@ def score_in_sample(fitted: Fitted, campaigns: Shards[Campaign]) -> tuple[float,
 
 
 def score_holdout(
-    job: MessagesJob, fitted: Fitted, plain_logit: Fitted, shards: Shards[Partition]
+    job: MessagesJob, fitted: Fitted, plain_logit: Fitted, assignment: Assignment, shards: Shards[Partition]
 ) -> tuple[Holdout, Curves, list[str]]:
     """The summary's `holdout`, the ROC and calibration curves, and warnings about the policy's value."""
     stages = fitted.encoding.stages
@@ -41,7 +42,8 @@ def score_holdout(
         for number, stage in enumerate(stages)
     }
     metrics = {name: _metrics(stages, by_stage) for name, by_stage in scores.items()}
-    policy_metrics, warnings = evaluate_policy(job, fitted, shards.derive(partial(Campaign.of, job.spec)), held_out)
+    everyone = shards.derive(partial(Campaign.of, job.spec))
+    policy_metrics, warnings = evaluate_policy(job, fitted, assignment, everyone, held_out)
     metrics[MODEL] |= policy_metrics
     sends = scores[MODEL][0].loss.count
     return summarise(metrics, sends), curves, warnings

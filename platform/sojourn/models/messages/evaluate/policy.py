@@ -6,42 +6,33 @@ policy. It values one send at a time, given the history that the customer really
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2
 
 from sojourn.modelling.holdout import Metrics
 from sojourn.modelling.shards import Shards
+from sojourn.models.messages.fitted.assignment import Assignment
 from sojourn.models.messages.fitted.fitted import Fitted
 from sojourn.models.messages.fitted.occasions import Occasions
-from sojourn.models.messages.inputs.campaign import Campaign
+from sojourn.models.messages.inputs.campaign import Campaign, period_numbers
+from sojourn.schemas.errors import quoted
 from sojourn.schemas.messages import MessagesJob
 from sojourn.statistics.arrays import Floats, Integers
 from sojourn.statistics.metrics import Mean, groups_of
 
 MIN_PROPENSITY = 0.01  # a rarer message is no alternative, which bounds every weight by 100
-MIN_BALANCE_P_VALUE = 0.001  # below this, assignment does not pass for random
 
 ByPeriod = dict[int, Floats]  # period -> a value for each message
 
 
-class BalanceSums(NamedTuple):
-    """Sums over the sends of one period, of the covariates c that were known of the customer beforehand."""
-
-    by_message: Floats  # Σ (1, c): (messages, 1 + covariates)
-    products: Floats  # Σ cc'
-
-
 def evaluate_policy(
-    job: MessagesJob, fitted: Fitted, everyone: Shards[Campaign], held_out: Shards[Campaign]
+    job: MessagesJob, fitted: Fitted, assignment: Assignment, everyone: Shards[Campaign], held_out: Shards[Campaign]
 ) -> tuple[Metrics, list[str]]:
     """Metrics for the holdout, or a warning that says why there are none."""
     if job.spec.randomised is False:
         return {}, []
-    sums = everyone.total(partial(_balance_sums, job, fitted))
-    propensities = _propensities(sums)
+    propensities = find_propensities(job, everyone)
     forecasts = held_out.total(partial(_total_forecasts, job, fitted, propensities))
     if not forecasts:
         return {}, [
@@ -50,47 +41,22 @@ def evaluate_policy(
         ]
 
     warnings = []
-    p_value = balance_p_value(sums)
-    if p_value < MIN_BALANCE_P_VALUE:
-        problem = (
-            f"Messages do not look randomly assigned: customers who got different ones differ (p = {p_value:.1g})."
-        )
+    if assignment.within_periods:
+        traits = quoted(assignment.within_periods, 4)
+        problem = f"Within periods, the recipients of different messages differ in {traits}."
         if not job.spec.randomised:
-            consequence = "Effects may reflect that targeting, and the gain from choosing messages is not estimated."
-            return {}, [f"{problem} {consequence}"]
-        warnings.append(f"{problem} The gain from choosing messages rests on spec.randomised = true.")
+            return {}, [f"{problem} So the gain from choosing messages is not estimated on the holdout."]
+        warnings.append(f"{problem} The holdout's gain from choosing messages rests on spec.randomised = true.")
 
     best_overall = {period: int(totals.argmax()) for period, totals in forecasts.items()}
     means = held_out.total(partial(_policy_values, job, fitted, propensities, best_overall))
     return {name: mean.replicated() for name, mean in means.items()}, warnings
 
 
-def balance_p_value(sums: dict[int, BalanceSums]) -> float:
-    """A chi-squared test that within each period, the customers who got each message have the same mean covariates."""
-    statistic = 0.0
-    degrees_of_freedom = 0
-    for by_message, products in sums.values():
-        by_message = by_message[by_message[:, 0] > 0]
-        counts = by_message[:, :1]
-        totals = by_message[:, 1:]
-        sends = by_message[:, 0].sum()
-        mean = totals.sum(axis=0) / sends
-
-        # Principal axes of the covariates' scatter, without those along which they do not vary.
-        scale = np.sqrt(np.diag(products)) + 1e-6
-        variances, axes = np.linalg.eigh((products - sends * np.outer(mean, mean)) / np.outer(scale, scale))
-        varies = variances > 1e-9
-        deviations = ((totals - counts * mean) / scale) @ axes[:, varies]
-        statistic += (sends - 1) * (deviations**2 / variances[varies] / counts).sum()
-        degrees_of_freedom += (len(by_message) - 1) * int(varies.sum())
-    return float(chi2.sf(statistic, degrees_of_freedom)) if degrees_of_freedom else 1.0
-
-
-def _propensities(sums: dict[int, BalanceSums]) -> ByPeriod:
+def find_propensities(job: MessagesJob, campaigns: Shards[Campaign]) -> ByPeriod:
     """For each period that had a choice, the share of each message; 0 for one that is too rare."""
     propensities = {}
-    for period, of_period in sums.items():
-        counts = of_period.by_message[:, 0]
+    for period, counts in campaigns.total(partial(_message_counts, job)).items():
         shares = counts / counts.sum()
         is_alternative = shares >= MIN_PROPENSITY
         if is_alternative.sum() > 1:
@@ -99,30 +65,17 @@ def _propensities(sums: dict[int, BalanceSums]) -> ByPeriod:
 
 
 def _sends_by_period(job: MessagesJob, campaign: Campaign) -> dict[int, Integers]:
-    """The sends of each period, by the clock of the job's time zone."""
-    local = campaign.sends["time"].dt.tz_convert(job.timezone).dt.tz_localize(None)
-    number = (local - pd.Timestamp(0)).to_numpy() // np.timedelta64(job.spec.decay.period)
+    """The sends of each period."""
+    number = period_numbers(job, campaign)
     groups = pd.Series(number).groupby(number).indices
     return {int(number[rows[0]]): np.asarray(rows) for rows in groups.values()}
 
 
-def _balance_sums(job: MessagesJob, fitted: Fitted, campaign: Campaign) -> dict[int, BalanceSums]:
-    """By period, the sums of the customer's own covariates, memory terms and history."""
-    encoding = fitted.encoding
-    occasions = fitted.occasions(campaign)
-    design = encoding.covariates.design
-    is_personal = [all(encoding.origins[name] == "customers" for name in design.uses(term)) for term in design.terms]
-    is_personal += [True for _ in occasions.memory]
-    covariates = occasions.covariates(campaign.message)[:, is_personal]
-    history = np.nan_to_num(encoding.histories(campaign.customers).values.T)[campaign.customer]
-    known = np.column_stack([np.ones(len(history)), covariates, history, occasions.offset])
-
-    sums = {}
-    for period, rows in _sends_by_period(job, campaign).items():
-        own = known[rows]
-        by_column = [np.bincount(campaign.message[rows], column, len(campaign.messages)) for column in own.T]
-        sums[period] = BalanceSums(np.array(by_column).T, own[:, 1:].T @ own[:, 1:])
-    return sums
+def _message_counts(job: MessagesJob, campaign: Campaign) -> ByPeriod:
+    return {
+        period: np.bincount(campaign.message[rows], minlength=len(campaign.messages)).astype(float)
+        for period, rows in _sends_by_period(job, campaign).items()
+    }
 
 
 def _forecasts(
@@ -152,7 +105,7 @@ def _total_forecasts(job: MessagesJob, fitted: Fitted, propensities: ByPeriod, c
 def _policy_values(
     job: MessagesJob, fitted: Fitted, propensities: ByPeriod, best_overall: dict[int, int], campaign: Campaign
 ) -> dict[str, Mean]:
-    """The doubly robust means over one shard's sends that had a choice."""
+    """The doubly robust means over one shard's sends that had a choice, and the share of sends that those are."""
     occasions = fitted.occasions(campaign)
     sent = campaign.message
     personal_choice = sent.copy()
@@ -179,9 +132,11 @@ def _policy_values(
         "policy_gain": personal - reached,
         "policy_gain_over_single": personal - value_of(single_choice),
     }
-    groups = groups_of(campaign.customers["customer"])[campaign.customer][had_choice]
-    return {
-        f"{stage}_{name}": Mean.of(value[number, had_choice], groups)
+    groups = groups_of(campaign.customers["customer"])[campaign.customer]
+    means = {
+        f"{stage}_{name}": Mean.of(value[number, had_choice], groups[had_choice])
         for number, stage in enumerate(stages)
         for name, value in values.items()
     }
+    means |= {f"{stage}_reach_rate": Mean.of(reached[number], groups) for number, stage in enumerate(stages)}
+    return means | {"policy_share": Mean.of(had_choice, groups)}

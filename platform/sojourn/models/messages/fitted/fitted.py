@@ -15,6 +15,7 @@ from sojourn.models.messages.estimation.dispersion import FamilyComparison
 from sojourn.models.messages.estimation.likelihood import assign_segments
 from sojourn.models.messages.estimation.parameters import Effects, Segmentation
 from sojourn.models.messages.estimation.path import MergePath
+from sojourn.models.messages.fitted.assignment import Assignment
 from sojourn.models.messages.fitted.occasions import Occasions
 from sojourn.models.messages.inputs.campaign import Campaign, locating_bad_values
 from sojourn.statistics.arrays import Integers
@@ -27,7 +28,13 @@ MEMORY = JsonFile("memory.json", Memory)
 PARAMETERS = ArrayFile("parameters.npz")  # the fields of `Segmentation` and of `Effects`
 PATH = JsonFile("path.json", MergePath)  # only if the number of segments was chosen
 CURVES = JsonFile("curves.json", Curves)  # only if a holdout was scored
+# A run of format 1 has none of the next four.
+ASSIGNMENT = JsonFile("assignment.json", Assignment)
+CELL_DRAWS = ArrayFile("cell_draws.npz")  # what posterior.nc lacks of the effects; see `draws`
+PATH_ENCODING = JsonFile("path_encoding.json", Encoding)  # that of the fit which made the path, which a refit keeps
+PATH_PARAMETERS = ArrayFile("path_parameters.npz")  # the `Segmentation` at each size; see `members`
 # A run also has the table customers.parquet, with each `customer`, their `segment` and whether they were `held_out`.
+# With a path it has segmentations.parquet, with each customer's segment at each size.
 
 
 class CountsSummary(TypedDict, total=False):

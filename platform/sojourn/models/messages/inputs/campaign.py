@@ -92,6 +92,12 @@ def held_out_customers(job: MessagesJob, rows: Partition) -> Flags:
     return is_held_out(rows["customers"]["customer"], job.holdout.fraction, job.seed)
 
 
+def period_numbers(job: MessagesJob, campaign: Campaign) -> Integers:
+    """The period of each send, by the clock of the job's time zone."""
+    local = campaign.sends["time"].dt.tz_convert(job.timezone).dt.tz_localize(None)
+    return np.asarray((local - pd.Timestamp(0)).to_numpy() // np.timedelta64(job.spec.decay.period), np.int64)
+
+
 def lookup_rows(rows: Partition, key: str) -> Integers:
     """For each send, the row of its "customer" or "message" in that table, or -1."""
     codes, distinct = pd.factorize(rows["sends"][key])

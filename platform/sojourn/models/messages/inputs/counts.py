@@ -59,7 +59,7 @@ def count(job: MessagesJob, data: Data) -> Counts:
             f"{_describe_unknown(key, counts.unknown[key])} Check that both tables write it alike. "
             f"To set such sends aside, raise input.sends.max_unreadable from {limit:g}."
         )
-    if counts.skipped.count > counts.reached[job.spec.stages[1]] / 2:
+    if counts.skipped.count and counts.skipped.count > counts.reached[job.spec.stages[1]] / 2:
         raise InputError(f"{_describe_skipped(counts.skipped)} That is most of them: check the order of spec.stages.")
     return Counts(counts.sizes | {"reached": counts.reached, "skipped_a_stage": counts.skipped.count}, set_aside)
 

@@ -60,7 +60,7 @@ def screen(job: MessagesJob, files: Files, whole: bool) -> list[str]:
     """Refuse bad values, and return warnings. What more rows could mend is refused only in the `whole` input."""
     spec = job.spec
     warnings = []
-    columns_of = {table: files.total(table, partial(_screen_rows, spec, table)) for table in TABLES}
+    columns_of = {table: files.total(table, partial(screen_rows, spec, table)) for table in TABLES}
     for name, column in formula_columns(spec, *RESPONSE_KEYS).items():
         holders = [table for table in TABLES if name in columns_of[table]]
         if not holders:
@@ -115,7 +115,7 @@ def _refuse_columns(spec: MessagesSpec, keys: tuple[str, ...], barred: set[str])
                 raise InputError(f'spec.{key} cannot use "{name}". Put what you need of it in a column of its own.')
 
 
-def _screen_rows(spec: MessagesSpec, table: str, frame: pd.DataFrame) -> set[str]:
+def screen_rows(spec: MessagesSpec, table: str, frame: pd.DataFrame) -> set[str]:
     """Evaluate every factor that this table alone decides, and return the table's columns."""
     keys = list(RESPONSE_KEYS)
     if table == "customers":

@@ -27,6 +27,8 @@ def changed_rows(spec: MessagesSpec, encoding: Encoding, rows: Partition, option
 
     keywords = options.model_extra or {}
     _require_known(keywords, of_messages | of_customers)
+    if twice := sorted(keywords.keys() & (options.change or {}).keys()):
+        raise InputError(f'what_if: "{twice[0]}" is both a keyword and in `change`. Give it once.')
     literals = {name: value for name, value in keywords.items() if name in of_messages}
     others = {name: value for name, value in keywords.items() if name not in of_messages}
     change = _as_change(others) | dict(options.change or {})
@@ -40,9 +42,6 @@ def changed_rows(spec: MessagesSpec, encoding: Encoding, rows: Partition, option
             messages[name] = changed_column(name, value, rows["messages"])
         if name in of_customers:
             customers[name] = _customer_column(name, value, rows["customers"], encoding.covariates.design)
-    for design in (encoding.covariates.design, encoding.history_covariates.design):
-        _require_fitted_levels(design, rows["customers"], customers)
-    _require_fitted_levels(encoding.components.design, rows["messages"], messages)
     return rows | {"messages": messages, "customers": customers}
 
 
@@ -93,12 +92,3 @@ def _holds_text(column: str, design: Design) -> bool:
         if kind == "text" or (kind == "auto" and text in design.levels):
             return True
     return False
-
-
-def _require_fitted_levels(design: Design, before: pd.DataFrame, after: pd.DataFrame) -> None:
-    """Refuse a change to a level that the fit never saw. It is likely a slip, and would pass for an average level."""
-    already_new = design.new_levels(before)
-    for factor, levels in design.new_levels(after).items():
-        if brought := sorted(levels - already_new.get(factor, set())):
-            hint = suggest(brought[0], design.levels[factor])
-            raise InputError(f'what_if: the fit never saw "{brought[0]}" in {factor}. {hint}')

@@ -17,7 +17,7 @@ from sojourn.models.messages.inputs.campaign import (
     send_times,
 )
 from sojourn.models.messages.inputs.formulas import require_components
-from sojourn.models.messages.inputs.tables import require_history
+from sojourn.models.messages.inputs.tables import screen_rows
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.messages import MessagesJob, MessagesSpec
 from sojourn.statistics.arrays import Integers
@@ -31,8 +31,9 @@ def next_sends(job: MessagesJob, fitted: Fitted, rows: Partition, at: str | None
     customers = rows["customers"]
     messages = rows["messages"]
     with locating_bad_values(customers):
-        require_history(job.spec, customers)
+        screen_rows(job.spec, "customers", customers)
     with locating_bad_values(messages):
+        screen_rows(job.spec, "messages", messages)
         require_components(fitted.encoding.components.design, messages)
     missing = np.full(len(customers), np.nan)
     columns = {name: as_array(customers[name]) if name in customers else missing for name in fitted.encoding.origins}

@@ -23,7 +23,7 @@ class NextSendOptions(Options):
 
 
 class MessagesWhatIfOptions(WhatIfOptions, NextSendOptions):
-    """The options of `what_if`. Every other keyword names a column, and gives its new value."""
+    """The options of `what_if` and `what_if_totals`. Every other keyword names a column, and gives its new value."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -32,3 +32,8 @@ class MessagesWhatIfOptions(WhatIfOptions, NextSendOptions):
     def _column_called_change(cls, value: object) -> object:
         """A lone value is that of a column which is itself called `change`."""
         return value if value is None or isinstance(value, Mapping) else {"change": value}
+
+    @property
+    def columns(self) -> set[str]:
+        """The columns that get new values."""
+        return {*(self.change or {}), *(self.model_extra or {})}

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sojourn.modelling.holdout import Scores
 from sojourn.modelling.model import Result
 from sojourn.models.messages.data.timeline import CARRY_OVER
 from sojourn.models.messages.encoding.encoding import Encoding
+from sojourn.models.messages.fitted.assignment import Assignment
 from sojourn.models.messages.fitted.fitted import MessagesSummary
+from sojourn.models.messages.report.causes import assignment_findings, assignment_of, is_causal, listed
 from sojourn.schemas.messages import MessagesJob
 
 MAX_NAMED = 4  # terms in one clause
@@ -21,12 +24,16 @@ MessagesResult = Result[MessagesSummary]
 
 def findings(job: MessagesJob, result: MessagesResult, encoding: Encoding) -> list[str]:
     """The sentences at the top of the report."""
+    assignment = assignment_of(result.files)
+    confounded = assignment.confounded if assignment else []
+    terms = [term for term in encoding.components.terms if term not in confounded]
     return [
-        *_components(result, encoding),
+        *_components(job, result, encoding, assignment, terms),
+        *assignment_findings(job, assignment, encoding.components.terms),
         *_segments(job, result),
-        *_segment_differences(result, encoding),
+        *_segment_differences(result, encoding, terms),
         *_fatigue(job, result),
-        *_policy(job, result),
+        *_policy(job, result, assignment),
         *_accuracy(result, encoding),
     ]
 
@@ -57,26 +64,34 @@ def _odds_change(effect: float) -> str:
     return f"{np.expm1(effect):+z.0%}" if effect < 2 else f"×{np.exp(min(effect, 50)):.3g}"
 
 
-def _listed(items: list[str]) -> str:
-    if len(items) == 1:
-        return items[0]
-    return f"{', '.join(items[:-1])} and {items[-1]}"
-
-
 def _with_odds_changes(rows: pd.DataFrame) -> str:
     named = rows.head(MAX_NAMED).to_dict("records")
-    return _listed([f"{row['term']} ({_odds_change(row['estimate'])})" for row in named])
+    return listed([f"{row['term']} ({_odds_change(row['estimate'])})" for row in named])
 
 
-def _components(result: MessagesResult, encoding: Encoding) -> Iterator[str]:
+def _components(
+    job: MessagesJob, result: MessagesResult, encoding: Encoding, assignment: Assignment | None, terms: list[str]
+) -> Iterator[str]:
+    """The effects of the `terms` that are not withheld. Odds "rise with" only what was assigned at random."""
+    if not terms:
+        return
     effects = rows_of(result, "effect")
-    for stage, rows in effects[effects["term"].isin(encoding.components.terms)].groupby("group", sort=False):
+    for stage, rows in effects[effects["term"].isin(terms)].groupby("group", sort=False):
         rows = rows.sort_values("estimate", key=abs, ascending=False)
-        clear = {"rise": rows[rows["lower"] > 0], "fall": rows[rows["upper"] < 0]}
+        is_up = rows["lower"] > 0
+        is_down = rows["upper"] < 0
+        is_effect = rows["term"].map(lambda term: is_causal(job, assignment, term)).astype(bool)
+        clear = {
+            "rise": rows[is_up & is_effect],
+            "fall": rows[is_down & is_effect],
+            "are higher": rows[is_up & ~is_effect],
+            "are lower": rows[is_down & ~is_effect],
+        }
         clauses = [f"{verb} with {_with_odds_changes(own)}" for verb, own in clear.items() if len(own)]
         position = encoding.stages.index(str(stage))
         opening = f"Among sends that reach “{encoding.stages[position - 1]}”, the" if position else "The"
-        verdict = ", and ".join(clauses) or "show no clear average effect of any component"
+        subject = "any component" if terms == encoding.components.terms else listed(terms)
+        verdict = ", and ".join(clauses) or f"show no clear average effect of {subject}"
         yield f"{opening} odds of “{stage}” {verdict}."
 
     design = encoding.covariates.design
@@ -85,7 +100,7 @@ def _components(result: MessagesResult, encoding: Encoding) -> Iterator[str]:
     ]
     if of_messages:
         yield (
-            f"Those figures are with {_listed(of_messages[:MAX_NAMED])} held at 0. A message also acts through such "
+            f"Those figures are with {listed(of_messages[:MAX_NAMED])} held at 0. A message also acts through such "
             "terms, which are listed with the covariates."
         )
 
@@ -94,7 +109,7 @@ def _segments(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
     segments = result.fit["segments"]
     customers = result.fit["customers"]
     if segments > 1:
-        history = _listed(list(job.spec.history))
+        history = listed(list(job.spec.history))
         yield f"The {customers:,} fitted customers fall into {segments} segments by their {history}."
     elif len(job.spec.sizes) > 1:
         yield (
@@ -103,9 +118,8 @@ def _segments(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
         )
 
 
-def _segment_differences(result: MessagesResult, encoding: Encoding) -> Iterator[str]:
-    """At each stage, the component whose best and worst segments differ most clearly."""
-    terms = encoding.components.terms
+def _segment_differences(result: MessagesResult, encoding: Encoding, terms: list[str]) -> Iterator[str]:
+    """At each stage, the one of the `terms` whose best and worst segments differ most clearly."""
     if result.fit["segments"] == 1 or not terms:
         return
     effects = draws_of(result, "segment_effect").sel(segment_term=terms)
@@ -137,7 +151,7 @@ def _fatigue(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
     if not clear:
         yield "Earlier messages have no clear effect on the response to the next."
         return
-    changes = _listed([f"“{row['group']}” by {_odds_change(row['estimate'])}" for row in clear])
+    changes = listed([f"“{row['group']}” by {_odds_change(row['estimate'])}" for row in clear])
     opening = "Customers tire of messages: an" if all(row["estimate"] < 0 for row in clear) else "An"
     half_life = np.log(0.5) / np.log(decay_rate(result, CARRY_OVER))
     yield (
@@ -146,7 +160,7 @@ def _fatigue(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
     )
 
 
-def _policy(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
+def _policy(job: MessagesJob, result: MessagesResult, assignment: Assignment | None) -> Iterator[str]:
     stage = job.spec.stages[-1]
     scores = result.holdout.get("model", {})
     gain = f"{stage}_policy_gain"
@@ -160,7 +174,7 @@ def _policy(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
 
     observed_rate = scores[f"{stage}_policy_rate"] - scores[gain]
     sentences = [
-        f"Of every 1,000 held-out sends, {1000 * observed_rate:.1f} reached “{stage}”.",
+        _policy_scope(job, scores, observed_rate),
         f"Sending each customer their best message would change that by {per_thousand(gain)}.",
     ]
     if any(scores["intervals"][gain_over_single]):
@@ -169,9 +183,28 @@ def _policy(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
         )
     else:
         sentences.append("The best message is the same for everyone.")
-    if not job.spec.randomised:
-        sentences.append("This assumes that messages were assigned at random; the data do not contradict it.")
+    period = period_name(job)
+    if assignment and assignment.within_periods:
+        sentences.append(f"This rests on spec.randomised = true, though the recipients within a {period} differ.")
+    elif assignment and (assignment.confounded or assignment.messages.is_confounded):
+        sentences.append(f"This compares only messages of one {period}, and says nothing of those that were targeted.")
+    elif not job.spec.randomised:
+        sentences.append(f"This assumes that each {period}'s messages were assigned at random among its recipients.")
     yield " ".join(sentences)
+
+
+def _policy_scope(job: MessagesJob, scores: Scores, observed_rate: float) -> str:
+    """The rate of the last stage, and the sends that it and the policy's gain cover."""
+    stage = job.spec.stages[-1]
+    share = scores.get("policy_share")  # a run of format 1 lacks it
+    rate = f"{1000 * observed_rate:.1f}"
+    had_choice = f"went out in a {period_name(job)} with a choice of messages"
+    if share is None:
+        return f"Of every 1,000 held-out sends that {had_choice}, {rate} reached “{stage}”."
+    whole = f"Of every 1,000 held-out sends, {1000 * scores[f'{stage}_reach_rate']:.1f} reached “{stage}”."
+    if share == 1:
+        return whole
+    return f"{whole} Among the {share:.1%} of them that {had_choice}, the rate is {rate}."
 
 
 def _accuracy(result: MessagesResult, encoding: Encoding) -> Iterator[str]:

@@ -9,10 +9,12 @@ import pandas as pd
 from sojourn.modelling.names import set_apart
 from sojourn.models.messages.data.timeline import CARRY_OVER
 from sojourn.models.messages.encoding.encoding import Encoding
-from sojourn.models.messages.estimation.path import STANDARD_ERRORS
-from sojourn.models.messages.fitted.fitted import CURVES, ENCODING, PATH
+from sojourn.models.messages.evaluate.targeting.wording import three_digits
+from sojourn.models.messages.fitted.fitted import CURVES, ENCODING
 from sojourn.models.messages.report import figures
+from sojourn.models.messages.report.causes import assignment_of, assignment_section, term_labels
 from sojourn.models.messages.report.findings import MessagesResult, decay_rate, draws_of, findings, period_name, rows_of
+from sojourn.models.messages.report.path import path_sections
 from sojourn.report import charts, sections
 from sojourn.report.parts import Chart, Content, Section
 from sojourn.schemas.messages import MessagesJob
@@ -38,11 +40,11 @@ def report(job: MessagesJob, result: MessagesResult) -> Content:
     return Content(
         title="Which parts of a message work on which customers",
         findings=findings(job, result, encoding),
-        trust=[*_holdout(result, encoding), _chains(result)],
+        trust=[*assignment_section(job, assignment_of(result.files)), *_holdout(result, encoding), _chains(result)],
         detail=[
             *_components(result, encoding),
             *_segments(result, encoding),
-            *_path(result),
+            *path_sections(result.files),
             *_fatigue(job, result),
             *_covariates(result, encoding),
             *_count_families(result),
@@ -80,7 +82,7 @@ def _chains(result: MessagesResult) -> Section:
 
 def _mean_effects_chart(result: MessagesResult, terms: list[str], name: str, title: str) -> Chart:
     effects = rows_of(result, "effect")
-    shown = effects[effects["term"].isin(terms[:MAX_SHOWN])]
+    shown = effects[effects["term"].isin(terms[:MAX_SHOWN])].replace({"term": term_labels(assignment_of(result.files))})
     caption = "Means over customers, with 95% intervals. A change of 0.1 is about 10% in the odds."
     return Chart(name, title, caption, partial(figures.effects_by_stage, shown, "change in log odds for one unit"))
 
@@ -89,6 +91,7 @@ def _components(result: MessagesResult, encoding: Encoding) -> Iterator[Section]
     terms = encoding.components.terms[:MAX_SHOWN]
     if not terms:
         return
+    labels = term_labels(assignment_of(result.files))
     drawn = [_mean_effects_chart(result, terms, "components", "Average effect of each component")]
     if result.fit["segments"] > 1:
         means = draws_of(result, "segment_effect").sel(segment_term=terms).mean(["chain", "draw"])
@@ -97,11 +100,12 @@ def _components(result: MessagesResult, encoding: Encoding) -> Iterator[Section]
             "Blue helps and red harms. Where a segment has few responses, its effects are drawn towards the average."
         )
         for number, stage in enumerate(encoding.stages, 1):
-            values = pd.DataFrame(means.sel(stage=stage).to_pandas()).T.iloc[:, :MAX_SHOWN]
+            values = pd.DataFrame(means.sel(stage=stage).to_pandas()).T.iloc[:, :MAX_SHOWN].rename(index=labels)
             name = f"segment_effects_{number}"
             title = f"Effect on “{stage}” by segment"
             drawn.append(sections.heat_map_chart(name, title, values, "change in log odds", "segment", limit, caption))
-    yield Section("Components", charts=drawn)
+    caution = "A term marked † is confounded with who got it: its coefficient serves to predict, and is not its effect."
+    yield Section("Components", [caution] if labels else [], drawn)
 
 
 def _segments(result: MessagesResult, encoding: Encoding) -> Iterator[Section]:
@@ -112,43 +116,12 @@ def _segments(result: MessagesResult, encoding: Encoding) -> Iterator[Section]:
     table = pd.DataFrame({"segment": shares.index, "share": [f"{share:.0%}" for share in shares]})
     names = [column.name for column in encoding.history]
     for name, heading in zip(names, set_apart(names, table.columns), strict=True):
-        table[heading] = [_three_digits(value) for value in typical[name][shares.index]]
+        table[heading] = [three_digits(value) for value in typical[name][shares.index]]
     text = (
         "A segment is made of customers with a similar history before the campaign. The table gives its typical "
         "customer: the mean, or for a lognormal column the median. Each customer's segment is in customers.parquet."
     )
     yield Section("Segment profiles", [text], table=table)
-
-
-def _three_digits(value: float) -> str:
-    """The value to three significant digits, without an exponent where it is merely large."""
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.12g}"
-
-
-def _path(result: MessagesResult) -> Iterator[Section]:
-    if not PATH.is_in(result.files):
-        return
-    path = PATH.read(result.files)
-    if len(path.stops) < 2:
-        return
-    points = path.stops[::-1]
-    excess = 1000 * np.array([point.excess for point in points])
-    margin = 1000 * STANDARD_ERRORS * np.array([point.excess_se for point in points])
-    sizes = [str(point.segments) for point in points]
-    series = pd.DataFrame({"x": sizes, "y": excess, "lower": excess - margin, "upper": excess + margin})
-    text = (
-        f"From {len(path.leaves)} segments, the two most alike were merged again and again. At each size the "
-        "responses were fitted without a quarter of the customers and scored on them. The smallest size within two "
-        f"standard errors of the best is {len(path.labels)}."
-    )
-    draw_losses = partial(charts.lines, {"loss": series}, "segments", "log loss above the best, per 1,000 sends")
-    caption = "Segments that join low down are alike. The dashed line cuts the tree at the chosen size."
-    drawn = [
-        Chart("dendrogram", "The merges", caption, partial(figures.dendrogram, path)),
-        Chart("sizes", "Prediction at each size", "Lower is better. Bars are two standard errors.", draw_losses),
-    ]
-    yield Section("How many segments", [text], drawn)
 
 
 def _fatigue(job: MessagesJob, result: MessagesResult) -> Iterator[Section]:
