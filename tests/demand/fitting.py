@@ -2,6 +2,7 @@
 
 import tomllib
 from functools import cache, partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ from sojourn.models.demand.data.shard import pack
 from sojourn.models.demand.encoding.encoding import fix_encoding
 from sojourn.models.demand.estimation.selection import select_models
 from sojourn.models.demand.fit.fit import fit
+from sojourn.models.demand.predict.questions import predictor
+from sojourn.models.demand.report.report import report
 from sojourn.schemas import jobfile
 from sojourn.schemas.demand import DemandJob
+from sojourn.schemas.tables import FILE, LINE
 
 BARE = {"bootstrap.replicates": 0, "holdout.fraction": 0, "dependence": None}
 
@@ -32,6 +36,12 @@ def job_with(settings=None, **spec):
     return DemandJob.model_validate(jobfile.override(tomllib.loads(simulate.JOB), changes))
 
 
+def plain_job(settings=None, **spec):
+    """A job with nothing but these keys, for tables other than the simulation's."""
+    keys = {"model": "demand", "input": {"bookings": {"path": "bookings.csv"}}, "spec": spec}
+    return DemandJob.model_validate(jobfile.override(keys, settings or {}))
+
+
 def partitions(rows, count=2):
     """The rows of each shard, as the pipeline would give them."""
     shard = pd.factorize(rows["departure_date" if "departure_date" in rows else "flight"])[0] % count
@@ -42,6 +52,17 @@ def partitions(rows, count=2):
 def fitted(job, rows, previous=None):
     """The result of the whole fit."""
     return fit(job, Data(shards_of(partitions(rows)), Silent(), previous=previous))
+
+
+def asked(job, result, question, rows, **options):
+    """The answer of a result to a question about some rows."""
+    placed = rows.reset_index(drop=True).assign(**{FILE: "rows", LINE: np.arange(len(rows)) + 2})
+    return predictor(job, SimpleNamespace(result=result)).question(question)({"bookings": placed}, **options)
+
+
+def findings_of(job, result):
+    """The report's findings as one text."""
+    return " ".join(report(job, result).findings)
 
 
 def packed(job, parts):

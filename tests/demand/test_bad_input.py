@@ -94,6 +94,13 @@ def test_an_outlying_price_is_warned_of(rows):
     assert any('The highest "price", 99999, is' in warning for warning in result.warnings)
 
 
+def test_a_value_that_stretches_a_spline_is_warned_of(checked, rows):
+    assert not checked(rows, baseline="s(days_to_departure)").warnings
+    rows["days_to_departure"] = rows["days_to_departure"].mask(rows.index == 7, 999_999)
+    (warning,) = checked(rows, baseline="s(days_to_departure)").warnings
+    assert '"days_to_departure" reaches 999999' in warning
+
+
 @pytest.mark.parametrize("level", ["weekday", "weekend"])
 def test_a_level_with_no_bookings_is_named_and_leaves_the_other_estimates_alone(rows, level):
     job = job_with(**PLAIN | {"baseline": "C(day_type) + days_to_departure", "instrument": None})

@@ -7,12 +7,13 @@ from tests.demand.fitting import job_with, only_block, packed, partitions, simul
 from sojourn.models.demand.data.resample import Resample
 from sojourn.models.demand.data.shard import to_scipy
 from sojourn.models.demand.estimation import first_stage, poisson
+from sojourn.models.demand.estimation.family import POISSON, Family
 from sojourn.models.demand.estimation.likelihood import EXPECTED, NO_CURVATURE, OBSERVED, cluster_scores
 from sojourn.models.demand.estimation.penalised import Problem
 from sojourn.statistics.mapreduce import run_map_reduce
 from sojourn.statistics.streams import generator
 
-CASES = [(1, False), (1, True), (2, False), (4, True)]
+CASES = [(1, False, 0), (1, True, 0), (2, False, 0), (4, True, 0), (1, False, 0.7), (3, True, 2.5)]
 
 
 @pytest.fixture(scope="module")
@@ -23,13 +24,16 @@ def small():
     return blocks, only_block(blocks), encodings[""]
 
 
-def problem_at(small, segments, has_control, resampled=True):
+def problem_at(small, segments, has_control, overdispersion=0.0):
     blocks, block, encoding = small
     gram = run_map_reduce(first_stage.gram_matrix(""), blocks.total)
-    first = first_stage.fit(gram, first_stage.choose_penalty(encoding, gram)) if has_control else first_stage.NONE
-    problem = Problem(
-        "", encoding, segments, first, Resample((1,), {block.name: block.clusters}) if resampled else None
-    )
+    first = first_stage.NONE
+    if has_control:
+        first = first_stage.fit(
+            first_stage.Gram(gram, np.empty((0, len(gram)))), first_stage.choose_penalty(encoding, gram)
+        )
+    drawn = Resample((1,), {block.name: block.clusters})
+    problem = Problem("", encoding, segments, first, drawn, family=Family(overdispersion))
     return problem, generator(segments).normal(0, 0.4, len(problem.penalty.fixed))
 
 
@@ -46,19 +50,27 @@ def slow_rates(problem, block, point):
     return np.exp(block.rows.log_exposure + baseline @ parameters.baseline) * (shares * np.exp(response)).sum(axis=1)
 
 
+def distribution(rates, overdispersion):
+    return (
+        stats.nbinom(1 / overdispersion, 1 / (1 + overdispersion * rates)) if overdispersion else stats.poisson(rates)
+    )
+
+
 def derivative(function, point, step=1e-5):
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
 
 
-@pytest.mark.parametrize(("segments", "has_control"), CASES)
-def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, segments, has_control):
+@pytest.mark.parametrize(("segments", "has_control", "overdispersion"), CASES)
+def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, segments, has_control, overdispersion):
     blocks, block, _ = small
-    problem, point = problem_at(small, segments, has_control)
+    problem, point = problem_at(small, segments, has_control, overdispersion)
     weights = block.weights(problem.resample)[block.rows.cluster]
     counts = block.rows.bookings
 
+    constants = [problem.family.normaliser(count[None]) for count in counts] - special.gammaln(counts + 1)
+
     def slow(at):
-        return weights @ (stats.poisson.logpmf(counts, slow_rates(problem, block, at)) + special.gammaln(counts + 1))
+        return weights @ (distribution(slow_rates(problem, block, at), overdispersion).logpmf(counts) - constants)
 
     def fast(at, kind=NO_CURVATURE):
         return run_map_reduce(problem.log_likelihood(at, kind), blocks.total)
@@ -72,13 +84,16 @@ def test_the_kernel_agrees_with_a_slow_likelihood_and_its_differences(small, seg
         fast(point, OBSERVED).curvature, -derivative(lambda x: fast(x).gradient, point), atol=1e-5
     )
     jacobian = derivative(lambda at: slow_rates(problem, block, at), point)
-    np.testing.assert_allclose(fast(point, EXPECTED).curvature, (jacobian * weights / rates) @ jacobian.T, atol=1e-5)
+    variances = distribution(rates, overdispersion).var()
+    np.testing.assert_allclose(
+        fast(point, EXPECTED).curvature, (jacobian * weights / variances) @ jacobian.T, atol=1e-5
+    )
 
 
-@pytest.mark.parametrize(("segments", "has_control"), CASES)
-def test_the_clusters_scores_weigh_up_to_a_replicates_gradient(small, segments, has_control):
+@pytest.mark.parametrize(("segments", "has_control", "overdispersion"), CASES)
+def test_the_clusters_scores_weigh_up_to_a_replicates_gradient(small, segments, has_control, overdispersion):
     blocks, block, _ = small
-    problem, point = problem_at(small, segments, has_control)
+    problem, point = problem_at(small, segments, has_control, overdispersion)
     scores = cluster_scores(problem.parameters(point), block)[:, : len(point)]
     gradient = run_map_reduce(problem.log_likelihood(point, NO_CURVATURE), blocks.total).gradient
     np.testing.assert_allclose(block.weights(problem.resample) @ scores, gradient, atol=1e-8)
@@ -92,9 +107,18 @@ def test_the_poisson_family_agrees_with_scipy():
     np.testing.assert_allclose(poisson.log_loss(counts, rate), -log_probability)
     np.testing.assert_allclose(poisson.deviance(counts, rate), 2 * (saturated - log_probability))
     difference = (stats.poisson.logpmf(counts, rate * np.exp(1e-7)) - log_probability) / 1e-7
-    np.testing.assert_allclose(poisson.score(counts, rate), difference, atol=1e-4)
+    np.testing.assert_allclose(POISSON.score(counts, rate), difference, atol=1e-4)
     probability = np.linspace(0.05, 0.999, len(rate))
     np.testing.assert_array_equal(poisson.quantile(probability, rate), stats.poisson.ppf(probability, rate))
+
+
+def test_the_negative_binomials_normal_scores_agree_with_scipy():
+    counts = np.array([0, 0, 1, 3, 7, 40.0])
+    rate = np.array([0.01, 5, 0.3, 2.5, 1, 60])
+    np.testing.assert_allclose(
+        special.ndtr(Family(0.4).normal_score(counts, rate)), distribution(rate, 0.4).cdf(counts)
+    )
+    assert np.isfinite(Family(1e-4).normal_score(np.array([0, 900.0]), np.array([5000, 0.1]))).all()
 
 
 def test_putting_segments_in_order_changes_neither_rates_nor_penalty(small):

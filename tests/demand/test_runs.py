@@ -21,6 +21,7 @@ from sojourn.engine import solver
 from sojourn.engine.cluster import embedded
 from sojourn.jobs.simulate import write_simulation
 from sojourn.models.demand import simulate
+from sojourn.models.demand.encoding.ranges import Bounds
 from sojourn.models.demand.estimation import bootstrap
 from sojourn.models.demand.predict.pricing import DemandCurves
 from sojourn.schemas.errors import InputError
@@ -80,7 +81,15 @@ def test_the_run_folder_tells_the_whole_story(run):
     assert (table["residual"] ** 2).sum() / (len(table) - fit["degrees_of_freedom"]) == pytest.approx(fit["dispersion"])
     assert table["flight"].nunique() == fit["clusters"] < data["flights"]
     page = run.report.read_text()
-    for part in ["first stage&#39;s smooth", "booking curve", "mix of segments", "XGBoost", "BIC", "between slots"]:
+    for part in [
+        "first stage&#39;s smooth",
+        "mix&#39;s smooth",
+        "booking curve",
+        "mix of segments",
+        "XGBoost",
+        "BIC",
+        "between slots",
+    ]:
         assert part in page
 
 
@@ -203,15 +212,16 @@ def test_a_faulty_change_is_refused(run, options, message):
 
 def test_the_best_price_is_the_highest_of_several_peaks():
     rng = generator(0)
-    demand = DemandCurves(rng.normal([0, 3, 6], 1.5, (200, 3)), np.array([-0.002, -0.015, -0.07]), 10.0, 450.0)
+    demand = DemandCurves(rng.normal([0, 3, 6], 1.5, (200, 3)), np.array([-0.002, -0.015, -0.07]))
     cost = rng.uniform(0, 20, 200)
     grid = np.linspace(10, 450, 2000)
-    best = demand.best_price(cost)
+    best = demand.best_price(cost, Bounds(np.full(200, 10.0), np.full(200, 450.0)))
     margins = np.array([(p - cost) * demand.bookings(np.full(200, p)) for p in grid])
     assert ((best - cost) * demand.bookings(best) >= margins.max(axis=0) * (1 - 1e-12)).all()
     assert np.histogram(best, [10, 50, 449, 450])[0].all()
-    single = DemandCurves(np.zeros((3, 1)), np.array([-0.01]), 110.0, 300.0)
-    np.testing.assert_allclose(single.best_price(np.array([0.0, 50, 900])), [110, 150, 300])
+    single = DemandCurves(np.zeros((3, 1)), np.array([-0.01]))
+    bounds = Bounds(np.array([110.0, 20, 110]), np.array([300.0, 200, 280]))
+    np.testing.assert_allclose(single.best_price(np.array([0.0, 50, 900]), bounds), [110, 150, 280])
 
 
 def test_groups_are_fitted_scored_refitted_and_reported(client, tmp_path):

@@ -1,10 +1,10 @@
 """The job file of the demand model."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from sojourn.schemas.job import Bootstrap, Job, Names, Section
+from sojourn.schemas.job import Bootstrap, Job, Names, Section, later_key
 
 MAX_SEGMENTS = 7
 
@@ -16,6 +16,13 @@ Segments = Annotated[
     ),
     AfterValidator(lambda values: sorted(set(values))),
 ]
+FamilyName = Literal["poisson", "negative_binomial"]
+Absorb = Annotated[
+    list[str | Annotated[list[str], Field(min_length=1)]],
+    BeforeValidator(
+        lambda value: [value] if isinstance(value, str) else value, json_schema_input_type=str | list[str | list[str]]
+    ),
+]
 
 
 class DemandSpec(Section):
@@ -23,6 +30,10 @@ class DemandSpec(Section):
 
     baseline: str = "1"
     """A formula for the log of the booking rate, such as `C(booking_day) + s(days_to_departure)`."""
+    absorb: Absorb | None = later_key()
+    """Columns whose fixed effects join the baseline without being reported. An inner list is an interaction."""
+    family: FamilyName | None = later_key()
+    """The distribution of the counts. Left out, it is Poisson; the negative binomial lets them vary more."""
     mix: str = "1"
     """A formula for the log odds of each segment."""
     segments: Segments = [1]

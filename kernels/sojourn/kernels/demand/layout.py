@@ -26,3 +26,13 @@ class Sparse(NamedTuple):
     columns: Integers  # (entries,)
     values: Floats  # (entries,)
     width: int  # the number of columns
+
+
+class Absorbed(NamedTuple):
+    """The absorbed fixed effects of each cell, and room for derivatives in them. With none, `offset` is empty."""
+
+    offset: Floats  # (cells,) the sum of the cell's effects
+    levels: Integers  # (cells, terms) the cell's rows of `cross`
+    score: Floats  # (cells,) the derivative in `offset`
+    information: Floats  # (cells,) minus the second derivative
+    cross: Floats  # (levels, parameters) the information between each effect and each parameter

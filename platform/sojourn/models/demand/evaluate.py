@@ -11,22 +11,27 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sojourn.modelling import boosting
+from sojourn.modelling.design import as_array, level_codes
 from sojourn.modelling.holdout import MODEL, Holdout, is_held_out, no_losses, summarise
 from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
-from sojourn.models.demand.data.cells import Cells, GroupedCells
+from sojourn.models.demand.data.cells import Cells, GroupedCells, with_whole_counts
 from sojourn.models.demand.data.groups import group_total
 from sojourn.models.demand.data.shard import Block
 from sojourn.models.demand.encoding.encoding import Encoding
+from sojourn.models.demand.encoding.formulas import Formulas
 from sojourn.models.demand.estimation import poisson
+from sojourn.models.demand.estimation.candidates import Selection
 from sojourn.models.demand.estimation.parameters import Parameters
-from sojourn.models.demand.estimation.selection import Selection
 from sojourn.models.demand.predict.questions import predictor
 from sojourn.schemas.demand import DemandJob
 from sojourn.schemas.tables import NEW
+from sojourn.statistics.arrays import Floats
 from sojourn.statistics.mapreduce import add_up, run_map_reduce
 from sojourn.statistics.metrics import Mean, groups_of
 from sojourn.statistics.streams import hash_uniform
+
+MAX_INDICATORS = 50
 
 MetricSums = dict[str, dict[str, Mean]]  # by model or baseline, then by metric
 
@@ -50,7 +55,7 @@ def outcomes(job: DemandJob) -> dict[str, list[str]]:
 
 def validation_losses(job: DemandJob, stored: Stored, shard: Partition) -> pd.DataFrame:
     """The Poisson deviance of each new row of the held-out flights, for the nightly gate. An unseen group has NaN."""
-    rows = shard["bookings"]
+    rows = with_whole_counts(shard["bookings"])
     rows = rows[rows[NEW] & is_held_out(rows["flight"], job.holdout.fraction, job.seed)]
     if rows.empty:
         return no_losses()
@@ -78,7 +83,26 @@ def _features(job: DemandJob, encoding: Encoding, rows: pd.DataFrame) -> NDArray
     features = [rows[numbers].to_numpy(float), encoding.controls.features(rows)]
     if encoding.instrument:
         features.append(encoding.instrument.features(rows))
+    in_formulas = Formulas.of(job.spec).controls.columns()
+    for name, levels in _absorbed_levels(encoding).items():
+        if name not in in_formulas:
+            features.append(_level_features(rows[name], levels))
     return np.hstack(features, dtype=np.float32)
+
+
+def _absorbed_levels(encoding: Encoding) -> dict[str, list[str]]:
+    """The fitted levels of each column of the absorbed terms."""
+    return {name: levels for term in encoding.absorbed for name, levels in term.column_levels.items()}
+
+
+def _level_features(column: pd.Series, levels: list[str]) -> Floats:
+    """A column's numbers; or else an indicator for each of a few levels, or the position among many."""
+    if pd.to_numeric(pd.Series(levels), errors="coerce").notna().all():
+        return pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)[:, None]
+    codes = level_codes(as_array(column), levels)[:, None]
+    if len(levels) <= MAX_INDICATORS:
+        return np.equal(codes, np.arange(len(levels))).astype(float)
+    return np.where(codes < 0, np.nan, codes)
 
 
 def _training_examples(job: DemandJob, encoding: Encoding, cells: Cells) -> boosting.Examples:

@@ -3,20 +3,23 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from sojourn.modelling.design import BadValueError, level_name, require_moderate
 from sojourn.modelling.model import BY_A_SAMPLE, Counts, Data, Files
 from sojourn.modelling.shards import Partition
-from sojourn.models.demand.data.cells import Cells, combination_codes
+from sojourn.models.demand.data.cells import Cells, combination_codes, with_whole_counts
+from sojourn.models.demand.data.zeros import Frequencies, count_frequencies, missing_zero_warnings
 from sojourn.models.demand.encoding.encoding import DataSummary, unscaled_bases
-from sojourn.models.demand.encoding.formulas import Formulas
+from sojourn.models.demand.encoding.formulas import ABSORB, Formulas
 from sojourn.schemas.demand import DemandJob, DemandSpec, Dependence
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.tables import Column, Kind, Table
 from sojourn.statistics.arrays import Flags
 
 MAX_COUNT = 10**9
+ROUNDING_NOISE = 1e-3  # how far a count may lie from a whole number
 _STRICTEST_FIRST: list[Kind] = ["number", "auto", "text"]
 
 NamedColumns = list[tuple[str, Column]]  # a name may repeat, since several keys of a job can use one column
@@ -43,14 +46,15 @@ def tables_to_predict(job: DemandJob) -> dict[str, Table]:
 
 def screen(job: DemandJob, files: Files, whole: bool) -> list[str]:
     """Refuse bad values. What may just lie beyond a sample is refused only if `files` are the `whole` input."""
-    summary = files.total("bookings", partial(_screen_batch, job))
+    summary, frequencies = files.total("bookings", partial(_screen_batch, job))
     try:
         unscaled_bases(Formulas.of(job.spec), summary)
     except InputError as error:
         if whole:
             raise
         return [f"{BY_A_SAMPLE} {error}"]
-    return []
+    warnings = missing_zero_warnings(frequencies).values()
+    return [warning if whole else f"{BY_A_SAMPLE} {warning}" for warning in warnings]
 
 
 def count(job: DemandJob, data: Data) -> Counts:
@@ -66,9 +70,11 @@ def check_values(spec: DemandSpec, rows: pd.DataFrame, observed: bool = True) ->
             require_moderate(rows[name].to_numpy(float), f'"{name}"')
     if observed:
         counts = rows["bookings"].to_numpy(float)
-        refuse("bookings", counts < 0, "which is negative. Count the bookings made, with no cancellations taken off")
+        is_negative = counts < -ROUNDING_NOISE
+        is_fraction = np.abs(counts - np.rint(counts)) > ROUNDING_NOISE
+        refuse("bookings", is_negative, "which is negative. Count the bookings made, with no cancellations taken off")
         refuse("bookings", counts > MAX_COUNT, f"and the limit is {MAX_COUNT:,}. Check that it is a count")
-        refuse("bookings", counts % 1 != 0, "which is not a whole number. Give counts, and for rates use spec.exposure")
+        refuse("bookings", is_fraction, "which is not a whole number. Give counts, and for rates use spec.exposure")
     remedy = "Give the price that was on offer, or leave out the rows of days with nothing on sale"
     refuse("price", rows["price"].to_numpy(float) <= 0, f"and it must be above zero. {remedy}")
     if spec.exposure:
@@ -86,6 +92,7 @@ def _columns_to_predict(spec: DemandSpec) -> NamedColumns:
     formulas = Formulas.of(spec)
     columns = [("price", Column("number")), *formulas.baseline.columns().items(), *formulas.mix.columns().items()]
     columns += [(name, Column("text", asked_by="spec.by")) for name in spec.by]
+    columns += [(name, Column("text", asked_by=ABSORB)) for name in formulas.absorbed_columns]
     if spec.exposure is not None:
         columns.append((spec.exposure, Column("number", asked_by="spec.exposure")))
     if isinstance(spec.cost, str):
@@ -113,14 +120,15 @@ def _merged(named: NamedColumns) -> dict[str, Column]:
     return columns
 
 
-def _screen_batch(job: DemandJob, rows: pd.DataFrame) -> DataSummary:
+def _screen_batch(job: DemandJob, rows: pd.DataFrame) -> tuple[DataSummary, dict[str, Frequencies]]:
     check_values(job.spec, rows)
     # With a cell for each row, an error in a formula names the right row.
-    return DataSummary.of(Formulas.of(job.spec), Cells.one_for_each_row(rows))
+    summary = DataSummary.of(Formulas.of(job.spec), Cells.one_for_each_row(with_whole_counts(rows)))
+    return summary, count_frequencies(job.spec, rows)
 
 
 def _count_shard(job: DemandJob, shard: Partition) -> dict[str, int]:
     rows = shard["bookings"]
     split_by = job.dependence.departure if job.dependence else job.spec.cluster
     flights = combination_codes(rows, ["flight", split_by])
-    return {"flights": int(flights.max(initial=-1)) + 1, "bookings": int(rows["bookings"].sum())}
+    return {"flights": int(flights.max(initial=-1)) + 1, "bookings": int(rows["bookings"].round().sum())}

@@ -26,11 +26,7 @@ def group_warnings(job: DemandJob, group: str, summary: GroupSummary, estimates:
     if summary["segments"] > 1:
         warnings += _of_segments(summary, estimates)
     warnings += _of_intervals(job, summary)
-    if job.dependence and summary["dispersion"] > OVERDISPERSED:
-        warnings.append(
-            f"Bookings vary {summary['dispersion']:.1f} times as much as Poisson counts. The copula assumes that they "
-            "are Poisson, so read its correlations as rough."
-        )
+    warnings += _of_dispersion(job, summary)
     return [about_group(group, warning) for warning in warnings]
 
 
@@ -93,6 +89,17 @@ def _of_segments(summary: GroupSummary, estimates: pd.DataFrame) -> Iterator[str
                 "standing in for detail of the booking curve. Raise its k, now "
                 f"{spline['k']}, or use C() in its place, and see whether the segments stay."
             )
+
+
+def _of_dispersion(job: DemandJob, summary: GroupSummary) -> Iterator[str]:
+    """Counts that vary more than Poisson ones."""
+    if job.spec.family == "negative_binomial" or summary["dispersion"] <= OVERDISPERSED:
+        return
+    of_copula = " The copula does not, so read its correlations as rough." if job.dependence else ""
+    yield (
+        f"Bookings vary {summary['dispersion']:.1f} times as much as Poisson counts. The intervals and the choice of "
+        f'segments allow for this overdispersion.{of_copula} Set spec.family = "negative_binomial" to model it.'
+    )
 
 
 def _of_intervals(job: DemandJob, summary: GroupSummary) -> Iterator[str]:

@@ -70,6 +70,11 @@ def split_sizes(job: DemandJob, shards: Shards[Partition]) -> Sizes:
     return Sizes("rows", rows - held_out, held_out)
 
 
+def with_whole_counts(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows, with the rounding noise taken off their bookings."""
+    return rows.assign(bookings=rows["bookings"].round().abs())
+
+
 def combination_codes(rows: pd.DataFrame, columns: Iterable[str]) -> Integers:
     """A number for each row's combination of the columns, in order of first appearance."""
     names = list(dict.fromkeys(columns))
@@ -86,5 +91,6 @@ def _count_rows(job: DemandJob, shard: Partition) -> tuple[int, int]:
 def _cells_by_group(job: DemandJob, rows: pd.DataFrame, held_out: bool) -> dict[str, Cells]:
     is_wanted = is_held_out(rows["flight"], job.holdout.fraction, job.seed) == held_out
     wanted = rows if is_wanted.all() else rows[is_wanted]
+    wanted = with_whole_counts(wanted)
     columns = Formulas.of(job.spec).cell_columns
     return {group: Cells.of(columns, part) for group, part in rows_by_group(job.spec.by, wanted).items()}

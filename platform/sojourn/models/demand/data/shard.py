@@ -12,6 +12,7 @@ from sojourn.modelling.design import level_name
 from sojourn.modelling.shards import Shards
 from sojourn.models.demand.data.cells import Cells, GroupedCells, combination_codes
 from sojourn.models.demand.data.groups import about_group
+from sojourn.models.demand.data.levels import CellLevels
 from sojourn.models.demand.data.resample import ClusterCounts, Resample
 from sojourn.models.demand.encoding.encoding import Encoding
 from sojourn.schemas.demand import DemandJob
@@ -27,6 +28,7 @@ class Block:
     baseline: Sparse  # (cells, columns), as are the next two
     mix: Sparse
     controls: Sparse
+    levels: CellLevels
     instruments_and_log_price: Floats  # (rows, instruments + 1)
     arguments: Floats  # (cells, smooths of the controls)
     name: str  # of its first cluster, which no other shard has
@@ -55,6 +57,7 @@ class Block:
             baseline=baseline,
             mix=_from_scipy(encoding.mix.matrix(cells.distinct)),
             controls=controls,
+            levels=CellLevels.of(encoding.absorbed, cells.distinct),
             instruments_and_log_price=np.ascontiguousarray(np.column_stack([instruments, np.log(rows.price)])),
             arguments=encoding.controls.arguments.matrix(cells.distinct),
             name=repr([level_name(frame[column].iloc[0]) for column in cluster_columns]),

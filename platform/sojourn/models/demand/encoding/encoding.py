@@ -11,6 +11,7 @@ from sojourn.modelling.formulas import parse
 from sojourn.modelling.shards import Shards
 from sojourn.models.demand.data.cells import Cells, GroupedCells
 from sojourn.models.demand.data.groups import about_group, group_names, group_total
+from sojourn.models.demand.encoding.absorbed import AbsorbedTerm, LevelSums, level_sums, named_levels
 from sojourn.models.demand.encoding.basis import Basis, ColumnSums, Support
 from sojourn.models.demand.encoding.formulas import Formulas
 from sojourn.models.demand.estimation import poisson
@@ -19,6 +20,7 @@ from sojourn.schemas.errors import InputError, quoted
 from sojourn.statistics.mapreduce import MapReduce, run_map_reduce
 
 MAX_GROUPS = 1000
+CROWDED = 0.98  # the share of the rows that may lie between two neighbouring knots of a spline
 OUTLYING_PRICE = 20  # times the mean price
 
 
@@ -29,11 +31,22 @@ class Encoding(BaseModel, frozen=True):
     mix: Basis  # m, of the segments' log odds
     controls: Basis  # the terms of both, for the first stage
     instrument: Basis | None = None
+    absorbed: list[AbsorbedTerm] = []
     mean_price: float  # the unit of price inside the model
     lowest_price: float
     highest_price: float
     rows: int
     log_factorials: float  # the part of the log likelihood that no parameter moves
+
+    @property
+    def absorbed_sizes(self) -> list[int]:
+        """The number of levels of each absorbed term. A vector of absorbed effects has them term after term."""
+        return [len(term.levels) for term in self.absorbed]
+
+    @property
+    def absorbed_width(self) -> int:
+        """The number of absorbed effects."""
+        return sum(self.absorbed_sizes)
 
 
 class DataSummary(NamedTuple):
@@ -104,18 +117,23 @@ def _fix_group(group: str, formulas: Formulas) -> MapReduce[GroupedCells, tuple[
         if name != "controls":  # the baseline and the mix may overlap, which does the first stage no harm
             basis.require_full_rank(sums[name])
     bases = {name: basis.scaled(sums[name]) for name, basis in bases.items()}
+    absorbed = []
+    for columns in formulas.absorb:
+        by_level, values = yield from group_total(group, partial(_level_sums, columns))
+        absorbed.append(AbsorbedTerm.fix(columns, by_level, values))
     encoding = Encoding(
         baseline=bases["baseline"],
         mix=bases["mix"],
         controls=bases.get("controls", bases["baseline"]),
         instrument=bases.get("instrument"),
+        absorbed=absorbed,
         mean_price=summary.total_price / summary.rows,
         lowest_price=min(summary.extreme_prices),
         highest_price=max(summary.extreme_prices),
         rows=summary.rows,
         log_factorials=summary.log_factorials,
     )
-    return encoding, _data_warnings(summary)
+    return encoding, _data_warnings(summary) + _spline_warnings(encoding.controls)
 
 
 def _column_sums(bases: dict[str, Basis], cells: Cells) -> dict[str, ColumnSums]:
@@ -126,6 +144,12 @@ def _column_sums(bases: dict[str, Basis], cells: Cells) -> dict[str, ColumnSums]
         else:
             sums[name] = basis.column_sums(cells.distinct, np.diff(cells.offsets).astype(float))
     return sums
+
+
+def _level_sums(columns: tuple[str, ...], cells: Cells) -> tuple[LevelSums, Levels]:
+    bookings = np.add.reduceat(cells.column("bookings"), cells.offsets[:-1])
+    values = {name: set(named_levels(cells.distinct, [name])[1]) for name in columns}
+    return level_sums(columns, cells.distinct, np.diff(cells.offsets).astype(float), bookings), values
 
 
 def _data_warnings(summary: DataSummary) -> list[str]:
@@ -145,4 +169,19 @@ def _data_warnings(summary: DataSummary) -> list[str]:
             f'The highest "price", {level_name(highest)}, is {times_mean:,.0f} times the mean, and can outweigh '
             "all others. If it is a slip, or a code for sold out, leave its rows out."
         )
+    return warnings
+
+
+def _spline_warnings(basis: Basis) -> list[str]:
+    """Warnings of splines whose even knots an outlying value has stretched past nearly all the rows."""
+    warnings = []
+    for spline, span in zip(basis.splines, basis.spans, strict=True):
+        between_knots = np.convolve(basis.means[span], np.ones(spline.degree + 1), "valid")
+        if len(between_knots) > 2 * spline.degree and max(between_knots[0], between_knots[-1]) > CROWDED:
+            outlier = spline.high if between_knots[0] > CROWDED else spline.low
+            warnings.append(
+                f'"{spline.argument}" reaches {level_name(outlier)}, so far from nearly all its values that '
+                f"{spline.text} cannot follow them. If that is a slip or a code, leave its rows out; otherwise put the "
+                "spline on a log or a root of the column."
+            )
     return warnings

@@ -1,5 +1,6 @@
 """The formulas of a demand job, checked and taken apart into ordinary and smooth terms."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,17 +9,19 @@ from sojourn.modelling.formulas import parse
 from sojourn.schemas.demand import DemandSpec
 from sojourn.schemas.errors import InputError
 
+ABSORB = "spec.absorb"
 _INSTRUMENT = "spec.instrument"
 _RESERVED = {"price": "Each segment has its own price effect", "bookings": "It is what is explained"}  # and why
 
 
 @dataclass(frozen=True)
 class Formulas:
-    """The formulas of the log booking rate, of the segments' log odds, and of the instrument."""
+    """The formulas of the log booking rate, of the segments' log odds, and of the instrument; and what is absorbed."""
 
     baseline: Additive
     mix: Additive
     instrument: Additive | None
+    absorb: tuple[tuple[str, ...], ...]  # the columns of each absorbed term
 
     @classmethod
     def of(cls, spec: DemandSpec) -> Self:
@@ -29,7 +32,7 @@ class Formulas:
             if not parse(spec.instrument, _INSTRUMENT).factors:
                 raise InputError(f"{_INSTRUMENT} uses no column. Name one, or leave the key out.")
             instrument = _checked(spec.instrument, _INSTRUMENT)
-        return cls(_checked(spec.baseline, "spec.baseline"), _checked(mix, "spec.mix"), instrument)
+        return cls(_checked(spec.baseline, "spec.baseline"), _checked(mix, "spec.mix"), instrument, _absorbed(spec))
 
     @property
     def controls(self) -> Additive:
@@ -37,9 +40,14 @@ class Formulas:
         return self.baseline.joined(self.mix)
 
     @property
+    def absorbed_columns(self) -> list[str]:
+        """The columns of all absorbed terms."""
+        return list(dict.fromkeys(name for term in self.absorb for name in term))
+
+    @property
     def cell_columns(self) -> list[str]:
-        """The columns of the baseline and the mix. Rows that agree in all of them form a cell."""
-        return list(self.baseline.columns() | self.mix.columns())
+        """The columns of the baseline, the mix and the absorbed terms. Rows that agree in all of them form a cell."""
+        return list(dict.fromkeys([*self.baseline.columns(), *self.mix.columns(), *self.absorbed_columns]))
 
     def by_name(self) -> dict[str, Additive]:
         """The formulas that need a basis of their own, under the names of their fields in `Encoding`."""
@@ -55,7 +63,18 @@ def _checked(text: str, key: str) -> Additive:
     formula = parse_additive(text, key)
     if formula.terms[:1] != ("1",):
         raise InputError(f'{key} must keep its intercept. Remove the "0 +" or "- 1".')
-    for name, why in _RESERVED.items():
-        if name in formula.columns():
-            raise InputError(f'{key} cannot use "{name}". {why}, so remove it.')
+    _refuse_reserved(formula.columns(), key)
     return formula
+
+
+def _absorbed(spec: DemandSpec) -> tuple[tuple[str, ...], ...]:
+    terms = [(term,) if isinstance(term, str) else tuple(dict.fromkeys(term)) for term in spec.absorb or []]
+    for term in terms:
+        _refuse_reserved(term, ABSORB)
+    return tuple(dict.fromkeys(terms))
+
+
+def _refuse_reserved(columns: Collection[str], key: str) -> None:
+    for name, why in _RESERVED.items():
+        if name in columns:
+            raise InputError(f'{key} cannot use "{name}". {why}, so remove it.')

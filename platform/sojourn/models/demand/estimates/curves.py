@@ -12,7 +12,8 @@ from sojourn.models.demand.data.groups import group_total
 from sojourn.models.demand.data.shard import Block, Blocks
 from sojourn.models.demand.encoding.basis import Basis
 from sojourn.models.demand.encoding.encoding import Encoding
-from sojourn.models.demand.estimates.uncertainty import Uncertainty
+from sojourn.models.demand.estimates.uncertainty import Uncertainty, share_interval
+from sojourn.models.demand.estimation.first_stage import coefficients
 from sojourn.models.demand.estimation.parameters import Parameters
 from sojourn.statistics.arrays import Floats, Integers
 from sojourn.statistics.intervals import Interval
@@ -59,10 +60,17 @@ def curves(encoding: Encoding, uncertainty: Uncertainty, sums: BinnedSums) -> pd
         tables += _means_along(spline, _first_bin(number) + np.arange(BINS), uncertainty, sums)
     baseline = np.array([point.baseline for point in uncertainty.points])
     tables += _smooth_effects("baseline", encoding.baseline, uncertainty, baseline)
+    for segment, mix in enumerate(np.stack([point.mix for point in uncertainty.points], axis=1), 1):
+        tables += _smooth_effects("mix", encoding.mix, uncertainty, mix, segment)
     if encoding.instrument:
-        first_stage = np.array([point.first_stage for point in uncertainty.points])
+        first_stage = np.array([coefficients(encoding, point.first_stage) for point in uncertainty.points])
         tables += _smooth_effects("first_stage", encoding.controls, uncertainty, first_stage)
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+
+
+def widened(own: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """A table of `curves`, with each band stretched to hold that of another fit of the same model."""
+    return own.assign(lower=np.minimum(own["lower"], other["lower"]), upper=np.maximum(own["upper"], other["upper"]))
 
 
 def _first_bin(spline_number: int) -> int:
@@ -102,24 +110,29 @@ def _means_along(spline: Spline, bins: Integers, uncertainty: Uncertainty, sums:
     rows = sums.rows[bins]
     table = partial(_table, spline.argument, sums.argument[bins] / rows)
     unknown = np.full(len(bins), np.nan)
+    bookings = uncertainty.interval(sums.expected[..., bins].sum(axis=1) / rows)
+    if len(uncertainty.points[0].absorbed):  # the effects' own error, which rules this band, is not in the points
+        bookings = Interval(bookings.estimate, unknown, unknown, unknown)
     tables = [
         table("observed", Interval(sums.observed[bins] / rows, unknown, unknown, unknown)),
-        table("bookings", uncertainty.interval(sums.expected[..., bins].sum(axis=1) / rows)),
+        table("bookings", bookings),
         table("elasticity", uncertainty.interval(sums.elasticity(bins))),
     ]
     if uncertainty.points[0].segments > 1:
         for segment, shares in enumerate(sums.shares(bins).swapaxes(0, 1), 1):
-            tables.append(table("share", uncertainty.interval(shares), segment))
+            tables.append(table("share", share_interval(uncertainty, shares), segment))
     return tables
 
 
-def _smooth_effects(curve: str, basis: Basis, uncertainty: Uncertainty, coefficients: Floats) -> list[pd.DataFrame]:
+def _smooth_effects(
+    curve: str, basis: Basis, uncertainty: Uncertainty, values: Floats, segment: int = 0
+) -> list[pd.DataFrame]:
     """The curve of each spline of a basis, from coefficients of shape (points, columns)."""
     tables = []
     for spline, span in zip(basis.splines, basis.spans, strict=True):
         x = np.linspace(spline.low, spline.high, BINS)
-        effects = (spline.matrix(x) @ coefficients[:, span].T).T
-        tables.append(_table(spline.argument, x, curve, uncertainty.interval(effects)))
+        effects = (spline.matrix(x) @ values[:, span].T).T
+        tables.append(_table(spline.argument, x, curve, uncertainty.interval(effects), segment))
     return tables
 
 

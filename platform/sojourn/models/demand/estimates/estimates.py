@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.random import Generator
+from scipy import special
 
 from sojourn.modelling.estimates import from_interval, joined
 from sojourn.modelling.names import set_apart
 from sojourn.models.demand.data.groups import label
 from sojourn.models.demand.encoding.encoding import Encoding
 from sojourn.models.demand.estimates.curves import BinnedSums
-from sojourn.models.demand.estimates.uncertainty import Uncertainty
+from sojourn.models.demand.estimates.uncertainty import Uncertainty, log_odds, share_interval
+from sojourn.models.demand.estimation.first_stage import coefficients
 from sojourn.models.demand.estimation.parameters import Parameters
 from sojourn.statistics.arrays import Floats
 
@@ -75,7 +77,15 @@ def _estimates(group: str, quantities: Sequence[_Quantity], uncertainty: Uncerta
     terms = [term for quantity in quantities for term in quantity.terms]
     values = np.column_stack([quantity.values for quantity in quantities])
     table = from_interval(parameters, uncertainty.interval(values), terms, groups)
-    return Estimates(table, uncertainty.draws(values, rng)[None])
+
+    is_share = np.equal(parameters, "share")
+    of_shares = share_interval(uncertainty, values[:, is_share])
+    table.loc[is_share, "lower"] = of_shares.lower
+    table.loc[is_share, "upper"] = of_shares.upper
+    values[:, is_share] = log_odds(values[:, is_share])
+    draws = uncertainty.draws(values, rng)
+    draws[:, is_share] = special.expit(draws[:, is_share])
+    return Estimates(table, draws[None])
 
 
 def _price_responses(encoding: Encoding, points: Sequence[Parameters], sums: BinnedSums) -> list[_Quantity]:
@@ -92,16 +102,18 @@ def _price_responses(encoding: Encoding, points: Sequence[Parameters], sums: Bin
 
 
 def _coefficients(encoding: Encoding, points: Sequence[Parameters]) -> list[_Quantity]:
-    """γ, β, μ and the first stage."""
-    stacked = Parameters._make(map(np.array, zip(*points, strict=True)))  # each field gains a first axis of points
+    """γ, β, μ and the first stage. Absorbed effects leave the baseline's intercept with no meaning."""
     quantities = []
-    for segment, control in enumerate(stacked.control.T, 1):
+    for segment, control in enumerate(np.transpose([point.control for point in points]), 1):
         quantities.append(_Quantity("control", segment, ["residual"], control / encoding.mean_price))
-    baseline = stacked.baseline @ encoding.baseline.to_user_scale().T
-    quantities.append(_Quantity("baseline", "", encoding.baseline.terms, baseline))
-    for segment, mix in enumerate(stacked.mix.swapaxes(0, 1), 1):
+    baseline = np.array([point.baseline for point in points]) @ encoding.baseline.to_user_scale().T
+    first = 1 if encoding.absorbed else 0
+    quantities.append(_Quantity("baseline", "", encoding.baseline.terms[first:], baseline[:, first:]))
+    for segment, mix in enumerate(np.stack([point.mix for point in points], axis=1), 1):
         quantities.append(_Quantity("mix", segment, encoding.mix.terms, mix @ encoding.mix.to_user_scale().T))
-    return quantities + _first_stage(encoding, stacked.first_stage)
+    return quantities + _first_stage(
+        encoding, np.array([coefficients(encoding, point.first_stage) for point in points])
+    )
 
 
 def _first_stage(encoding: Encoding, first_stage: Floats) -> list[_Quantity]:

@@ -9,7 +9,6 @@ import pandas as pd
 from sojourn.modelling.names import set_apart
 from sojourn.models.demand.data.cells import GroupedCells
 from sojourn.models.demand.data.shard import Block
-from sojourn.models.demand.estimation import poisson
 from sojourn.models.demand.estimation.parameters import Parameters
 from sojourn.models.demand.fitted import GroupFit
 from sojourn.schemas.demand import DemandJob
@@ -32,7 +31,7 @@ class ResidualSums(NamedTuple):
         """The sums of one block."""
         rate = parameters.expected(block)
         counts = block.rows.bookings
-        squares = (counts - rate) ** 2 / poisson.variance(rate)
+        squares = (counts - rate) ** 2 / parameters.family.variance(rate)
         bins = np.searchsorted(RATE_EDGES, rate)
         by_row = (np.ones(len(rate)), rate, counts, squares)
         return cls._make(np.bincount(bins, values, len(RATE_EDGES) + 1) for values in by_row)
@@ -44,7 +43,7 @@ class ResidualSums(NamedTuple):
 
 
 def dispersion(squares: float, rows: int, degrees_of_freedom: float) -> float:
-    """Pearson's estimate of the dispersion, from the sum of the squared residuals. Poisson counts have 1."""
+    """Pearson's estimate of the dispersion, from the sum of the squared residuals. It is 1 if the family is right."""
     return float(squares / max(rows - degrees_of_freedom, 1))
 
 
@@ -55,7 +54,7 @@ def fitted_table(job: DemandJob, fits: Mapping[str, GroupFit], shard: GroupedCel
     parts = []
     for group, cells in shard.items():
         expected = fits[group].expected_bookings(job, cells)
-        residual = (cells.rows["bookings"] - expected) / poisson.variance(expected) ** 0.5
+        residual = (cells.rows["bookings"] - expected) / fits[group].family.variance(expected) ** 0.5
         parts.append(cells.rows[names].set_axis(labels, axis=1).assign(expected=expected, residual=residual.array))
     rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*labels, "expected", "residual"])
     return rows.sort_values([FILE, LINE], ignore_index=True).rename(columns=PLACE_LABELS)

@@ -1,17 +1,18 @@
 """The cluster bootstrap (the paper's section 6): refit both stages to clusters drawn with replacement."""
 
+import math
 import zlib
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from sojourn.models.demand.data.resample import ClusterCounts, Resample
 from sojourn.models.demand.data.shard import Blocks
 from sojourn.models.demand.estimation import first_stage
-from sojourn.models.demand.estimation.parameters import Parameters
-from sojourn.models.demand.estimation.penalised import Problem
-from sojourn.models.demand.estimation.selection import Selection
+from sojourn.models.demand.estimation.candidates import Selection
+from sojourn.models.demand.estimation.likelihood import OBSERVED
+from sojourn.models.demand.estimation.parameters import NO_EFFECTS, Parameters
 from sojourn.statistics.arrays import Arrays, Floats
 from sojourn.statistics.mapreduce import MapReduce
 
@@ -27,31 +28,48 @@ def resample(seed: int, group: str, clusters: ClusterCounts, number: int) -> Res
 def replicate(selection: Selection, curvature: Floats, drawn: Resample) -> MapReduce[Blocks, Arrays]:
     """One replicate's `point`, its `first` stage, and whether it `converged`.
 
-    It starts from the full fit and its curvature, and keeps that fit's smoothing.
+    It starts from the full fit and its curvature, and keeps that fit's smoothing and κ. A replicate lacks some levels
+    of the absorbed effects, so it comes with those that suit all the rows at its own coefficients.
     """
     chosen = selection.chosen
+    encoding = selection.encoding
     refitted_stage = first_stage.NONE
-    if selection.encoding.instrument:
-        gram = yield from first_stage.gram_matrix(selection.group, drawn)
+    if encoding.instrument:
+        matrix = yield from first_stage.gram_matrix(selection.group, drawn)
+        gram = yield from first_stage.absorb(selection.group, encoding, matrix, drawn)
         refitted_stage = first_stage.fit(gram, selection.first_stage_penalty)
-    problem = Problem(selection.group, selection.encoding, chosen.segments, refitted_stage, drawn)
-    maximise = partial(problem.maximise, smoothing=chosen.smoothing, tolerance=TOLERANCE)
-    optimum = yield from maximise(
-        chosen.point, curvature=curvature, refresh=QUASI_NEWTON_EVALUATIONS, max_evaluations=QUASI_NEWTON_EVALUATIONS
+    problem = replace(selection.problem(chosen), first_stage=refitted_stage, resample=drawn)
+    evaluations = QUASI_NEWTON_EVALUATIONS
+    optimum, absorbed = yield from problem.maximise(
+        chosen.point,
+        chosen.smoothing,
+        tolerance=TOLERANCE,
+        curvature=curvature,
+        refresh=evaluations,
+        max_evaluations=evaluations,
     )
     if not optimum.converged:
-        optimum = yield from maximise(optimum.point)
-    return {
-        "point": problem.parameters(optimum.point).ordered().point,
-        "first": refitted_stage,
-        "converged": np.array(optimum.converged),
-    }
+        optimum, absorbed = yield from replace(problem, absorbed=absorbed).maximise(
+            optimum.point, chosen.smoothing, tolerance=TOLERANCE
+        )
+    point = problem.parameters(optimum.point).ordered().point
+
+    converged = optimum.converged
+    if encoding.absorbed:
+        if encoding.instrument:
+            refitted_stage = selection.gram.with_effects(first_stage.coefficients(encoding, refitted_stage))
+        on_all_rows = replace(problem, first_stage=refitted_stage, resample=None, absorbed=absorbed)
+        profile = yield from on_all_rows.profile(point, OBSERVED)
+        absorbed = profile.effects
+        converged &= math.isfinite(profile.evaluation.value)
+    return {"point": point, "first": refitted_stage, "absorbed": absorbed, "converged": np.array(converged)}
 
 
 def converged_replicates(selection: Selection, replicates: Sequence[Arrays]) -> list[Parameters]:
     """The parameters of those results of `replicate` that converged."""
+    segments = selection.chosen.segments
     return [
-        Parameters.of(selection.encoding, selection.chosen.segments, arrays["point"], arrays["first"])
-        for arrays in replicates
-        if arrays["converged"]
+        Parameters.of(selection.encoding, segments, one["point"], one["first"], one.get("absorbed", NO_EFFECTS))
+        for one in replicates
+        if one["converged"]
     ]

@@ -8,8 +8,10 @@ from scipy import special
 from sojourn.models.demand.data.shard import Block, to_scipy
 from sojourn.models.demand.encoding.encoding import Encoding
 from sojourn.models.demand.estimation import first_stage
+from sojourn.models.demand.estimation.family import POISSON, Family
 from sojourn.statistics.arrays import Floats
 
+NO_EFFECTS = np.empty(0)  # the absorbed effects of a model that has none
 MIN_RATE = 1e-300  # added to λ, as in the kernel, so that its log is finite
 
 
@@ -21,13 +23,24 @@ class Parameters(NamedTuple):
     price: Floats  # (segments,) α
     control: Floats  # (segments,) γ, or empty with no first stage
     first_stage: Floats  # see the module `first_stage`
+    absorbed: Floats = NO_EFFECTS  # (effects,) the fixed effects of `spec.absorb`
+    family: Family = POISSON
 
     @classmethod
-    def of(cls, encoding: Encoding, segments: int, point: Floats, first_stage: Floats) -> Self:
+    def of(
+        cls,
+        encoding: Encoding,
+        segments: int,
+        point: Floats,
+        first_stage: Floats,
+        absorbed: Floats = NO_EFFECTS,
+        family: Family = POISSON,
+    ) -> Self:
         """The parameters at an optimiser's `point`."""
         sizes = [encoding.baseline.width, (segments - 1) * encoding.mix.width, segments]
         baseline, mix, price, control = np.split(point, np.cumsum(sizes))
-        return cls(baseline, mix.reshape(segments - 1, encoding.mix.width), price, control, first_stage)
+        mix = mix.reshape(segments - 1, encoding.mix.width)
+        return cls(baseline, mix, price, control, first_stage, absorbed, family)
 
     @property
     def segments(self) -> int:
@@ -55,6 +68,8 @@ class Parameters(NamedTuple):
     def intercepts(self, block: Block) -> Floats:
         """Each segment's log rate at a price and residual of zero, with shape (segments, rows)."""
         by_cell = to_scipy(block.baseline) @ self.baseline + self.log_shares(block)
+        if len(self.absorbed):
+            by_cell += block.levels.offset(self.absorbed)
         intercepts: Floats = block.to_rows(by_cell) + block.rows.log_exposure
         return intercepts
 

@@ -1,7 +1,7 @@
 """The maximum of one group's penalised likelihood, for one number of segments."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -10,9 +10,12 @@ import numpy as np
 from sojourn.models.demand.data.resample import Resample
 from sojourn.models.demand.data.shard import Blocks
 from sojourn.models.demand.encoding.encoding import Encoding
+from sojourn.models.demand.estimation.family import POISSON, Family
 from sojourn.models.demand.estimation.likelihood import EXPECTED, NO_CURVATURE, OBSERVED, log_likelihood
-from sojourn.models.demand.estimation.parameters import Parameters
-from sojourn.models.demand.estimation.penalties import Penalty, demand_penalty
+from sojourn.models.demand.estimation.overdispersion import improved_family, normaliser
+from sojourn.models.demand.estimation.parameters import NO_EFFECTS, Parameters
+from sojourn.models.demand.estimation.penalties import RIDGE, Penalty, demand_penalty
+from sojourn.models.demand.estimation.profile import Profile, profile
 from sojourn.models.demand.estimation.smoothing import Quadratic, choose_smoothing
 from sojourn.statistics import optimise
 from sojourn.statistics.arrays import Arrays, Floats
@@ -23,10 +26,12 @@ TOLERANCE = 1e-7  # of the penalised log likelihood
 MAX_EVALUATIONS = 200
 PARAMETER_SCALE = 3.0  # a large but plausible change of a standardised coefficient
 SMOOTHING_ROUNDS = 8
+FAMILY_ROUNDS = 30
 MAX_SMOOTHING_CHANGE = 2.0  # in one round for a mixture, whose quadratic approximation holds only nearby
 
 # The names of `PenalisedFit`'s fields in checkpoints.
 _STORED_NAMES = ("segments", "point", "first", "smoothing", "log_likelihood", "freedom", "bic", "converged")
+_LATER_NAMES = ("absorbed", "overdispersion")  # which those of format 1 lack
 
 
 class PenalisedFit(NamedTuple):
@@ -40,16 +45,27 @@ class PenalisedFit(NamedTuple):
     degrees_of_freedom: float  # effective
     bic: float
     converged: bool
+    absorbed: Floats = NO_EFFECTS
+    overdispersion: float = 0.0
 
     def to_arrays(self, prefix: str = "") -> Arrays:
         """The fit as a result of `Shards.solve`."""
-        return {prefix + name: np.asarray(value) for name, value in zip(_STORED_NAMES, self, strict=True)}
+        names = _STORED_NAMES + _LATER_NAMES
+        return {prefix + name: np.asarray(value) for name, value in zip(names, self, strict=True)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, prefix: str = "") -> Self:
         """The fit that `to_arrays` was given."""
         values = [arrays[prefix + name] for name in _STORED_NAMES]
+        values += [arrays.get(prefix + name, np.asarray(cls._field_defaults[name])) for name in _LATER_NAMES]
         return cls._make(value if value.ndim else value.item() for value in values)
+
+
+class Maximum(NamedTuple):
+    """Where Newton's method ended, and the absorbed effects there."""
+
+    optimum: Optimum
+    absorbed: Floats
 
 
 @dataclass(frozen=True)
@@ -61,10 +77,17 @@ class Problem:
     segments: int
     first_stage: Floats
     resample: Resample | None = None
+    absorbed: Floats = field(default_factory=lambda: NO_EFFECTS)  # where the search for the effects begins
+    family: Family = POISSON
+    fits_family: bool = False  # whether `fit` estimates κ, for which `family` is then the start
+
+    def at(self, fit: PenalisedFit) -> Self:
+        """The same problem, with the absorbed effects and the κ of a fit."""
+        return replace(self, absorbed=fit.absorbed, family=Family(fit.overdispersion))
 
     def parameters(self, point: Floats) -> Parameters:
         """The parameters at a point."""
-        return Parameters.of(self.encoding, self.segments, point, self.first_stage)
+        return Parameters.of(self.encoding, self.segments, point, self.first_stage, self.absorbed, self.family)
 
     @cached_property
     def penalty(self) -> Penalty:
@@ -73,7 +96,17 @@ class Problem:
 
     def log_likelihood(self, point: Floats, information: int) -> MapReduce[Blocks, Evaluation]:
         """The log likelihood at a point, with no penalty, and with the kind of `information` named."""
-        return log_likelihood(self.group, self.parameters(point), self.resample, information)
+        if self.encoding.absorbed:
+            return (yield from self.profile(point, information)).evaluation
+        return (yield from log_likelihood(self.group, self.parameters(point), self.resample, information))
+
+    def profile(self, point: Floats, information: int, nearby: Profile | None = None) -> MapReduce[Blocks, Profile]:
+        """The profile likelihood of a model with absorbed effects. Their search begins from a `nearby` one's."""
+        parameters = self.parameters(point)
+        if nearby:
+            parameters = parameters._replace(absorbed=nearby.effects_at(point))
+        previous_value = nearby.evaluation.value if nearby else None
+        return profile(self.group, self.encoding.absorbed_sizes, parameters, self.resample, information, previous_value)
 
     def maximise(
         self,
@@ -84,12 +117,22 @@ class Problem:
         max_evaluations: int = MAX_EVALUATIONS,
         curvature: Floats | None = None,
         refresh: int = 1,
-    ) -> MapReduce[Blocks, Optimum]:
+    ) -> MapReduce[Blocks, Maximum]:
         """Newton's method on the penalised log likelihood. The options are those of `optimise.maximise`."""
         penalty = self.penalty.at(smoothing)
+        best: Profile | None = None
+
+        def penalised(found: Profile) -> float:
+            return float(found.evaluation.value - found.point @ penalty @ found.point / 2)
 
         def objective(point: Floats, with_curvature: bool) -> MapReduce[Blocks, Evaluation]:
-            unpenalised = yield from self.log_likelihood(point, OBSERVED if with_curvature else NO_CURVATURE)
+            nonlocal best
+            if self.encoding.absorbed:
+                found = yield from self.profile(point, OBSERVED, best)
+                best = max(best or found, found, key=penalised)
+                unpenalised = found.evaluation
+            else:
+                unpenalised = yield from self.log_likelihood(point, OBSERVED if with_curvature else NO_CURVATURE)
             penalty_gradient = penalty @ point
             return Evaluation(
                 value=unpenalised.value - point @ penalty_gradient / 2,
@@ -97,7 +140,7 @@ class Problem:
                 curvature=None if unpenalised.curvature is None else unpenalised.curvature + penalty,
             )
 
-        return optimise.maximise(
+        optimum = yield from optimise.maximise(
             objective,
             start,
             scale=PARAMETER_SCALE,
@@ -106,21 +149,24 @@ class Problem:
             curvature=curvature,
             refresh=refresh,
         )
+        return Maximum(optimum, best.effects_at(optimum.point) if best else NO_EFFECTS)
 
     def fit(self, start: Floats, smoothing: Floats) -> MapReduce[Blocks, tuple[PenalisedFit, Quadratic]]:
         """The fit at this smoothing, with its segments in order, and the log likelihood's approximation there."""
-        optimum = yield from self.maximise(start, smoothing)
+        problem, optimum = yield from self._maximise_with_family(start, smoothing)
         point = self.parameters(optimum.point).ordered().point
         penalty = self.penalty.at(smoothing)
-        if self.segments == 1:  # the observed information is then the expected one, so no further pass is needed
+        if self.segments == 1:  # the observed information is then positive, so no further pass is needed
             value = optimum.value + point @ penalty @ point / 2
             quadratic = Quadratic(point, optimum.gradient + penalty @ point, optimum.curvature - penalty)
         else:
-            value, gradient, information = yield from self.log_likelihood(point, EXPECTED)
+            value, gradient, information = yield from problem.log_likelihood(point, EXPECTED)
             assert information is not None
             quadratic = Quadratic(point, gradient, information)
-        value -= self.encoding.log_factorials
+        value += RIDGE * problem.absorbed @ problem.absorbed / 2 - self.encoding.log_factorials
+        value += yield from normaliser(self.group, problem.family)
         _, degrees_of_freedom = quadratic.maximum(penalty)
+        degrees_of_freedom += sum(size - 1 for size in self.encoding.absorbed_sizes) + self.fits_family
         fit = PenalisedFit(
             segments=self.segments,
             point=point,
@@ -130,6 +176,8 @@ class Problem:
             degrees_of_freedom=degrees_of_freedom,
             bic=math.log(self.encoding.rows) * degrees_of_freedom - 2 * value,
             converged=optimum.converged,
+            absorbed=problem.absorbed,
+            overdispersion=problem.family.overdispersion,
         )
         return fit, quadratic
 
@@ -147,10 +195,25 @@ class Problem:
             start = best.point
             if self.segments == 1:
                 start, _ = quadratic.maximum(self.penalty.at(smoothing))
-            trial, trial_quadratic = yield from self.fit(start, smoothing)
+            trial, trial_quadratic = yield from self.at(best).fit(start, smoothing)
             if trial.bic < best.bic and (trial.converged or not best.converged):
                 best = trial
                 quadratic = trial_quadratic
             else:
                 max_change = np.abs(smoothing - best.smoothing).max() / 2
         return best
+
+    def _maximise_with_family(self, start: Floats, smoothing: Floats) -> MapReduce[Blocks, tuple[Self, Optimum]]:
+        """The maximum, by turns with κ if that is fitted, and the problem with the κ and absorbed effects there."""
+        problem = self
+        for turn in range(1, FAMILY_ROUNDS + 1):
+            optimum, absorbed = yield from problem.maximise(start, smoothing)
+            problem = replace(problem, absorbed=absorbed)
+            if not self.fits_family or turn == FAMILY_ROUNDS:
+                break
+            family = yield from improved_family(self.group, problem.parameters(optimum.point))
+            if family == problem.family:
+                break
+            problem = replace(problem, family=family)
+            start = optimum.point
+        return problem, optimum

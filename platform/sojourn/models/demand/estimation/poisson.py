@@ -1,7 +1,6 @@
-"""The Poisson family: every function of a count y and its mean λ that the model needs outside the kernel.
+"""Functions of a Poisson count y and its mean λ. A forecast of the mean is scored by these in either `family`.
 
-The kernel's share is the one function `_add_row` of `sojourn.kernels.demand.poisson`. Another family of counts needs
-its own version of this module and of that function. All arguments have shape (rows,).
+All arguments have shape (rows,).
 """
 
 import numpy as np
@@ -27,17 +26,6 @@ def deviance(counts: Floats, rate: Floats) -> Floats:
     return deviances
 
 
-def score(counts: Floats, rate: Floats) -> Floats:
-    """The derivative of each log probability in log λ."""
-    scores: Floats = counts - rate
-    return scores
-
-
-def variance(rate: Floats) -> Floats:
-    """The variance function, which scales Pearson residuals."""
-    return rate
-
-
 def quantile(probability: Floats, rate: Floats) -> Integers:
     """The inverse distribution function. Counting upwards is, for small rates, many times faster than scipy's."""
     counts = np.zeros(len(rate), np.int64)
@@ -47,14 +35,3 @@ def quantile(probability: Floats, rate: Floats) -> Integers:
         unfinished = unfinished[is_below]
         counts[unfinished] += 1
     return counts
-
-
-def normal_score(counts: Floats, rate: Floats) -> Floats:
-    """Φ⁻¹ of the distribution function, from its nearer tail. Where that underflows, the root deviance stands in."""
-    low = counts < rate
-    scores = np.empty(len(counts))
-    scores[low] = special.ndtri(special.pdtr(counts[low], rate[low]))
-    scores[~low] = -special.ndtri(special.pdtrc(counts[~low], rate[~low]))
-    far = ~np.isfinite(scores)
-    scores[far] = np.sign(scores[far]) * np.sqrt(deviance(counts[far] + 0.5, rate[far]))
-    return scores

@@ -10,26 +10,28 @@ from sojourn.modelling.cost import Cost, Rows, between, sweeps
 from sojourn.modelling.estimates import joined, posterior_tree
 from sojourn.modelling.holdout import Holdout, check_split
 from sojourn.modelling.model import Data, Result
-from sojourn.modelling.shards import Shards
-from sojourn.models.demand.data.cells import GroupedCells, held_out_cells, split_sizes, training_cells
-from sojourn.models.demand.data.groups import group_names, group_total
+from sojourn.models.demand.data.cells import held_out_cells, split_sizes, training_cells
+from sojourn.models.demand.data.groups import group_names
 from sojourn.models.demand.data.shard import count_clusters, pack
+from sojourn.models.demand.data.zeros import groups_without_zeros
 from sojourn.models.demand.encoding.encoding import fix_encoding
 from sojourn.models.demand.estimates.estimates import dataset
 from sojourn.models.demand.estimates.residuals import fitted_table
 from sojourn.models.demand.estimation.copula.vectors import Strata
+from sojourn.models.demand.estimation.identification import identified_gram
 from sojourn.models.demand.estimation.selection import select_models
 from sojourn.models.demand.evaluate import score_holdout
+from sojourn.models.demand.fit.best_prices import price_ranges, summarise_pricing
 from sojourn.models.demand.fit.dependence import DOUBLINGS, DRAWS, WARMUP, DependenceResult, fit_dependence
 from sojourn.models.demand.fit.inference import GroupResult, infer
 from sojourn.models.demand.fit.summary import summarise_fit
 from sojourn.models.demand.fitted import FITS, FITTED_TABLE, DemandSummary, Fitted, GroupFit
-from sojourn.models.demand.predict.pricing import pricing_sums
 from sojourn.models.demand.warnings import dependence_warnings, group_warnings, holdout_warnings
 from sojourn.schemas.demand import DemandJob
 from sojourn.statistics.mapreduce import add_up, run_map_reduce
 
 BYTES_PER_ROW = 300
+ABSORBED_PASSES = 3  # over the rows, for each evaluation of the likelihood
 
 
 def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
@@ -46,13 +48,19 @@ def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
             clusters = count_clusters(job, blocks)
             selections = select_models(job, blocks, encodings, _earlier_fits(data))
             results = infer(job, blocks, selections, clusters)
-        fits = {group: result.fit for group, result in results.items()}
 
         with data.progress.task("Residuals and best prices"):
-            training.save(FITTED_TABLE, partial(fitted_table, job, fits))
+            without_zeros = groups_without_zeros(job.spec, data.shards)  # of which `inputs.screen` has warned
+            fits = {}
             for group, result in results.items():
-                result.summary["pricing"] = _mean_pricing(job, group, result.fit, training)
+                found = {"price_ranges": price_ranges(job, group, training), "lacks_zeros": group in without_zeros}
+                fits[group] = result.fit.model_copy(update=found)
+                if group in without_zeros:
+                    result.summary["lacks_zeros"] = True
+                else:
+                    result.summary["pricing"] = summarise_pricing(job, group, fits[group], result.variation, training)
                 warnings += group_warnings(job, group, result.summary, result.estimates.table)
+            training.save(FITTED_TABLE, partial(fitted_table, job, fits))
 
         holdout: Holdout = {}
         warnings += split_warnings
@@ -71,7 +79,7 @@ def fit(job: DemandJob, data: Data) -> Result[DemandSummary]:
     if strata and not will_refit:
         summary["dependence"] = dependence.summary if dependence else {}
     estimates, posterior = _estimates_and_draws(results, dependence)
-    return Result(estimates, posterior, summary, holdout, warnings, _fitted(results).files())
+    return Result(estimates, posterior, summary, holdout, warnings, _fitted(fits, results).files())
 
 
 def dry_run(job: DemandJob, data: Data) -> list[str]:
@@ -81,7 +89,10 @@ def dry_run(job: DemandJob, data: Data) -> list[str]:
     encodings, warnings = fix_encoding(job, training)
     if job.dependence:
         Strata.find(job.dependence, list(encodings), training)
-    count_clusters(job, training.derive(partial(pack, job, encodings)))
+    with training.derive(partial(pack, job, encodings)).kept() as blocks:
+        count_clusters(job, blocks)
+        for group, encoding in encodings.items():
+            run_map_reduce(identified_gram(group, encoding), blocks.total)
     return warnings + split_warnings
 
 
@@ -90,6 +101,8 @@ def cost(job: DemandJob, rows: Rows) -> Cost:
     started_segments = job.spec.starts * sum(segments for segments in job.spec.segments if segments > 1)
     seconds_per_row = (4 + started_segments) * between(2e-6, 8e-6)
     seconds_per_row += job.bootstrap.replicates * between(0.3e-6, 2e-6)
+    if job.spec.absorb:
+        seconds_per_row *= ABSORBED_PASSES
     if job.holdout.fraction:
         seconds_per_row += between(20e-6, 60e-6)
     if job.dependence:
@@ -101,11 +114,6 @@ def _earlier_fits(data: Data) -> Mapping[str, GroupFit]:
     if data.previous and FITS.is_in(data.previous.files):
         return Fitted.load(data.previous.files).groups
     return {}
-
-
-def _mean_pricing(job: DemandJob, group: str, fit: GroupFit, training: Shards[GroupedCells]) -> dict[str, float]:
-    sums = run_map_reduce(group_total(group, partial(pricing_sums, job, fit)), training.total)
-    return {name: total / fit.encoding.rows for name, total in sums.items()}
 
 
 def _estimates_and_draws(
@@ -120,8 +128,8 @@ def _estimates_and_draws(
     return joined([*tables, dependence.estimates.table]), posterior
 
 
-def _fitted(results: Mapping[str, GroupResult]) -> Fitted:
-    fits = {group: result.fit for group, result in results.items()}
+def _fitted(fits: Mapping[str, GroupFit], results: Mapping[str, GroupResult]) -> Fitted:
+    variations = {group: result.variation for group, result in results.items()}
     curves = pd.concat([result.curves.assign(group=group) for group, result in results.items()])
     residuals = add_up(result.residuals for result in results.values())
-    return Fitted.of(fits, curves, residuals.means())
+    return Fitted.of(fits, variations, curves, residuals.means())

@@ -14,9 +14,12 @@ from scipy import special
 from sojourn.kernels.demand.pricing import best_prices
 from sojourn.models.demand.data.cells import Cells
 from sojourn.models.demand.data.shard import Block
+from sojourn.models.demand.encoding.formulas import Formulas
+from sojourn.models.demand.encoding.ranges import Bounds, find_ranges
 from sojourn.models.demand.fitted import GroupFit
 from sojourn.schemas.demand import DemandJob
 from sojourn.statistics.arrays import Floats
+from sojourn.statistics.mapreduce import run_map_reduce
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,6 @@ class DemandCurves:
 
     intercepts: Floats  # (rows, segments)
     price_effects: Floats  # (segments,) α
-    lowest_price: float  # of the fitted rows
-    highest_price: float
 
     @classmethod
     def of(cls, job: DemandJob, fit: GroupFit, cells: Cells) -> Self:
@@ -38,7 +39,7 @@ class DemandCurves:
         parameters = fit.parameters()
         block = Block.of(job, encoding, cells, observed=False)
         intercepts = cells.in_row_order(parameters.intercepts(block).T) + fit.shock
-        return cls(intercepts, parameters.price / encoding.mean_price, encoding.lowest_price, encoding.highest_price)
+        return cls(intercepts, parameters.price / encoding.mean_price)
 
     def bookings(self, price: Floats) -> Floats:
         """The expected bookings at these prices."""
@@ -50,11 +51,15 @@ class DemandCurves:
         shares: Floats = special.softmax(self._log_rates(price), axis=1)
         return shares
 
-    def best_price(self, cost: Floats) -> Floats:
-        """The price, within the range that was fitted, that maximises (price − cost) × bookings."""
+    def best_price(self, cost: Floats, bounds: Bounds) -> Floats:
+        """The price, within each row's bounds, that maximises (price − cost) × bookings."""
+        order = np.lexsort(bounds)
+        ordered = np.empty(len(cost))
+        best_prices(
+            self.intercepts[order], self.price_effects, cost[order], bounds.low[order], bounds.high[order], ordered
+        )
         best = np.empty(len(cost))
-        intercepts = np.ascontiguousarray(self.intercepts)
-        best_prices(intercepts, self.price_effects, np.array(cost), self.lowest_price, self.highest_price, best)
+        best[order] = ordered
         return best
 
     def _log_rates(self, price: Floats) -> Floats:
@@ -67,18 +72,17 @@ def unit_costs(cost: float | str, rows: pd.DataFrame) -> Floats:
     return rows[cost].to_numpy(float) if isinstance(cost, str) else np.full(len(rows), cost)
 
 
-def pricing_sums(job: DemandJob, fit: GroupFit, cells: Cells) -> dict[str, float]:
-    """Sums over rows of the price and margin, as charged and at best, and the rows whose best price is at a bound."""
-    demand = DemandCurves.of(job, fit, cells)
-    price = cells.rows["price"].to_numpy()
-    cost = unit_costs(job.spec.cost, cells.rows)
-    best = demand.best_price(cost)
-    by_row = {
-        "price": price,
-        "best_price": best,
-        "at_highest": best == demand.highest_price,
-        "at_lowest": best == demand.lowest_price,
-        "margin": (price - cost) * demand.bookings(price),
-        "best_margin": (best - cost) * demand.bookings(best),
-    }
-    return {name: float(values.sum()) for name, values in by_row.items()}
+def price_bounds(job: DemandJob, fit: GroupFit, cells: Cells) -> Bounds:
+    """The prices seen for rows like each of these. A run of format 1 did not keep them, so these rows stand in.
+
+    They may be few, and their ranges narrow by chance, so they are told apart only where their prices differ plainly.
+    """
+    if fit.price_ranges:
+        return fit.price_ranges.bounds(cells)
+    given = run_map_reduce(find_ranges(Formulas.of(job.spec), min_band_rows=1), lambda function: function(cells))
+    return given.where_plain().bounds(cells).within(fitted_bounds(fit, len(cells.rows)))
+
+
+def fitted_bounds(fit: GroupFit, rows: int) -> Bounds:
+    """The range of all the fitted prices, for each of so many rows."""
+    return Bounds(np.full(rows, fit.encoding.lowest_price), np.full(rows, fit.encoding.highest_price))

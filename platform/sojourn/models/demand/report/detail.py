@@ -34,6 +34,12 @@ CURVE_CHARTS = {
     "baseline": CurveChart(
         "The baseline's smooth terms", "With all else equal, at a price of zero.", "effect on log rate", 0
     ),
+    "mix": CurveChart(
+        "The mix's smooth terms",
+        "Against the last segment, with all else equal, at a price of zero.",
+        "effect on log odds",
+        0,
+    ),
     "first_stage": CurveChart(
         "The first stage's smooth terms", "With the instrument held fixed.", "effect on log price", 0
     ),
@@ -67,6 +73,8 @@ def segments_section(job: DemandJob, group: Group) -> Section:
             row["without the instrument"] = f"{group.row('price_uncorrected', k).estimate:#.3g}"
         rows.append(row)
     text = "The price effect is on log bookings, for one unit of currency. In brackets are 95% intervals."
+    if group.summary.get("lacks_zeros"):
+        text += " Do not use these figures: they are biased towards zero, since the days with no sales are missing."
     return Section(group.titled("Segments"), [text], table=pd.DataFrame(rows))
 
 
@@ -75,7 +83,7 @@ def curves_section(group: Group, curves: pd.DataFrame) -> Section:
     own = curves[curves["group"] == group.name]
     drawn = []
     for name, chart in CURVE_CHARTS.items():
-        if name == "baseline" and _has_tiny_segment(group):  # which would rule the curve at a price of zero
+        if name in ("baseline", "mix") and _has_tiny_segment(group):  # which would rule the curve at a price of zero
             continue
         rows = own[own["curve"].isin([name, "observed"] if name == "bookings" else [name])]
         if len(rows):

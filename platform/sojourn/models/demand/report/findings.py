@@ -4,16 +4,23 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from sojourn.models.demand.data.groups import label
+from sojourn.models.demand.data.groups import about_group, label
 from sojourn.models.demand.estimation.copula.vectors import ALL
 from sojourn.models.demand.report.groups import Group
-from sojourn.models.demand.warnings import SMALL_SHARE
+from sojourn.models.demand.warnings import SMALL_SHARE, WEAK_F
 from sojourn.schemas.demand import DemandJob
+from sojourn.schemas.errors import quoted
 
 
 def findings(job: DemandJob, groups: list[Group], estimates: pd.DataFrame) -> list[str]:
     """The main results, a sentence or two each."""
-    sentences = _across_groups(groups) if len(groups) > 1 else list(_of_one_group(job, groups[0]))
+    usable = [group for group in groups if not _fault(group)]
+    sentences = []
+    if len(usable) > 1:
+        sentences = _across_groups(usable)
+    elif usable:
+        sentences = [about_group(usable[0].name, sentence) for sentence in _of_one_group(job, usable[0])]
+    sentences += _withheld(groups)
     if not job.spec.instrument:
         sentences.append(
             "There is no instrument, so price is taken as exogenous. If prices rise when demand does, for reasons "
@@ -27,6 +34,34 @@ def findings(job: DemandJob, groups: list[Group], estimates: pd.DataFrame) -> li
             f"{overall.min():z.2f} to {overall.max():z.2f}, beyond what the model explains."
         )
     return sentences
+
+
+def _fault(group: Group) -> str:
+    """Why the group's fit supports no advice on prices; or "" if it does."""
+    summary = group.summary
+    if summary.get("lacks_zeros"):
+        return (
+            "the days with no sales seem to be missing from the table. Without them, customers look less sensitive to "
+            "price than they are. Add those days, with 0 bookings, and fit again"
+        )
+    if "first_stage" in summary and summary["first_stage"]["f"] < WEAK_F:
+        return f"the instrument is weak, with a clustered F under {WEAK_F}. Find a stronger one"
+    if group.row("elasticity").estimate > 0:
+        return (
+            "bookings rise with price in this fit. Either the price has too little effect to be seen, or it follows "
+            "something that the model lacks, such as the days to departure"
+        )
+    return ""
+
+
+def _withheld(groups: list[Group]) -> Iterator[str]:
+    names: dict[str, list[str]] = {}
+    for group in groups:
+        if fault := _fault(group):
+            names.setdefault(fault, []).append(group.name)
+    for fault, own in names.items():
+        whose = f" for {quoted(own, 5)}" if any(own) else ""
+        yield f"No elasticity or best price is given{whose}, since {fault}."
 
 
 def _across_groups(groups: list[Group]) -> list[str]:
@@ -80,13 +115,19 @@ def _of_best_prices(pricing: dict[str, float], objective: str) -> Iterator[str]:
     if pricing["at_highest"] + pricing["at_lowest"] > 0.5:
         bound = "highest" if pricing["at_highest"] >= pricing["at_lowest"] else "lowest"
         yield (
-            f"For {pricing[f'at_{bound}']:.0%} of the rows, the price that maximises {objective} is the {bound} seen. "
+            f"For {pricing[f'at_{bound}']:.0%} of the rows, the price that maximises {objective} is the {bound} seen "
+            "for such rows. "
             "Read that as a direction and not as a price: the model knows neither capacity nor competitors."
         )
-    elif pricing["margin"] > 0:
-        gain = pricing["best_margin"] / pricing["margin"] - 1
+    elif "gain" in pricing:
         yield (
             f"The prices that maximise {objective} average {pricing['best_price']:,.2f}, against "
-            f"{pricing['price']:,.2f} charged. They would add {gain:.0%}, if capacity never ran out "
-            "and competitors did not respond."
+            f"{pricing['price']:,.2f} charged. They would add {pricing['gain']:.0%} (95% interval "
+            f"{pricing['gain_lower']:z.0%} to {pricing['gain_upper']:z.0%}), if capacity never ran out and competitors "
+            "did not respond. Each lies within the prices seen for such rows."
+        )
+    elif pricing["margin"] > 0:
+        yield (
+            "This run does not say what the best prices would add, since it lacks the prices seen for each kind of "
+            "row. Run the job again to learn that."
         )

@@ -31,7 +31,7 @@ def report(job: DemandJob, result: Result[DemandSummary]) -> Content:
     trust_sections += [
         trust.intervals_section(job, groups),
         trust.selection_section(job, groups),
-        trust.residuals_section(fitted.residual_bins(), result.fit["dispersion"]),
+        trust.residuals_section(fitted.residual_bins(), result.fit["dispersion"], job.spec.family),
     ]
 
     curves = fitted.curves()

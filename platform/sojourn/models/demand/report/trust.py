@@ -5,11 +5,13 @@ from functools import partial
 import pandas as pd
 
 from sojourn.modelling.holdout import MODEL, Holdout
+from sojourn.models.demand.data.groups import about_group
+from sojourn.models.demand.fitted import CandidateSummary
 from sojourn.models.demand.report import charts
-from sojourn.models.demand.report.groups import MAX_LISTED, Group
+from sojourn.models.demand.report.groups import MAX_DETAILED, MAX_LISTED, Group
 from sojourn.report import sections
 from sojourn.report.parts import Chart, Section
-from sojourn.schemas.demand import DemandJob
+from sojourn.schemas.demand import DemandJob, FamilyName
 
 BASELINES = {"poisson": "Poisson regression"}  # beside XGBoost
 MIN_ROWS = 50  # behind a point of the residuals' chart
@@ -40,6 +42,7 @@ def intervals_section(job: DemandJob, groups: list[Group]) -> Section:
         failed = sum(group.summary["failed_replicates"] for group in groups)
         method = f"a bootstrap over “{job.spec.cluster}”, with {replicates:,} replicates, of which {failed:,} failed"
     text = [f"Intervals are from {method}. They take the number of segments and the smoothing as given."]
+    text += [_of_nuisances(group) for group in groups[:MAX_DETAILED] if _of_nuisances(group)]
     if job.dependence and job.spec.cluster != job.dependence.departure:
         text.append(
             "They also take flights as independent. Where bookings of one day are correlated, those for effects of the "
@@ -80,23 +83,54 @@ def selection_section(job: DemandJob, groups: list[Group]) -> Section:
                 "log likelihood": candidate["log_likelihood"],
                 "effective df": candidate["degrees_of_freedom"],
                 "BIC": candidate["bic"],
-                "note": ", ".join(notes),
             }
+            if any("inflation" in other.summary for other in groups):
+                row["scaled BIC"] = _scaled_bic(group, candidate)
+            row["note"] = ", ".join(notes)
             rows.append(row)
-    text = ["The lowest BIC decides the smoothing of each spline, and then the number of segments."]
+    text = [
+        "The lowest BIC decides the smoothing of each spline, and then the number of segments. A further segment is "
+        "charged at least two degrees of freedom."
+    ]
+    if any("inflation" in group.summary for group in groups):
+        text.append(
+            "These bookings vary more than the family says, which would buy segments that are not there. So the "
+            "scaled BIC decides, which divides the log likelihood by the dispersion; and more segments must also beat "
+            f"fewer in a test at 1% that allows for shocks shared within a “{job.spec.cluster}”."
+        )
     if len(job.spec.segments) > 1 and any(group.summary["segments"] == max(job.spec.segments) for group in groups):
         text.append("The largest number tried was chosen, so more may fit better still.")
     return Section("The number of segments", text, table=_by_group(job, pd.DataFrame(rows)))
 
 
-def residuals_section(bins: pd.DataFrame, dispersion: float) -> Section:
+def residuals_section(bins: pd.DataFrame, dispersion: float, family: FamilyName | None) -> Section:
     """The dispersion, and a chart of `Fitted.residual_bins`."""
     text = f"The Pearson dispersion is {dispersion:.2f}; Poisson counts have 1."
+    if family == "negative_binomial":
+        text = f"The Pearson dispersion is {dispersion:.2f}, against the negative binomial's own variance."
     if dispersion > NOTABLE_DISPERSION:
-        text += " The intervals allow for the excess. BIC does not, and so leans to more segments and rougher curves."
+        text += " The intervals allow for the excess."
     shown = bins[bins["rows"] >= min(MIN_ROWS, bins["rows"].max())]
     caption = "Rows are grouped by expected bookings. If the model is right, both lie along 1."
     return Section("Residuals", [text], [Chart("residuals", "Residuals", caption, partial(charts.residuals, shown))])
+
+
+def _of_nuisances(group: Group) -> str:
+    """The group's κ and absorbed effects, which have no rows among the estimates; or "" if it has neither."""
+    sentences = []
+    if "overdispersion" in group.summary:
+        sentences.append(
+            f"A count with mean λ is negative binomial, with variance λ + {group.summary['overdispersion']:.3g} λ²."
+        )
+    if absorbed := group.summary.get("absorbed"):
+        terms = ", ".join(f"{name} ({levels:,} levels)" for name, levels in absorbed.items())
+        sentences.append(f"The baseline absorbs fixed effects of {terms}.")
+    return about_group(group.name, " ".join(sentences)) if sentences else ""
+
+
+def _scaled_bic(group: Group, candidate: CandidateSummary) -> float:
+    dispersion = group.summary["inflation"]["dispersion"] if "inflation" in group.summary else 1.0
+    return candidate["bic"] + 2 * candidate["log_likelihood"] * (1 - 1 / dispersion)
 
 
 def _by_group(job: DemandJob, table: pd.DataFrame) -> pd.DataFrame:

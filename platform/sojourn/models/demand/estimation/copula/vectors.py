@@ -14,7 +14,7 @@ from sojourn.modelling.design import as_array, count_levels, level_codes, level_
 from sojourn.modelling.shards import Shards
 from sojourn.models.demand.data.cells import GroupedCells, combination_codes
 from sojourn.models.demand.data.groups import label
-from sojourn.models.demand.estimation import poisson
+from sojourn.models.demand.estimation.family import POISSON, Family
 from sojourn.models.demand.fitted import GroupFit
 from sojourn.schemas.demand import DemandJob, Dependence
 from sojourn.schemas.errors import InputError
@@ -64,7 +64,8 @@ def pack_vectors(job: DemandJob, fits: Mapping[str, GroupFit], strata: Strata, s
     for group, cells in shard.items():
         rows = cells.rows
         first_stratum = strata.groups.index(group) * len(strata.within_group)
-        lower, upper = latent_bounds(rows["bookings"].to_numpy(float), fits[group].expected_bookings(job, cells))
+        fit = fits[group]
+        lower, upper = latent_bounds(rows["bookings"].to_numpy(float), fit.expected_bookings(job, cells), fit.family)
         day = combination_codes(rows, [dependence.departure, dependence.days])
         slot = level_codes(as_array(rows[dependence.slot]), strata.slots)
         table = pd.DataFrame({"stratum": first_stratum, "day": day, "slot": slot, "lower": lower, "upper": upper})
@@ -97,12 +98,12 @@ def sort_by_pattern(values: pd.DataFrame, slots: int) -> Vectors:
     )
 
 
-def latent_bounds(counts: Floats, rate: Floats) -> tuple[Floats, Floats]:
+def latent_bounds(counts: Floats, rate: Floats, family: Family = POISSON) -> tuple[Floats, Floats]:
     """The bounds Φ⁻¹(F(y − 1)) and Φ⁻¹(F(y)) that each count y puts on its latent value (the paper's section 4.1)."""
     lower = np.full(len(counts), -np.inf)
     booked = counts > 0
-    lower[booked] = poisson.normal_score(counts[booked] - 1, rate[booked])
-    upper = np.maximum(poisson.normal_score(counts, rate), lower + 1e-9)
+    lower[booked] = family.normal_score(counts[booked] - 1, rate[booked])
+    upper = np.maximum(family.normal_score(counts, rate), lower + 1e-9)
     return lower, upper
 
 

@@ -1,17 +1,18 @@
-"""The log likelihood of Poisson counts with a mixture of price responses, and its derivatives.
+"""The log likelihood of counts with a mixture of price responses, and its derivatives.
 
 A row's rate is Σ_k exp(e_k + α_k·price + γ_k·residual), where e_k, the log baseline plus log π_k, is the same in all
 rows of a cell. So derivatives are summed over a cell in these few local coordinates, and only then meet the design.
 Local coordinates run e_1 … e_K, α_1 … α_K and, with an instrument, γ_1 … γ_K.
 
-Only `_add_row` knows that the counts are Poisson. All else is the chain rule from log λ to the parameters.
+Only `_count_terms` knows the distribution of a count. All else is the chain rule from log λ to the parameters.
 """
 
 import math
 
 import numpy as np
 
-from sojourn.kernels.demand.layout import Floats, Integers, Rows, Sparse
+from sojourn.kernels.demand.cells import cell_levels, list_jacobian, to_log_odds
+from sojourn.kernels.demand.layout import Absorbed, Floats, Rows, Sparse
 from sojourn.kernels.jit import at, inline, kernel, members
 
 NO_CURVATURE, OBSERVED, EXPECTED = range(3)
@@ -22,19 +23,21 @@ def log_likelihood(
     rows: Rows,
     baseline: Sparse,
     mix: Sparse,
+    absorbed: Absorbed,
     residual: Floats,
     weights: Floats,
     point: Floats,
     segments: int,
+    overdispersion: float,
     kind: int,
     gradient: Floats,
     curvature: Floats,
 ) -> float:
-    """The log likelihood without its log factorials. Its derivatives are added to `gradient` and to `curvature`.
+    """The log likelihood without the terms that are free of λ. Its derivatives are added to `gradient` and `curvature`.
 
     `curvature` gets the lower triangle of the information that `kind` names: OBSERVED, EXPECTED or NO_CURVATURE.
     `point` holds the baseline's coefficients, the mix's for each segment but the last, α, and γ if `residual` is not
-    empty. `weights` has an entry for each cluster.
+    empty. `weights` has an entry for each cluster. With absorbed effects, `kind` must name an information.
     """
     size = segments * (3 if len(residual) else 2)
     effects = point[baseline.width + (segments - 1) * mix.width :]
@@ -43,7 +46,7 @@ def log_likelihood(
     log_rate_gradient = np.empty(size)  # z, of one row
     score = np.empty(size)
     information = np.empty((size, size))
-    second_order = np.empty((3, segments))  # sums of (y − λ)·share times price², price·residual and residual²
+    second_order = np.empty((3, segments))  # sums of s·share times price², price·residual and residual²
     column = np.empty(len(point), np.uint32)
     local = np.empty(len(point), np.uint32)
     value = np.empty(len(point))
@@ -51,7 +54,10 @@ def log_likelihood(
     for cell in range(len(rows.offsets) - 1):
         if not _is_drawn(rows, weights, cell):
             continue
-        _cell_levels(baseline, mix, point, cell, levels, shares)
+        cell_levels(baseline, mix, point, cell, levels, shares)
+        if len(absorbed.offset):
+            for k in range(segments):
+                levels[k] += absorbed.offset[cell]
         _clear(score, information, second_order, kind)
         for row in members(rows.offsets, cell):
             weight = weights[at(rows.cluster[at(row)])]
@@ -64,6 +70,7 @@ def log_likelihood(
                     weight,
                     levels,
                     effects,
+                    overdispersion,
                     kind,
                     log_rate_gradient,
                     score,
@@ -72,9 +79,9 @@ def log_likelihood(
                 )
         if kind != NO_CURVATURE:
             _finish_curvature(shares, score, second_order, kind, information)
-        _to_log_odds(shares, score)
+        to_log_odds(shares, score)
 
-        count = _list_jacobian(baseline, mix, cell, segments, size, column, local, value)
+        count = list_jacobian(baseline, mix, cell, segments, size, column, local, value)
         for a in range(count):
             place = column[a]
             coordinate = local[a]
@@ -83,6 +90,14 @@ def log_likelihood(
             if kind != NO_CURVATURE:
                 for b in range(a + 1):
                     curvature[place, column[at(b)]] += derivative * value[at(b)] * information[coordinate, local[at(b)]]
+        if len(absorbed.offset):
+            baseline_coordinate = segments - 1
+            absorbed.score[cell] = score[baseline_coordinate]
+            absorbed.information[cell] = information[baseline_coordinate, baseline_coordinate]
+            for term in range(absorbed.levels.shape[1]):
+                level = at(absorbed.levels[cell, term])
+                for a in range(count):
+                    absorbed.cross[level, column[a]] += value[a] * information[local[a], baseline_coordinate]
     return total
 
 
@@ -93,38 +108,6 @@ def _is_drawn(rows: Rows, weights: Floats, cell: int) -> bool:
         if weights[at(rows.cluster[at(row)])] > 0:
             return True
     return False
-
-
-@inline
-def _dot(design: Sparse, cell: int, point: Floats, first: int) -> float:
-    """The cell's row of the design, times the coefficients that begin at `point[first]`."""
-    total = 0.0
-    for entry in members(design.offsets, cell):
-        total += design.values[at(entry)] * point[at(first + design.columns[at(entry)])]
-    return total
-
-
-@inline
-def _cell_levels(baseline: Sparse, mix: Sparse, point: Floats, cell: int, levels: Floats, shares: Floats) -> None:
-    """Write the cell's log rates e at a price of zero to `levels`, and its segment probabilities π to `shares`."""
-    last = len(levels) - 1
-    largest = 0.0
-    total = 0.0
-    levels[last] = 0.0
-    shares[last] = 1.0
-    for k in range(last):
-        levels[k] = _dot(mix, cell, point, baseline.width + k * mix.width)
-        largest = max(largest, levels[k])
-    shift = _dot(baseline, cell, point, 0)
-    if last:
-        for k in range(last + 1):
-            shares[k] = math.exp(levels[k] - largest)
-            total += shares[k]
-        for k in range(last + 1):
-            shares[k] /= total
-        shift -= largest + math.log(total)
-    for k in range(last + 1):
-        levels[k] += shift
 
 
 @inline
@@ -140,6 +123,23 @@ def _clear(score: Floats, information: Floats, second_order: Floats, kind: int) 
 
 
 @inline
+def _count_terms(count: float, rate: float, overdispersion: float, kind: int) -> tuple[float, float, float]:
+    """A count's log likelihood, its derivative s in log λ, and the weight of zz' in the information.
+
+    The count is negative binomial with variance λ + κλ², where κ is the `overdispersion`; or Poisson, if that is 0.
+    """
+    value = count * math.log(rate) if count > 0 else 0.0
+    if overdispersion == 0:
+        return value - rate, count - rate, rate if kind == EXPECTED else count
+    value -= (count + 1 / overdispersion) * math.log1p(overdispersion * rate)
+    shrinkage = 1 / (1 + overdispersion * rate)
+    score = (count - rate) * shrinkage
+    if kind == EXPECTED:
+        return value, score, rate * shrinkage
+    return value, score, score + rate * (1 + overdispersion * count) * shrinkage**2
+
+
+@inline
 def _add_row(
     rows: Rows,
     row: int,
@@ -147,26 +147,27 @@ def _add_row(
     weight: float,
     levels: Floats,
     effects: Floats,
+    overdispersion: float,
     kind: int,
     log_rate_gradient: Floats,
     score: Floats,
     information: Floats,
     second_order: Floats,
 ) -> float:
-    """One row's weighted Poisson log likelihood, y log λ − λ. Its derivatives are added to the cell's sums.
+    """One row's weighted log likelihood. Its derivatives are added to the cell's sums.
 
-    With z the gradient of log λ, the row adds (y − λ)z to the score, and yzz' or its mean λzz' to the information.
+    With z the gradient of log λ, the row adds sz to the score, and a multiple of zz' to the information.
     """
     segments = len(levels)
     price = rows.price[row]
-    count = rows.bookings[row]
     has_control = len(effects) > segments
     rate = 1e-300
     for k in range(segments):
         control = effects[at(segments + k)] * control_residual if has_control else 0.0
         log_rate_gradient[k] = math.exp(rows.log_exposure[row] + levels[k] + effects[k] * price + control)
         rate += log_rate_gradient[k]
-    count_residual = weight * (count - rate)
+    value, derivative, outer_weight = _count_terms(rows.bookings[row], rate, overdispersion, kind)
+    count_residual = weight * derivative
     inverse = 1.0 / rate
     for k in range(segments):
         share = log_rate_gradient[k] * inverse
@@ -181,19 +182,18 @@ def _add_row(
             second_order[0, k] += count_residual * share * price * price
             second_order[1, k] += count_residual * share * price * control_residual
             second_order[2, k] += count_residual * share * control_residual * control_residual
-    information_weight = weight * (rate if kind == EXPECTED else count)
-    if kind != NO_CURVATURE and information_weight > 0:
+    information_weight = weight * outer_weight
+    if kind != NO_CURVATURE and information_weight != 0:
         for a in range(len(log_rate_gradient)):
             scaled = information_weight * log_rate_gradient[a]
             for b in range(a + 1):
                 information[a, b] += scaled * log_rate_gradient[b]
-    value: float = weight * ((count * math.log(rate) if count > 0 else 0.0) - rate)
-    return value
+    return weight * value
 
 
 @inline
 def _finish_curvature(shares: Floats, score: Floats, second_order: Floats, kind: int, information: Floats) -> None:
-    """Add the terms in y − λ, and move to the coordinates of `_to_log_odds`."""
+    """Add the terms in s, and move to the coordinates of `to_log_odds`."""
     segments = len(shares)
     size = len(score)
     count_residual = 0.0
@@ -210,49 +210,9 @@ def _finish_curvature(shares: Floats, score: Floats, second_order: Floats, kind:
         for b in range(a):
             information[b, a] = information[a, b]
     for a in range(size):
-        _to_log_odds(shares, information[a])
+        to_log_odds(shares, information[a])
     for a in range(segments):
-        _to_log_odds(shares, information[:, a])
+        to_log_odds(shares, information[:, a])
     for a in range(segments - 1):
         for b in range(segments - 1):
             information[a, b] += count_residual * shares[a] * ((a == b) - shares[b])
-
-
-@inline
-def _to_log_odds(shares: Floats, derivative: Floats) -> None:
-    """From derivatives in e_1 … e_K to those in the K − 1 log odds and, in the last place, the log baseline."""
-    last = len(shares) - 1
-    total = 0.0
-    for k in range(last + 1):
-        total += derivative[k]
-    for k in range(last):
-        derivative[k] -= shares[k] * total
-    derivative[last] = total
-
-
-@inline
-def _list_jacobian(
-    baseline: Sparse, mix: Sparse, cell: int, segments: int, size: int, column: Integers, local: Integers, value: Floats
-) -> int:
-    """List the cell's sparse Jacobian, and return its number of entries.
-
-    An entry has a parameter's place in `column`, the local coordinate that it moves, and the derivative in `value`.
-    """
-    count = 0
-    for entry in members(baseline.offsets, cell):
-        column[count] = baseline.columns[entry]
-        local[count] = segments - 1
-        value[count] = baseline.values[entry]
-        count += 1
-    for k in range(segments - 1):
-        for entry in members(mix.offsets, cell):
-            column[count] = baseline.width + k * mix.width + mix.columns[entry]
-            local[count] = k
-            value[count] = mix.values[entry]
-            count += 1
-    for a in range(segments, size):
-        column[count] = len(column) - size + a
-        local[count] = a
-        value[count] = 1.0
-        count += 1
-    return count
