@@ -10,6 +10,7 @@ from tests.demand.fitting import fitted, job_with, row
 
 from sojourn.jobs.init import draft_job
 from sojourn.jobs.loading import load_task
+from sojourn.schemas.job import Bootstrap
 
 FACTORS = "C(route) + C(booking_day) + C(departure_day)"
 
@@ -67,12 +68,12 @@ def test_a_spline_agrees_with_mgcv(flights, tmp_path):
     np.testing.assert_allclose(ours["estimate"], curve, atol=1e-4)
 
 
-def test_init_drafts_the_examples_formulas(shared, tmp_path):
+@pytest.mark.slow
+def test_the_job_that_init_drafts_comes_within_1_percent_of_xgboost(shared, flights, tmp_path):
     text, blanks = draft_job("demand", [str(shared / "data" / "flights" / "bookings.csv.gz")], None)
     (tmp_path / "job.toml").write_text(text)
-    drafted, example = (
-        load_task(path).job.spec for path in (tmp_path / "job.toml", shared / "examples" / "flights_demand.toml")
-    )
+    job = load_task(tmp_path / "job.toml").job
     assert not blanks
-    assert sorted(drafted.baseline.split(" + ")) == sorted(example.baseline.split(" + "))
-    assert (drafted.mix, drafted.instrument) == (example.mix, None)
+    assert job.spec.family == "negative_binomial"
+    holdout = fitted(job.model_copy(update={"bootstrap": Bootstrap()}), flights).holdout
+    assert holdout["model"]["deviance"] < 1.01 * holdout["xgboost"]["deviance"]

@@ -2,7 +2,7 @@
 
 from sojourn.modelling.model import Model
 from sojourn.models.demand import evaluate, inputs
-from sojourn.models.demand.draft import draft
+from sojourn.models.demand.draft.draft import draft
 from sojourn.models.demand.fit.fit import cost, dry_run, fit
 from sojourn.models.demand.predict.questions import predictor
 from sojourn.models.demand.report.report import report
