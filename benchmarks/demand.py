@@ -11,10 +11,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from tests.demand.fitting import job_with, packed, partitions, simulated
+from tests.demand.fitting import fitted, job_with, packed, partitions, plain_job, row, simulated
+from tests.demand.tables import EFFECT, with_fixed_effects
 
 from sojourn.engine.in_process import shards_of
 from sojourn.modelling.sweeps import chain
+from sojourn.models.demand import simulate
 from sojourn.models.demand.data.cells import training_cells
 from sojourn.models.demand.data.shard import count_clusters
 from sojourn.models.demand.estimation import bootstrap
@@ -29,18 +31,22 @@ from sojourn.statistics.streams import generator
 
 ROWS, SHARDS = 1_333_712, 8
 REPEATS, REPLICATES, SWEEPS = 3, 10, 10
+OVERDISPERSION = 1.0
 
 BAM = """
 arguments <- commandArgs(TRUE)
 rows <- read.csv(arguments[1], stringsAsFactors = TRUE)
 library(mgcv)
 terms <- bookings ~ price + booking_day + s(days_to_departure, bs = "ps", k = 12) + s(hour, bs = "ps", k = 12)
+family <- function() if (arguments[3] == "poisson") poisson() else nb()
 seconds <- Inf
 for (turn in seq_len(as.integer(arguments[2]))) {
-  seconds <- min(seconds, sum(system.time(fit <- bam(terms, poisson, rows, discrete = TRUE, nthreads = 1))[1:2]))
+  seconds <- min(seconds, sum(system.time(fit <- bam(terms, family(), rows, discrete = TRUE, nthreads = 1))[1:2]))
 }
 grid <- transform(rows[rep(1, 121), ], days_to_departure = 0:120)
-cat(sprintf("%.10f", c(seconds, coef(fit)["price"], predict(fit, grid, type = "terms")[, "s(days_to_departure)"])))
+curve <- predict(fit, grid, type = "terms")[, "s(days_to_departure)"]
+kappa <- if (arguments[3] == "poisson") 0 else 1 / fit$family$getTheta(TRUE)
+cat(sprintf("%.10f", c(seconds, coef(fit)["price"], kappa, curve)))
 """
 
 
@@ -54,10 +60,14 @@ def timed(work, repeats=REPEATS):
     return min(times), result
 
 
-def one_segment():
+def one_segment(family, size=ROWS, their_repeats=REPEATS):
     """From a table in memory to estimates, chosen smoothing and a covariance, as in one call of `bam`."""
-    rows = simulated(ROWS, 1)
-    job = job_with(segments=1, instrument=None)
+    rows = simulated(size, 1)
+    if family != "poisson":
+        rng = generator(0)
+        rate = simulate.segment_rates_with_shocks(rows, 1)[0] * rng.gamma(1 / OVERDISPERSION, OVERDISPERSION, size)
+        rows = rows.assign(bookings=rng.poisson(rate))
+    job = job_with(segments=1, instrument=None, family=family)
     shards = partitions(rows, SHARDS)
 
     def fit():
@@ -75,13 +85,32 @@ def one_segment():
         script = Path(scratch) / "bam.R"
         rows[["bookings", "price", "booking_day", "days_to_departure", "hour"]].to_csv(table, index=False)
         script.write_text(BAM)
-        theirs, price, *curve = map(float, subprocess.check_output(["Rscript", script, table, str(REPEATS)]).split())
+        printed = subprocess.check_output(["Rscript", script, table, str(their_repeats), family])
+        theirs, price, kappa, *curve = map(float, printed.split())
     parameters = selection.parameters(selection.chosen)
     basis = selection.encoding.baseline
     gap = basis.splines[0].matrix(np.arange(121.0)) @ parameters.baseline[basis.spans[0]] - curve
-    print(f"one segment: {ours:.2f} s, mgcv::bam {theirs:.2f} s: {theirs / ours:.1f} times as fast (target 3)")
+    print(
+        f"{family}, {size:,} rows: {ours:.2f} s, mgcv::bam {theirs:.2f} s: {theirs / ours:.1f} times as fast (target 3)"
+    )
     print(f"  price effect {parameters.price[0] / selection.encoding.mean_price:.7f}, in mgcv {price:.7f}")
+    print(f"  overdispersion {parameters.family.overdispersion:.5f}, in mgcv {kappa:.5f}")
     print(f"  the booking curves differ by up to {np.abs(gap - gap.mean()).max():.3f} in {np.ptp(curve):.2f}")
+
+
+def absorbed():
+    """The whole fit, with a fixed effect for each flight and for each day."""
+    job = plain_job(baseline="rain", absorb=["flight", "day"])
+    times = []
+    for flights in (5_000, 50_000):
+        rows = with_fixed_effects(generator(0), flights, days=20)
+        seconds, result = timed(partial(fitted, job, rows), repeats=2)
+        times.append(seconds)
+        price = row(result, "price", "1")
+        print(
+            f"{flights:,} absorbed flights: {seconds:.2f} s; price {price.estimate:.5f} ({price.se:.5f}), true {EFFECT}"
+        )
+    print(f"  ten times the levels and rows take {times[1] / times[0]:.1f} times as long")
 
 
 def replicates(segments):
@@ -125,7 +154,9 @@ def copula_sweep():
 
 def main():
     print(f"{ROWS:,} simulated rows")
-    one_segment()
+    one_segment("poisson")
+    one_segment("negative_binomial", ROWS // 4, their_repeats=1)  # on which `bam` takes minutes at the full size
+    absorbed()
     replicates(1)
     replicates(2)
     copula_sweep()

@@ -4,14 +4,17 @@
 """
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from tests.demand.fitting import job_with, packed, partitions, selected, simulated
+from benchmarks.demand_advice import RISE, holds_truth
+from tests.demand.fitting import asked, job_with, packed, partitions, selected, simulated
 
 from sojourn.models.demand import simulate
 from sojourn.models.demand.data.shard import count_clusters
 from sojourn.models.demand.fit.inference import infer
+from sojourn.models.demand.fitted import Fitted
 from sojourn.statistics.mapreduce import run_map_reduce
 
 DATA_SETS = 100
@@ -39,7 +42,21 @@ def truths(rows):
     return pd.concat([table, uncorrected]), (by_day["response"] / by_day["rate"]).to_numpy()
 
 
+def totals_held(job, result, rows):
+    """Whether the intervals for a rise in all prices hold the truth, in which the shocks are averaged out."""
+    residual = rows["price"] - simulate.expected_price(rows)
+    shocks = np.exp(np.outer(simulate.CONTROL_EFFECTS[2], residual)).mean(axis=1)
+    before = shocks @ simulate.segment_rates(rows, 2)
+    after = shocks @ simulate.segment_rates(rows.assign(price=RISE * rows["price"]), 2)
+    stored = Fitted.of(
+        {"": result.fit}, {"": result.variation}, result.curves.assign(group=""), result.residuals.means()
+    )
+    answer = asked(job, SimpleNamespace(files=stored.files()), "what_if_totals", rows, price=RISE)
+    return holds_truth(answer, rows["price"].to_numpy(), before, after)
+
+
 def coverage(data_sets):
+    totals = {method: [] for method in METHODS}
     parts = []
     failed = 0
     for seed in range(data_sets):
@@ -54,12 +71,16 @@ def coverage(data_sets):
             along = along.assign(parameter="elasticity by day", group="", truth=curve)
             estimates = pd.concat(result.tables)
             parts.append(pd.concat([truth.merge(estimates, on=LABELS), along]).assign(method=method))
+            totals[method].append(totals_held(job, result, rows))
             failed += result.summary["failed_replicates"]
         print(f"{seed + 1} of {data_sets}", end="\r", file=sys.stderr)
     found = pd.concat(parts, ignore_index=True)
     found["held"] = found["truth"].between(found["lower"], found["upper"])
     print(f"Share of 95% intervals that hold the truth, over {data_sets} data sets ({failed} replicates failed)")
     print(found.pivot_table("held", ["parameter", "group"], "method").round(3).to_string())
+    print(pd.DataFrame({method: pd.concat(own, axis=1).mean(axis=1) for method, own in totals.items()}).to_string())
+    by_day = found[found["parameter"] == "elasticity by day"]
+    print(f"The elasticity curve's bands have a median width of {(by_day['upper'] - by_day['lower']).median():.3f}")
     prices = found[found["parameter"].str.startswith("price") & (found["method"] == "bootstrap over flights")]
     summary = {
         "truth": ("truth", "mean"),
