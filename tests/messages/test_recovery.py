@@ -62,7 +62,7 @@ def test_the_report_and_the_path_tell_the_story(simulated):
     run, _ = simulated
     page = run.report.read_text()
     for part in (
-        "Customers tire of messages",
+        "Customers seem to tire of messages",
         "Segment profiles",
         "Effect on “opened” by segment",
         "The merges",

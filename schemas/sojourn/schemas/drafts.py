@@ -24,7 +24,6 @@ class Profile:
     values: list[str]  # distinct, the commonest first
     least: float | None = None  # of numbers
     cells: Sequence[str | None] = ()  # row by row
-    numbers: Sequence[float | None] = ()  # the cells of a column of numbers as they are read; None if one cannot be
     listed: bool = False  # the file's cells hold lists, and these are their elements
     numbers: Sequence[float | None] = ()  # of a column of numbers, row by row; None for a gap or a word
 

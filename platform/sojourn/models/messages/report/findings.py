@@ -152,11 +152,12 @@ def _fatigue(job: MessagesJob, result: MessagesResult) -> Iterator[str]:
         yield "Earlier messages have no clear effect on the response to the next."
         return
     changes = listed([f"“{row['group']}” by {_odds_change(row['estimate'])}" for row in clear])
-    opening = "Customers tire of messages: an" if all(row["estimate"] < 0 for row in clear) else "An"
+    opening = "Customers seem to tire of messages: an" if all(row["estimate"] < 0 for row in clear) else "An"
     half_life = np.log(0.5) / np.log(decay_rate(result, CARRY_OVER))
     yield (
         f"{opening} unanswered one sent the {period_name(job)} before changes the odds of {changes}. "
-        f"That effect halves every {half_life:.1f} {period_name(job)}s."
+        f"That effect halves every {half_life:.1f} {period_name(job)}s. It is an association: lasting "
+        "differences between customers can mimic it or mask it."
     )
 
 
