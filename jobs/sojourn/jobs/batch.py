@@ -22,7 +22,7 @@ from sojourn.jobs.terminal import describe_rows
 from sojourn.jobs.where import Where
 from sojourn.modelling.changes import levels_set
 from sojourn.modelling.encoding import find_new_levels, new_level_warnings
-from sojourn.modelling.questions import Predictor
+from sojourn.modelling.questions import Found, Predictor
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.schemas.errors import InputError
 from sojourn.statistics.mapreduce import add_up
@@ -52,8 +52,9 @@ def score(
         prepared(task, inputs, work, resources, fitting=False) as ready,
     ):
         with progress.task("Scoring"):
+            reviewed = _reviewed(run, work.name, question, options, ready.data.shards)
             ready.data.shards.save("answer", partial(_answer, str(run.path), work.name, question, options))
-            warnings = ready.warnings + _new_levels(run.predictor, question, options, ready.data.shards)
+            warnings = ready.warnings + reviewed + _new_levels(run.predictor, question, options, ready.data.shards)
         parts = sorted((work / "staging" / "answer.parquet").glob("part-*"), key=str)
         if combine := run.predictor.question(question).combine:
             write_frame(work / "combined.parquet", combine(pd.concat(map(read_frame, parts), ignore_index=True)))
@@ -89,6 +90,22 @@ def _new_levels(
         return []
     in_change = find_new_levels(designs, levels_set(predictor.question(question).validate(options), designs))
     return new_level_warnings(add_up([in_change, shards.total(partial(find_new_levels, designs))]))
+
+
+def _reviewed(
+    run: StoredRun, call: str, question: str, options: Mapping[str, object], shards: Shards[Partition]
+) -> list[str]:
+    """The warnings of a question's `Review`, if it has one."""
+    asked = run.predictor.question(question)
+    if asked.review is None:
+        return []
+    found = shards.total(partial(_found, str(run.path), call, question, options))
+    return asked.review.judge(found, asked.validate(options))
+
+
+def _found(run: str, call: str, question: str, options: Mapping[str, object], rows: Partition) -> Found:
+    asked = _opened(run, call).predictor.question(question)
+    return asked.review.find(rows, asked.validate(options)) if asked.review else {}
 
 
 def _answer(run: str, call: str, question: str, options: Mapping[str, object], rows: Partition) -> pd.DataFrame:

@@ -105,7 +105,7 @@ class Run(StoredRun):
         """
         asked = self.predictor.question(question)
         validated = asked.validate(options, f'"{question}"')
-        task = self.task_for(data)
+        task = self.task_for(data, asked.unread)
         if live.is_live(task) and (rows := live.live_rows(task, self._joined)) is not None:
             answer = asked(rows, **options)
             designs = self.predictor.designs
@@ -177,6 +177,7 @@ def predict(
 
     finished = run if isinstance(run, Run) else load(run)
     options = options or {}
-    finished.predictor.question(question).validate(options, f'"{question}"')
-    task = finished.task_for(data)
+    asked = finished.predictor.question(question)
+    asked.validate(options, f'"{question}"')
+    task = finished.task_for(data, asked.unread)
     return score(finished, task, question, options, locate(out), Where(**where).beside(task.frames), Reporter(quiet))

@@ -1,6 +1,6 @@
 """A finished run as its model sees it: what a worker opens in order to score a shard."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +13,7 @@ from upath import UPath
 from sojourn.jobs.loading import Origin, Task, plans_of, stored_task, with_origins
 from sojourn.modelling.model import Result
 from sojourn.modelling.questions import Predictor
-from sojourn.schemas.errors import InputError, suggest
+from sojourn.schemas.errors import InputError, quoted, suggest
 from sojourn.schemas.events import LOOKUPS
 from sojourn.schemas.run import Conventions
 from sojourn.store.files import read_frame, read_json
@@ -92,8 +92,11 @@ class StoredRun:
             raise InputError(f"The {self.model} model makes no predictions.")
         return self._task.model.predictor(self._task.job, self)
 
-    def task_for(self, data: NewData) -> Task:
-        """How the input of a question is read. A table that `data` lacks is the one that the job names."""
+    def task_for(self, data: NewData, unread: Collection[str] = ()) -> Task:
+        """How the input of a question is read. A table that `data` lacks is the one that the job names.
+
+        `unread` are the tables that the question makes no use of.
+        """
         tables = self.predictor.tables
         inputs: Mapping[str, Origin] = {}
         if isinstance(data, Mapping):
@@ -104,6 +107,9 @@ class StoredRun:
         known = [*tables, *LOOKUPS] if is_log else list(tables)
         if unknown := sorted(set(inputs) - set(known)):
             raise InputError(f'this run reads no table "{unknown[0]}" to predict. {suggest(unknown[0], known)}')
+        if inputs and set(inputs) <= set(unread):
+            read = [name for name in tables if name not in unread]
+            raise InputError(f"this question does not read {quoted(inputs)}. Give the new data as {quoted(read)}.")
 
         job, frames = with_origins(self._task.job, inputs)
         job = job.model_copy(update={"input": {name: source for name, source in job.input.items() if name in known}})

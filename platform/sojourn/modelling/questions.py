@@ -1,6 +1,7 @@
 """The questions that a fitted model answers, and their options."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic
@@ -25,6 +26,22 @@ class Options(BaseModel):
 OptionsT = TypeVar("OptionsT", bound=Options, default=Any)
 
 
+Found = dict[str, set[str]]  # names of things, by their kind; those of shards add up
+
+
+@dataclass(frozen=True)
+class Review(Generic[OptionsT]):
+    """A check of a question's input that no single shard can make, such as whether some row has a given name.
+
+    Attributes:
+        find: What one shard's rows hold.
+        judge: From what all shards hold, the warnings. It may raise an `InputError`.
+    """
+
+    find: Callable[[Partition, OptionsT], Found]
+    judge: Callable[[Found, OptionsT], list[str]]
+
+
 @dataclass(frozen=True)
 class Question(Generic[OptionsT]):
     """One question. It is called with a shard's rows and with its options as keywords.
@@ -33,11 +50,15 @@ class Question(Generic[OptionsT]):
         options: The type of its options.
         answer: The answer for some rows. The first line of its docstring is the question's help.
         combine: For a question about all the rows together: its answer, from the shards' `answer`s one below another.
+        review: A check of all the rows, which comes before any answer.
+        unread: Those of the predictor's tables that it does not read. New data of such tables alone are refused.
     """
 
     options: type[OptionsT]
     answer: Callable[[Partition, OptionsT], pd.DataFrame]
     combine: Callable[[pd.DataFrame], pd.DataFrame] | None = None
+    review: Review[OptionsT] | None = None
+    unread: Sequence[str] = ()
 
     @staticmethod
     def of(function: Callable[..., pd.DataFrame]) -> "Question":
@@ -73,6 +94,10 @@ class Question(Generic[OptionsT]):
 
     def __call__(self, rows: Partition, /, **options: object) -> pd.DataFrame:
         """The answer for these rows, once the options are validated."""
+        if self.review:
+            validated = self.validate(options)
+            for warning in self.review.judge(self.review.find(rows, validated), validated):
+                warnings.warn(warning, stacklevel=3)
         part = self.for_shard(rows, options)
         return self.combine(part) if self.combine else part
 
