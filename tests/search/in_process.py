@@ -1,11 +1,14 @@
 """Fit the search model to DataFrames in this process, with no files and no cluster."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 
 from sojourn.engine.in_process import Silent, shards_of
 from sojourn.modelling.model import Data
 from sojourn.models.search.data.shard import Shard, kept_shards
-from sojourn.models.search.encoding.encoding import fix_encoding
+from sojourn.models.search.encoding.fixing import fix_encoding
 from sojourn.models.search.estimation.covariance import with_covariance
 from sojourn.models.search.estimation.solution import solve
 from sojourn.models.search.fit import fit
@@ -43,11 +46,16 @@ def fit_frames(frames, spec, previous=None, **keys):
     return fit(job, Data(shards_of([as_read(job, frames)]), Silent(), previous=previous))
 
 
-def asker(model, frames):
-    """A function of a question's name and options, which a `FittedModel` answers for these tables."""
+def asker(model, frames, result=None):
+    """A function of a question's name and options, which a `FittedModel` answers for these tables.
+
+    No product has a fitted ξ. Intervals need the `result`.
+    """
+    no_products = pd.DataFrame(columns=["market", "product", "share", "unobserved"])
+    run = SimpleNamespace(result=result, rows=lambda *_: no_products)
     job = job_for(frames, model.encoding.spec)
     given = as_read(job, frames, fitting=False)
-    questions = Questions(model, None).by_name()
+    questions = Questions(model, run).by_name()
     return lambda name, **options: questions[name](given, **options)
 
 
@@ -60,13 +68,15 @@ def rows_and_encoding(frames, spec):
     """The usable rows, and the encoding that they fix."""
     job = job_for(frames, spec)
     rows = Rows.of(job.spec, as_read(job, frames))
-    return rows, fix_encoding(job, lambda table, function: function(rows.tables[table]))
+    return rows, fix_encoding(
+        job, lambda table, function: function(rows.tables[table]), job.spec.outside_option is not False
+    )
 
 
 def encoding_and_shard(frames, spec):
     """The encoding, and all the rows as one shard."""
     rows, encoding = rows_and_encoding(frames, spec)
-    return encoding, Shard.of(encoding, {}, None, rows)
+    return encoding, Shard.of(encoding, None, rows)
 
 
 def solve_frames(frames, spec):

@@ -7,7 +7,9 @@ from scipy import special
 from tests.search.in_process import asker, rows_and_encoding
 
 from sojourn.models.search.fitted import FittedModel
-from sojourn.models.search.predict.economics import market_demands
+from sojourn.models.search.predict.demands import market_demands
+from sojourn.models.search.predict.equilibrium import equilibrium
+from sojourn.models.search.predict.surplus import surplus_change
 from sojourn.schemas.errors import InputError
 
 
@@ -50,7 +52,7 @@ def test_both_price_derivatives_match_differences(two_markets, weight, cost):
 def test_no_firm_gains_by_an_unseen_change_of_an_equilibrium_price(two_markets):
     _, demand = known(two_markets)
     costs = np.linspace(0.2, 1, 5)
-    settled = demand.equilibrium(costs)
+    settled = equilibrium(demand, costs)
 
     def profits(there):
         margins = there.market.columns["price"] - costs
@@ -61,12 +63,13 @@ def test_no_firm_gains_by_an_unseen_change_of_an_equilibrium_price(two_markets):
     np.testing.assert_allclose(settled.market.columns["price"] - settled.markups(), costs, atol=1e-7)
 
 
-def test_surplus_rises_with_a_products_utility_at_the_rate_of_its_sales(two_markets):
+def test_with_full_information_surplus_rises_with_a_products_utility_at_the_rate_of_its_sales(two_markets):
     _, demand = known(two_markets)
+    demand = replace(demand, coefficients=demand.coefficients._replace(power=0.0), full_information=True)
     utility_only = replace(demand, linear=demand.linear * [1, 1, 0])  # then price has one slope for each consumer
     better = replace(utility_only, unobserved=demand.unobserved + 1e-6 * np.eye(5)[2])
     expected = demand.market.weights @ (utility_only.choices.bought[:, 2] / demand.market.demographics["income"][:, 2])
-    assert (better.surplus()[1] - utility_only.surplus()[1]) / 1e-6 == pytest.approx(expected, rel=1e-4)
+    assert surplus_change(utility_only, better, False).net / 1e-6 == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_search_cost_in_money_is_the_price_cut_that_keeps_a_firms_sales(two_markets):
@@ -75,7 +78,7 @@ def test_a_search_cost_in_money_is_the_price_cut_that_keeps_a_firms_sales(two_ma
     farther = demand.with_columns({"distance": demand.market.demographics["distance"] + 1e-4 * own})
     compensated = moved(farther, -1e-4 * own * demand.search_costs()[1, 1])
     lost, left = ((one.shares - demand.shares)[own].sum() for one in (farther, compensated))
-    assert lost / 1e-4 == pytest.approx(demand.cost_effects()[1, 1], rel=1e-3)
+    assert lost / 1e-4 == pytest.approx(demand.cost_effects[1, 1], rel=1e-3)
     assert abs(left) < 1e-3 * abs(lost)
 
 
@@ -124,8 +127,10 @@ def test_under_full_information_the_shares_and_the_surplus_are_those_of_a_logit(
     assert not np.allclose(informed["new_share"], informed["share"], rtol=0.05)
 
     marginal_utility = -2 / demand.market.columns["price"] - demand.market.demographics["income"]
-    in_money = np.log(inclusive) / -np.average(marginal_utility, axis=1, weights=bought)
-    np.testing.assert_allclose(informed["new_surplus"], demand.market.weights @ in_money, rtol=1e-6)
+    before, after = (-np.average(marginal_utility, axis=1, weights=one) for one in (demand.choices.bought, bought))
+    gain = (np.log(inclusive) - demand.choices.log_value) / ((before + after) / 2)
+    np.testing.assert_allclose(informed["gross_surplus_change"], demand.market.weights @ gain, rtol=1e-6)
+    np.testing.assert_allclose(informed["new_surplus"], informed["new_gross_surplus"])
 
 
 @pytest.mark.parametrize(

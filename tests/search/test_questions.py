@@ -5,9 +5,10 @@ import pytest
 from tests.search.in_process import asker, fit_frames, model_of, rows_and_encoding
 
 from sojourn.engine.in_process import shards_of
+from sojourn.models.search.data.shard import Shard
 from sojourn.models.search.encoding.means import column_means
 from sojourn.models.search.fitted import FittedModel
-from sojourn.models.search.predict.economics import market_demands
+from sojourn.models.search.predict.demands import market_demands
 from sojourn.schemas.errors import InputError
 
 SPEC = {"utility": "x + price + colour", "cost": "position + C(page)", "weight": 0.6}
@@ -88,7 +89,7 @@ def test_with_markets_the_means_are_over_products_and_weighted_consumers(two_mar
     consumers["weight"] = consumers["consumer"] / 40
     spec = {"utility": "colour + x:income", "cost": "distance", "demographics": ["income", "distance"]}
     rows, encoding = rows_and_encoding(two_markets, spec | {"instruments": "z0 + z1", "endogenous": []})
-    means = column_means(encoding, shards_of([rows]))
+    means = column_means(encoding, shards_of([rows]), shards_of([Shard.of(encoding, None, rows)]))
     pairs = consumers.merge(markets)
     weights = pairs["weight"] / pairs.groupby(["market", "product"])["weight"].transform("sum")
     assert means["spec.utility"] == pytest.approx(

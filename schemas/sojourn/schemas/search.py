@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from sojourn.schemas.job import Bootstrap, Fit, Job, Names, Section
+from sojourn.schemas.job import Bootstrap, Fit, Job, Names, Section, later_key
 
 CostFunction = Literal["linear", "exp", "log_expm1"]
 Method = Literal["exact", "quadrature", "enumeration", "closed_form", "simulation"]
@@ -31,10 +31,17 @@ class SearchSpec(Section):
     `options`, and is 0.5 with shares alone."""
     at_least_one_search: bool = False
     """Whether `options` holds only customers who searched some firm."""
+    outside_option: bool | None = later_key()
+    """Whether a customer can buy nothing. Left out, it is false if `options` is given alone and every search in it ends
+    in a purchase, and true otherwise. If it is set to false, searches with no purchase are set aside."""
     random_utility: Names = []
     """Terms of `utility` whose coefficients are normally distributed over customers."""
     random_cost: Names = []
     """The same for terms of `cost`."""
+    price_coefficient: Literal["normal", "lognormal"] | None = later_key()
+    """The distribution of the random coefficient of price; left out, `normal`. A lognormal one has one sign for all."""
+    random_by: Literal["search", "customer"] | None = later_key()
+    """What draws its own random coefficients; left out, each `search`. A `customer` keeps them across searches."""
     demographics: Names = []
     """With `markets`, the formulas' columns that describe a customer. They come from `consumers` and `options`."""
     instruments: str | None = None
@@ -64,6 +71,8 @@ class SearchSpec(Section):
     def _check_combinations(self) -> Self:
         if self.cost is None and (self.weight is not None or self.random_cost):
             raise ValueError("`weight` and `random_cost` describe search, so add `cost` or remove them")
+        if self.random_by == "customer" and not (self.random_utility or self.random_cost):
+            raise ValueError("`random_by` is for random coefficients, so add `random_utility` or remove it")
         if self.cluster and self.errors == "classical":
             raise ValueError('errors cannot be both "classical" and clustered; remove `errors` or `cluster`')
         return self

@@ -51,6 +51,17 @@ def posterior(solution: Solution, replicates: Floats | None) -> xr.DataTree:
     return posterior_tree(xr.Dataset(arrays, coords, {"draws": kind}))
 
 
+def posterior_entries(encoding: Encoding, tree: xr.DataTree) -> Floats:
+    """The draws of posterior.nc, with shape (draws, `Encoding.all_labels`) and the weight as −log(1 − w)."""
+    draws = tree["posterior"].to_dataset().isel(chain=0)
+    columns = {}
+    for parameter in dict.fromkeys(parameter for parameter, _ in encoding.all_labels):
+        values = draws[parameter].to_numpy()
+        # Terms are stored in the order of the labels.
+        columns[parameter] = iter([-np.log1p(-values)] if parameter == "weight" else values.T)
+    return np.column_stack([next(columns[parameter]) for parameter, _ in encoding.all_labels])
+
+
 def to_user_scale(encoding: Encoding, entries: Floats) -> Floats:
     """Coefficients within their ranges, and the weight as w. The last axis follows `Encoding.all_labels`."""
     parameters = pd.Index([parameter for parameter, _ in encoding.all_labels])

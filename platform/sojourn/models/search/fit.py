@@ -1,22 +1,19 @@
 """The fit of the search model from end to end, after section 3.2 of the paper."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
 
-import pandas as pd
 from scipy import stats
 
 from sojourn.modelling.cost import Cost, between
 from sojourn.modelling.cost import Rows as RowCounts
-from sojourn.modelling.holdout import Holdout, check_split
+from sojourn.modelling.holdout import Holdout
 from sojourn.modelling.model import Data, Result
 from sojourn.modelling.shards import Shards
-from sojourn.modelling.summary import Estimator, Sizes, of_optimum
+from sojourn.modelling.summary import Estimator, of_optimum
 from sojourn.models.search.data.shard import DataStatistics, Shard, kept_shards
-from sojourn.models.search.encoding.encoding import Encoding, fix_encoding
+from sojourn.models.search.encoding.encoding import Encoding
 from sojourn.models.search.encoding.means import column_means
 from sojourn.models.search.estimates import estimates_table, posterior, start_values
 from sojourn.models.search.estimation.covariance import with_covariance
@@ -26,60 +23,46 @@ from sojourn.models.search.evaluate.baselines import compare, fit_baselines, sco
 from sojourn.models.search.evaluate.holdout import score_holdout, with_known_levels
 from sojourn.models.search.fitted import PRODUCTS_TABLE, Fitted, FittedModel, SearchSummary
 from sojourn.models.search.inputs.rows import Rows
+from sojourn.models.search.inputs.split import Split, split_and_encoded
 from sojourn.models.search.predict.averages import average_economics
+from sojourn.models.search.predict.linearisation import Linearisation
 from sojourn.models.search.warnings import fit_warnings
-from sojourn.schemas.errors import InputError
 from sojourn.schemas.search import SearchJob
 from sojourn.statistics.arrays import Floats
-
-R = TypeVar("R")
-NO_HOLDOUT_OF_SHARES = (
-    "Shares alone have no holdout, so all the data are fitted and nothing is scored. "
-    "Remove holdout.fraction, or add [input.options]."
-)
-
-
-class _Split(NamedTuple):
-    """The input, split into the rows to fit and those held out. Both have all the markets."""
-
-    fitted: Shards[Rows]
-    held_out: Shards[Rows]
-    counts: dict[str, int]  # of the fitted rows
-    sizes: Sizes  # in searches; with shares alone, in products in markets
-    warnings: list[str]
 
 
 def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
     """Estimate the model, compare it with simpler ones, work out what it implies, and score the holdout."""
-    split = _split(job, data)
-    rows = split.fitted
-    searches = split.counts.get("searches", 0)
-    encoding = fix_encoding(job, partial(_table_total, rows))
+    with split_and_encoded(job, data) as (split, encoding):
+        rows = split.fitted
+        searches = split.counts.get("searches", 0)
+        with kept_shards(encoding, rows) as (shards, statistics):
+            solution, profile = _solve_and_profile(job, data, encoding, shards, statistics)
+            replicates = _bootstrap_replicates(job, solution, shards)
+            means = column_means(encoding, rows, shards)
+        baselines = fit_baselines(encoding, rows) if job.fit.compare and encoding.cost else {}
+        summary = _summary(job, split, solution, profile, statistics, replicates)
+        draws = posterior(solution, replicates)
 
-    with kept_shards(encoding, rows) as (shards, statistics):
-        solution, profile = _solve_and_profile(job, data, encoding, shards, statistics)
-        replicates = _bootstrap_replicates(job, solution, shards)
-    baselines = fit_baselines(encoding, rows) if job.fit.compare and encoding.cost else {}
-    summary = _summary(job, split, solution, profile, statistics, replicates)
+        with data.progress.task("Working out what the fit implies"):
+            model = replace(FittedModel.of(solution), encoding=replace(encoding, means=means))
+            plane = Linearisation.of(model, draws, solution.converged)
+            if economics := average_economics(model, rows, searches, PRODUCTS_TABLE, plane):
+                summary["economics"] = economics
+                model = replace(model, unobserved=economics.get("unobserved") or 0.0)
+            comparisons = compare(model, profile, baselines, rows, searches)
 
-    with data.progress.task("Working out what the fit implies"):
-        model = replace(FittedModel.of(solution), encoding=replace(encoding, means=column_means(encoding, rows)))
-        if economics := average_economics(model, rows, searches, save_as=PRODUCTS_TABLE):
-            summary["economics"] = economics
-            model = replace(model, unobserved=economics.get("unobserved") or 0.0)
-        comparisons = compare(model, profile, baselines, rows, searches)
-
-        holdout: Holdout = {}
-        if searches and job.holdout.fraction:
-            scorable = split.held_out.derive(partial(with_known_levels, encoding))
-            summary["searches_held_out"] = split.sizes.held_out
-            summary["searches_scored"] = scorable.total(Rows.counts)["searches"]
-            if scored := summary["searches_scored"]:
-                holdout = score_holdout(model, scored_baselines(profile, baselines), scorable, scored)
+            holdout: Holdout = {}
+            if searches and job.holdout.fraction:
+                with split.held_out.derive(partial(with_known_levels, encoding)).kept() as scorable:
+                    summary["searches_held_out"] = split.sizes.held_out
+                    summary["searches_scored"] = scorable.total(Rows.counts)["searches"]
+                    if scored := summary["searches_scored"]:
+                        holdout = score_holdout(model, scored_baselines(profile, baselines), scorable, scored)
 
     return Result(
         estimates=estimates_table(solution, replicates),
-        posterior=posterior(solution, replicates),
+        posterior=draws,
         fit=summary,
         holdout=holdout,
         warnings=split.warnings + fit_warnings(job, solution, summary),
@@ -89,9 +72,7 @@ def fit(job: SearchJob, data: Data) -> Result[SearchSummary]:
 
 def dry_run(job: SearchJob, data: Data) -> list[str]:
     """Raise and warn as `fit` would before it optimises."""
-    split = _split(job, data)
-    encoding = fix_encoding(job, partial(_table_total, split.fitted))
-    with kept_shards(encoding, split.fitted):
+    with split_and_encoded(job, data) as (split, encoding), kept_shards(encoding, split.fitted):
         return split.warnings
 
 
@@ -107,39 +88,7 @@ def cost(job: SearchJob, rows: RowCounts) -> Cost:
     comparisons = 7 if job.fit.compare and spec.cost is not None else 0
     fits = 2 + job.fit.starts + comparisons + job.bootstrap.replicates / 2
     seconds_each = between(20e-6, 100e-6) if spec.cost else between(1e-6, 10e-6)  # more at a high weight
-    return Cost(choices * fits * seconds_each, 300 * sum(rows.values()))
-
-
-def _split(job: SearchJob, data: Data) -> _Split:
-    rows = data.shards.derive(partial(Rows.of, job.spec))
-    part = partial(Rows.split, fraction=job.holdout.fraction, seed=job.seed)
-    fitted = rows.derive(partial(part, held_out=False))
-    held_out = rows.derive(partial(part, held_out=True))
-    counts = fitted.total(Rows.counts)
-    if "searches" not in counts:
-        warnings = [NO_HOLDOUT_OF_SHARES] if job.holdout.fraction else []
-        return _Split(
-            fitted, held_out, counts, Sizes("products in markets", counts["products_in_markets"], 0), warnings
-        )
-
-    searches_held_out = held_out.total(Rows.counts)["searches"] if job.holdout.fraction else 0
-    sizes = Sizes("searches", counts["searches"], searches_held_out)
-    try:
-        warnings = check_split(job.holdout.fraction, sizes)
-    except InputError as error:
-        hint = 'The holdout takes whole customers, so leave out the column "customer" if it does not tell people apart.'
-        raise InputError(f"{error} {hint}") from None
-    if not sizes.fitted:
-        raise InputError("No search is left to fit. See what `sojourn etl` sets aside.")
-    return _Split(fitted, held_out, counts, sizes, warnings)
-
-
-def _table_total(rows: Shards[Rows], table: str, function: Callable[[pd.DataFrame], R]) -> R:
-    return rows.total(partial(_of_table, table, function))
-
-
-def _of_table(table: str, function: Callable[[pd.DataFrame], R], rows: Rows) -> R:
-    return function(rows.tables[table])
+    return Cost(choices * fits * seconds_each, 450 * sum(rows.values()))
 
 
 def _solve_and_profile(
@@ -170,7 +119,7 @@ def _bootstrap_replicates(job: SearchJob, solution: Solution, shards: Shards[Sha
 
 def _summary(
     job: SearchJob,
-    split: _Split,
+    split: Split,
     solution: Solution,
     profile: Profile,
     statistics: DataStatistics,
@@ -200,6 +149,8 @@ def _summary(
         summary["weight_tests"] = weight_tests(solution, profile)
     if statistics.first_stage_f:
         summary["first_stage_f"] = statistics.first_stage_f
+    if not encoding.outside_option:
+        summary["outside_option"] = False
     for name in ("markets", "products_in_markets", "searches", "purchases"):
         if name in split.counts:
             summary[name] = split.counts[name]

@@ -53,10 +53,17 @@ class Economics(TypedDict, total=False):
     negative_cost: float | None  # the share of the marginal costs that are negative
     weighted_elasticity: float | None  # weighted by sales, as is the next
     weighted_elasticity_fixed_sets: float | None
-    gross_surplus: float | None  # a mean over the markets, as is the next
+    gross_surplus: float | None  # a mean over the markets, as are the next two
     surplus: float | None
+    like_high_prices: float | None  # the share of consumers whose price effect is 0 or more, unless it is negligible
     cost_effects: dict[str, float]  # by term of cost: the derivative of a firm's log sales
     search_costs: dict[str, float]  # by term of cost: the price cut that makes up for one more unit
+    intervals: dict[str, list[float]]  # of 95%, by the name of a mean or by its `term_key`
+
+
+def term_key(name: str, term: str) -> str:
+    """What `Economics.intervals` calls a mean that is given by term."""
+    return f"{name} {term}"
 
 
 class EstimateColumns(TypedDict):
@@ -124,6 +131,7 @@ class SearchSummary(FitSummary):
     replicates: NotRequired[int]
     weight_tests: NotRequired[dict[str, ChiSquaredTest]]
     first_stage_f: NotRequired[dict[str, float]]
+    outside_option: NotRequired[bool]  # only if it is false
     markets: NotRequired[int]
     products_in_markets: NotRequired[int]
     searches: NotRequired[int]

@@ -4,7 +4,8 @@ from sojourn.modelling.model import Model
 from sojourn.models.search.draft import draft
 from sojourn.models.search.evaluate.holdout import outcomes, validation_losses
 from sojourn.models.search.fit import cost, dry_run, fit
-from sojourn.models.search.inputs.tables import count, screen, tables
+from sojourn.models.search.inputs.screen import screen
+from sojourn.models.search.inputs.tables import count, tables
 from sojourn.models.search.predict.questions import predictor
 from sojourn.models.search.report.report import report
 from sojourn.models.search.simulate import simulate

@@ -15,6 +15,7 @@ from sojourn.models.search.data.market import Market
 from sojourn.models.search.encoding.designs import COST, UTILITY
 from sojourn.models.search.encoding.encoding import Coefficients, Encoding, power_of
 from sojourn.models.search.predict.economics import MarketDemand
+from sojourn.models.search.predict.equilibrium import equilibrium
 from sojourn.schemas.search import SearchSpec
 from sojourn.statistics.arrays import Flags, Floats, Integers
 from sojourn.statistics.streams import generator
@@ -131,13 +132,15 @@ def _market(number: int, searches: int, firms: int, weight: float, rng: Generato
     )
     none = np.empty(0)
     truth = Coefficients(utility=none, utility_sd=none, cost=_true_values("cost"), cost_sd=none, power=power_of(weight))
-    demand = MarketDemand(market, truth, _true_values("utility"), unobserved).equilibrium(marginal_cost)
+    demand = equilibrium(MarketDemand(market, truth, _true_values("utility"), unobserved), marginal_cost)
+    assert demand is not None
 
     searchers = rng.integers(CONSUMERS, size=searches)
     search_costs, _ = market.costs(truth)
     searched, bought = choose(demand.utility[searchers], search_costs[searchers], weight, rng)
 
-    products = {column: demand.market.columns[column] for column in ("market", "product", "quality", "price")}
+    products = {column: demand.market.columns[column] for column in ("market", "product", "quality")}
+    products["price"] = demand.price
     consumers = {
         "market": name,
         "consumer": np.arange(CONSUMERS).repeat(firms),

@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sojourn.modelling.shards import Shards
 from sojourn.models.search.data.draws import Hashes, bootstrap_weights, hashes_of
 from sojourn.models.search.encoding.designs import design_columns
 from sojourn.models.search.encoding.encoding import Encoding
+from sojourn.models.search.estimation.least_squares import fixed_effects
+from sojourn.models.search.inputs.rows import Rows
 from sojourn.schemas.tables import place
 from sojourn.statistics.arrays import Floats
+from sojourn.statistics.moments import Moments
 
 AbsorbedLevels = dict[str, list[str | float]]  # each absorbed column's values, in order
 
@@ -72,8 +76,40 @@ class Regression:
         return CrossProducts(weighted @ self.instruments, weighted @ self.terms, len(self.terms))
 
 
+class AbsorbedEffects(NamedTuple):
+    """The fixed effects of `spec.absorb` in the regression's columns [X Z], over all shards."""
+
+    levels: AbsorbedLevels
+    gram: sparse.csr_array  # D'D
+    of_columns: Floats  # (levels, columns)
+    raw_moments: Moments  # of the columns before the effects are taken out
+
+    @classmethod
+    def of(cls, encoding: Encoding, rows: Shards[Rows]) -> Self | None:
+        """The effects, or None for a model that absorbs none."""
+        if not encoding.spec.absorb or encoding.source == "options":
+            return None
+        found = rows.total(partial(_absorbed_levels, encoding.spec.absorb))
+        levels = {name: sorted(values) for name, values in found.items()}
+        gram, sums_by_level, raw_moments = rows.total(partial(_absorbed_sums, encoding, levels))
+        return cls(levels, gram, fixed_effects(gram, sums_by_level), raw_moments)
+
+
 def instrument_matrix(encoding: Encoding, markets: pd.DataFrame) -> Floats:
     """The instruments Z, with shape (products, exogenous terms + excluded instruments)."""
     exogenous = design_columns(encoding.utility, encoding.exogenous, markets, len(markets))
     excluded = design_columns(encoding.instruments, encoding.excluded, markets, len(markets))
     return np.hstack([exogenous, excluded])
+
+
+def _absorbed_levels(names: list[str], rows: Rows) -> dict[str, set[str | float]]:
+    return {name: set(pd.unique(rows.tables["markets"][name])) for name in names}
+
+
+def _absorbed_sums(
+    encoding: Encoding, absorbed: AbsorbedLevels, rows: Rows
+) -> tuple[sparse.csr_array, Floats, Moments]:
+    """D'D, D'[X Z], and the moments of [X Z] before anything is absorbed."""
+    regression = Regression.of(encoding, absorbed, rows.tables["markets"])
+    dummies = regression.dummies
+    return dummies.T @ dummies, dummies.T @ regression.columns, Moments.of(regression.columns)

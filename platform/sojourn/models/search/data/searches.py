@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sojourn.models.search.data.draws import Hashes, digital_shifts, hashes_of
 from sojourn.models.search.encoding.encoding import Encoding
-from sojourn.models.search.inputs.rows import PRODUCT_ROW, SEARCH_NUMBER, offsets_of, search_ids
+from sojourn.models.search.inputs.rows import PRODUCT_ROW, SEARCH_NUMBER, customers, offsets_of, search_ids
 from sojourn.schemas.tables import place
 from sojourn.statistics.arrays import Flags, Floats, Integers
 
@@ -27,7 +28,8 @@ class Searches:
     bought: Flags  # (options,)
     product: Integers  # (options,) rows of the shard's markets; empty if it has none
     shifts: Integers  # (searches, random coefficients) of each search's quasi-random draws
-    clusters: Hashes  # (searches,)
+    clusters: Hashes  # one for each term of the likelihood: a search, or with `panel` a customer
+    panel: sparse.csr_array | None  # (customers, searches) ones, if random coefficients stay with a customer
 
     @classmethod
     def of(cls, encoding: Encoding, options: pd.DataFrame) -> Self:
@@ -37,9 +39,15 @@ class Searches:
         first_rows = options.iloc[search_bounds[:-1]]
         hashes = hashes_of(search_ids(first_rows), encoding.seed)
         has_markets = PRODUCT_ROW in options
+        is_panel = encoding.spec.random_by == "customer" and "customer" in options
+        if is_panel:
+            hashes = hashes_of(_panel_ids(first_rows), encoding.seed)
         clusters = hashes
         if encoding.spec.cluster in options and not has_markets:
             clusters = hashes_of(first_rows[encoding.spec.cluster], encoding.seed)
+        panel = None
+        if is_panel:
+            panel, clusters = _panel(hashes, clusters)
 
         matrix = partial(encoding.matrix, data=options, rows=len(options), place=partial(place, options))
         costs = matrix(encoding.cost, encoding.nonlinear["cost"])
@@ -54,10 +62,11 @@ class Searches:
             product=options[PRODUCT_ROW].to_numpy(np.int64) if has_markets else np.empty(0, np.int64),
             shifts=digital_shifts(hashes, encoding.random_dimensions),
             clusters=clusters,
+            panel=panel,
         )
 
     def __len__(self) -> int:
-        return len(self.clusters)
+        return len(self.shifts)
 
     @property
     def row_offsets(self) -> Integers:
@@ -67,6 +76,19 @@ class Searches:
     def to_options(self, by_firm: Floats) -> Floats:
         """Each firm's value, repeated for each of its options."""
         return np.repeat(by_firm, np.diff(self.option_offsets))
+
+
+def _panel_ids(first_rows: pd.DataFrame) -> pd.Series:
+    """Who keeps one draw of the random coefficients. Shards hold whole markets, so a customer is new in each."""
+    ids = customers(first_rows)
+    return first_rows["market"] + "/" + ids if PRODUCT_ROW in first_rows else ids
+
+
+def _panel(customer: Hashes, cluster: Hashes) -> tuple[sparse.csr_array, Hashes]:
+    """The matrix that sums each customer's searches, and each customer's cluster."""
+    distinct, row = np.unique(np.column_stack([cluster, customer]), axis=0, return_inverse=True)
+    count = len(customer)
+    return sparse.csr_array((np.ones(count), (row, np.arange(count))), shape=(len(distinct), count)), distinct[:, 0]
 
 
 def _outcome(options: pd.DataFrame, name: str) -> Flags:

@@ -7,17 +7,16 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from sojourn.modelling.shards import Shards
-from sojourn.models.search.data.market import Market, markets_of
-from sojourn.models.search.data.regression import AbsorbedLevels, CrossProducts, Regression
+from sojourn.models.search.data.market import Market
+from sojourn.models.search.data.markets import markets_of
+from sojourn.models.search.data.regression import AbsorbedEffects, CrossProducts, Regression
 from sojourn.models.search.data.searches import Searches
 from sojourn.models.search.encoding.designs import COST, INSTRUMENTS, UTILITY
 from sojourn.models.search.encoding.encoding import Encoding, Label
 from sojourn.models.search.estimation.identification import first_stage_f, require_independent, require_not_absorbed
-from sojourn.models.search.estimation.least_squares import fixed_effects
 from sojourn.models.search.inputs.rows import Rows
 from sojourn.statistics.arrays import Floats
 from sojourn.statistics.mapreduce import add_up
@@ -33,14 +32,14 @@ class Shard:
     regression: Regression | None
 
     @classmethod
-    def of(cls, encoding: Encoding, absorbed: AbsorbedLevels, column_effects: Floats | None, rows: Rows) -> Self:
-        """The arrays of these rows. `column_effects` are the fixed effects to take out of the regression's columns."""
+    def of(cls, encoding: Encoding, absorbed: AbsorbedEffects | None, rows: Rows) -> Self:
+        """The arrays of these rows, with the `absorbed` effects taken out of the regression's columns."""
         searches = None if encoding.source == "markets" else Searches.of(encoding, rows.tables["options"])
         if encoding.source == "options":
             return cls(searches, [], None)
-        regression = Regression.of(encoding, absorbed, rows.tables["markets"])
-        if column_effects is not None:
-            regression = regression.demeaned(column_effects)
+        regression = Regression.of(encoding, absorbed.levels if absorbed else {}, rows.tables["markets"])
+        if absorbed:
+            regression = regression.demeaned(absorbed.of_columns)
         return cls(searches, list(markets_of(encoding, rows)), regression)
 
     def with_offset(self, effects: Floats) -> Self:
@@ -75,21 +74,14 @@ class _ShardSums(NamedTuple):
 @contextmanager
 def kept_shards(encoding: Encoding, rows: Shards[Rows]) -> Iterator[tuple[Shards[Shard], DataStatistics]]:
     """The shards, kept on the workers, and their statistics. Collinear terms and instruments are refused."""
-    absorbed: AbsorbedLevels = {}
-    gram = column_effects = raw_moments = None
-    if encoding.spec.absorb and encoding.source != "options":
-        levels = rows.total(partial(_absorbed_levels, encoding.spec.absorb))
-        absorbed = {name: sorted(found) for name, found in levels.items()}
-        gram, sums_by_level, raw_moments = rows.total(partial(_absorbed_sums, encoding, absorbed))
-        column_effects = fixed_effects(gram, sums_by_level)
-
-    with rows.derive(partial(Shard.of, encoding, absorbed, column_effects)).kept() as shards:
+    absorbed = AbsorbedEffects.of(encoding, rows)
+    with rows.derive(partial(Shard.of, encoding, absorbed)).kept() as shards:
         sums = shards.total(_shard_sums)
         first_stage = {}
         if sums.regression:
-            _check_regression(encoding, sums.regression, raw_moments)
+            _check_regression(encoding, sums.regression, absorbed.raw_moments if absorbed else None)
             squares = np.diag(sums.regression.terms.about(np.zeros(len(encoding.linear))).products)
-            effects = sum(len(found) for found in absorbed.values())
+            effects = len(absorbed.of_columns) if absorbed else 0
             first_stage = first_stage_f(encoding, sums.regression.cross_products, squares, effects)
         require_independent(encoding, UTILITY, encoding.nonlinear["utility"], sums.nonlinear["utility"])
         require_independent(encoding, COST, encoding.nonlinear["cost"], sums.nonlinear["cost"])
@@ -99,20 +91,7 @@ def kept_shards(encoding: Encoding, rows: Shards[Rows]) -> Iterator[tuple[Shards
             for term, mean, sd in zip(encoding.nonlinear[parameter], moments.mean, moments.sd, strict=True):
                 mean_and_sd[parameter, term] = (mean, sd)
         search_rate = 0.5 if encoding.source == "markets" else sums.firms_searched / max(sums.firms_on_offer, 1)
-        yield shards, DataStatistics(mean_and_sd, search_rate, gram, first_stage)
-
-
-def _absorbed_levels(names: list[str], rows: Rows) -> dict[str, set[str | float]]:
-    return {name: set(pd.unique(rows.tables["markets"][name])) for name in names}
-
-
-def _absorbed_sums(
-    encoding: Encoding, absorbed: AbsorbedLevels, rows: Rows
-) -> tuple[sparse.csr_array, Floats, Moments]:
-    """D'D, D'[X Z], and the moments of [X Z] before anything is absorbed."""
-    regression = Regression.of(encoding, absorbed, rows.tables["markets"])
-    dummies = regression.dummies
-    return dummies.T @ dummies, dummies.T @ regression.columns, Moments.of(regression.columns)
+        yield shards, DataStatistics(mean_and_sd, search_rate, absorbed.gram if absorbed else None, first_stage)
 
 
 def _shard_sums(shard: Shard) -> _ShardSums:

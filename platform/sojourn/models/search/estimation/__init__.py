@@ -4,6 +4,7 @@ The model:
     likelihood.py       the likelihood of individual searches, and its gradient
     consideration.py    the sum over sets of firms, which the kernels compute
     choices.py          purchase probabilities in one market, and their derivatives
+    forced_choice.py    the model with no outside option
     inversion.py        the mean utilities that match a market's shares
     gmm.py              the GMM criterion for shares alone, and the variance of its moments
     least_squares.py    the linear algebra of the regression of mean utility

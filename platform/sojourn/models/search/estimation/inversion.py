@@ -8,6 +8,7 @@ from scipy import special
 
 from sojourn.models.search.data.market import Market
 from sojourn.models.search.encoding.encoding import Coefficients, Encoding
+from sojourn.models.search.encoding.tastes import Tastes
 from sojourn.models.search.estimation.choices import Choices, LogitChoices, SearchChoices
 from sojourn.models.search.estimation.consideration import Summation
 from sojourn.statistics.arrays import Floats
@@ -36,13 +37,15 @@ def invert_markets(encoding: Encoding, markets: Sequence[Market], point: Floats)
     )
 
 
-def invert(encoding: Encoding, market: Market, coefficients: Coefficients) -> Inversion:
+def invert(encoding: Encoding, market: Market, coefficients: Coefficients, shares: Floats | None = None) -> Inversion:
     """One market's inversion, by Newton's method on the log odds, which a plain logit makes linear.
 
     The shares are the gradient of a convex function of δ at every weight, so their Jacobian is positive definite and
     a short enough step always lowers the error. The usual contraction is proven only for weights up to ½.
+    By default the `shares` are those observed.
     """
-    shares = market.columns["share"]
+    if shares is None:
+        shares = market.columns["share"]
     weights = market.weights
     individual = market.individual_utility(coefficients)
     cost = cost_derivative = None
@@ -68,7 +71,7 @@ def invert(encoding: Encoding, market: Market, coefficients: Coefficients) -> In
     mean_utility, choices, share_jacobian = found
 
     # The implicit function theorem needs the derivative of the shares in each entry of the optimiser's vector.
-    derivatives = [choices.along_utility(direction) for direction in _utility_directions(market)]
+    derivatives = [choices.along_utility(direction) for direction in _utility_directions(market, coefficients)]
     if cost is not None and cost_derivative is not None:
         for direction in _cost_directions(encoding, market):
             if isinstance(choices, SearchChoices):
@@ -137,11 +140,15 @@ def _newton(
     return None
 
 
-def _utility_directions(market: Market) -> Iterator[Floats]:
+def _utility_directions(market: Market, coefficients: Coefficients) -> Iterator[Floats]:
     """The derivative of the utilities in each nonlinear coefficient of utility, then in each standard deviation."""
-    yield from np.moveaxis(market.utility_terms, 2, 0)
+    encoding = market.encoding
+    tastes = Tastes.of(encoding, coefficients, market.nodes)
+    for name, term in zip(encoding.nonlinear_utility, np.moveaxis(market.utility_terms, 2, 0), strict=True):
+        is_lognormal = name == encoding.lognormal
+        yield term * (1 + tastes.by_mean[:, None]) if is_lognormal and tastes.by_mean is not None else term
     for number, term in enumerate(np.moveaxis(market.random_terms, 2, 0)):
-        yield term * market.nodes[:, [number]]
+        yield term * tastes.by_sd[:, [number]]
 
 
 def _cost_directions(encoding: Encoding, market: Market) -> Iterator[Floats]:

@@ -7,7 +7,8 @@ Given its random coefficients, a search that visits the set of firms S and buys 
 
 where X_S = 1 + Σ exp(δ_k) over the products of the firms in S, and δ_j = 0 for no purchase. D is the sum of the first
 numerator over all sets: `consideration.py` has the kernels of `sojourn.kernels.search` compute it. The probability is
-averaged over quasi-random draws of the coefficients (equation 22), and its logs are summed (equation 23).
+averaged over quasi-random draws of the coefficients (equation 22), and its logs are summed (equation 23). If the
+coefficients stay with a customer, it is the product over the customer's searches that is averaged.
 
 With market shares too, mean utility is inverted from the shares at every point (equation 24; see `inversion.py`).
 """
@@ -24,8 +25,11 @@ from sojourn.kernels.search.products import inclusive_values
 from sojourn.models.search.data.draws import bootstrap_weights, sobol_normals
 from sojourn.models.search.data.searches import Searches
 from sojourn.models.search.data.shard import Shard
+from sojourn.models.search.encoding.costs import cost_and_derivative
 from sojourn.models.search.encoding.encoding import Coefficients, Encoding
+from sojourn.models.search.encoding.tastes import Tastes
 from sojourn.models.search.estimation.consideration import Summation
+from sojourn.models.search.estimation.forced_choice import lift
 from sojourn.models.search.estimation.inversion import invert_markets
 from sojourn.statistics.arrays import Floats, Integers
 from sojourn.statistics.mapreduce import MapReduce, summed
@@ -40,6 +44,7 @@ class Draw(NamedTuple):
     within_firm: Floats  # (options,) the probability of each, given that its firm sells
     cost_derivative: Floats  # (firms,) κ′
     nodes: Floats  # (searches, random coefficients)
+    tastes: Tastes  # of each search
 
 
 def log_likelihood(encoding: Encoding, replicate: int, point: Floats) -> MapReduce[Shard, Evaluation]:
@@ -75,14 +80,18 @@ def search_scores(
 ) -> tuple[Floats, Floats]:
     """Each search's log likelihood, and its gradient in the optimiser's vector: shapes (searches,) and (searches, k).
 
+    If random coefficients stay with a customer, there is a row for each customer instead.
     With markets, `mean_utility` is that of each of their products, and `mean_jacobian` is its Jacobian.
     """
-    log_sum = np.full(len(searches), -np.inf)
-    scores = np.zeros((len(searches), len(encoding.labels)))
+    log_sum = np.full(len(searches.clusters), -np.inf)
+    scores = np.zeros((len(searches.clusters), len(encoding.labels)))
     option_jacobian = None if mean_jacobian is None else mean_jacobian[searches.product]
     count = 0
     for draw in coefficient_draws(encoding, searches, coefficients, mean_utility):
         value, gradient = _conditional_scores(encoding, searches, coefficients.power, draw, option_jacobian)
+        if searches.panel is not None:
+            value = searches.panel @ value
+            gradient = searches.panel @ gradient
         log_sum = np.logaddexp(log_sum, value)
         scores += np.exp(value - log_sum)[:, None] * (gradient - scores)  # a running mean, weighted by likelihood
         count += 1
@@ -97,20 +106,22 @@ def coefficient_draws(
     if mean_utility is not None:
         fixed_utility = fixed_utility + mean_utility[searches.product]
     fixed_index = searches.cost_terms @ coefficients.cost
-    tastes = len(coefficients.utility_sd)
-    dimensions = tastes + len(coefficients.cost_sd)
+    first_cost = len(coefficients.utility_sd)
+    dimensions = first_cost + len(coefficients.cost_sd)
     if not dimensions:
-        yield _draw(encoding, searches, fixed_utility, fixed_index, np.empty((len(searches), 0)))
+        nodes = np.empty((len(searches), 0))
+        yield _draw(encoding, searches, fixed_utility, fixed_index, nodes, Tastes(nodes, nodes, None))
         return
 
     random_cost_terms = searches.cost_terms[:, encoding.random_cost_positions]
     for number in range(encoding.spec.draws):
         nodes = sobol_normals(searches.shifts, encoding.spec.draws, number)[:, :dimensions]
-        by_option = np.repeat(nodes[:, :tastes] * coefficients.utility_sd, np.diff(searches.row_offsets), axis=0)
-        by_firm = np.repeat(nodes[:, tastes:] * coefficients.cost_sd, np.diff(searches.firm_offsets), axis=0)
+        tastes = Tastes.of(encoding, coefficients, nodes)
+        by_option = np.repeat(tastes.deviations, np.diff(searches.row_offsets), axis=0)
+        by_firm = np.repeat(nodes[:, first_cost:] * coefficients.cost_sd, np.diff(searches.firm_offsets), axis=0)
         utility = fixed_utility + np.einsum("jk,jk->j", searches.random_terms, by_option)
         cost_index = fixed_index + np.einsum("fk,fk->f", random_cost_terms, by_firm)
-        yield _draw(encoding, searches, utility, cost_index, nodes)
+        yield _draw(encoding, searches, utility, cost_index, nodes, tastes)
 
 
 def logit_given_sets(searches: Searches, inclusive_value: Floats, in_set: Floats) -> tuple[Floats, Floats]:
@@ -120,10 +131,18 @@ def logit_given_sets(searches: Searches, inclusive_value: Floats, in_set: Floats
     return np.log1p(total), exp_value / np.repeat(1 + total, np.diff(searches.firm_offsets))
 
 
-def _draw(encoding: Encoding, searches: Searches, utility: Floats, cost_index: Floats, nodes: Floats) -> Draw:
+def _draw(
+    encoding: Encoding, searches: Searches, utility: Floats, cost_index: Floats, nodes: Floats, tastes: Tastes
+) -> Draw:
+    if not encoding.outside_option:
+        bounds = searches.row_offsets
+        worst = np.minimum.reduceat(utility, bounds[:-1])
+        best = np.maximum.reduceat(utility, bounds[:-1])
+        utility = utility + np.repeat(lift(worst, best), np.diff(bounds))
     inclusive_value, within_firm = inclusive_values(searches.option_offsets, utility)
-    cost, cost_derivative = encoding.cost_function(cost_index)
-    return Draw(Firms(searches.firm_offsets, inclusive_value, cost), utility, within_firm, cost_derivative, nodes)
+    cost, cost_derivative = cost_and_derivative(encoding.spec.cost_function, cost_index)
+    firms = Firms(searches.firm_offsets, inclusive_value, cost)
+    return Draw(firms, utility, within_firm, cost_derivative, nodes, tastes)
 
 
 def _conditional_scores(
@@ -131,7 +150,7 @@ def _conditional_scores(
 ) -> tuple[Floats, Floats]:
     """At one draw, log P(S, j) = δ_j + (a − 1) log X_S − Σ_{f∈S} c_f − log D for each search, and its gradient."""
     firms = draw.firms
-    tastes = searches.random_terms.shape[1]
+    first_cost = searches.random_terms.shape[1]
     has_sets = encoding.cost or encoding.observed_sets
     in_set = searches.searched if has_sets else np.ones(len(searches.searched))
     log_x, firm_sells = logit_given_sets(searches, firms.value, in_set)
@@ -141,19 +160,21 @@ def _conditional_scores(
     search_gradients = []  # in the cost coefficients, their standard deviations, and the weight
     if encoding.cost:
         is_weight_fixed = encoding.weight is not None
-        means = Summation.of(encoding).normaliser(firms, power, encoding.spec.at_least_one_search, is_weight_fixed)
+        means = Summation.of(encoding).normaliser(firms, power, encoding.nonempty, is_weight_fixed)
         value -= np.add.reduceat(firms.cost * in_set, searches.firm_offsets[:-1]) + means.log_total
         by_inclusive_value -= power * means.bought
         by_cost_index = _group_sums((means.searched - in_set) * draw.cost_derivative, searches.firm_offsets)
         by_cost = by_cost_index @ searches.cost_terms
-        search_gradients = [by_cost, by_cost[:, encoding.random_cost_positions] * draw.nodes[:, tastes:]]
+        search_gradients = [by_cost, by_cost[:, encoding.random_cost_positions] * draw.nodes[:, first_cost:]]
         if not is_weight_fixed:
             search_gradients.append((log_x - means.log_value) * (1 + power))
 
     by_option = searches.bought + draw.within_firm * searches.to_options(by_inclusive_value)
     by_utility = _group_sums(by_option, searches.row_offsets)
     by_coefficient = by_utility @ searches.utility_terms
-    by_sd = by_utility @ searches.random_terms * draw.nodes[:, :tastes]
+    if encoding.lognormal and draw.tastes.by_mean is not None:
+        by_coefficient[:, encoding.nonlinear_utility.index(encoding.lognormal)] *= 1 + draw.tastes.by_mean
+    by_sd = by_utility @ searches.random_terms * draw.tastes.by_sd
     gradient = np.column_stack([by_coefficient, by_sd, *search_gradients])
     if option_jacobian is not None:
         gradient = gradient + by_utility @ option_jacobian

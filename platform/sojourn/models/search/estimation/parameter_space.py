@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from sojourn.models.search.data.shard import DataStatistics
+from sojourn.models.search.encoding.costs import cost_index_at
 from sojourn.models.search.encoding.encoding import Encoding, Label
 from sojourn.statistics.arrays import Flags, Floats
 from sojourn.statistics.streams import generator
@@ -106,9 +107,12 @@ def _default(encoding: Encoding, label: Label, mean: float, root_mean_square: fl
     """A coefficient's starting value. The costs start where about as many firms are searched as in the data."""
     parameter, term = label
     cost_terms = encoding.nonlinear["cost"]
+    function = encoding.spec.cost_function
+    if label == ("utility", encoding.lognormal):
+        return -1 / root_mean_square
     if parameter == "cost" and term == "Intercept":
-        return encoding.cost_index_at(search_rate)
+        return cost_index_at(function, search_rate)
     if parameter == "cost" and "Intercept" not in cost_terms:
-        return encoding.cost_index_at(min(search_rate, 0.4)) * mean / root_mean_square**2 / len(cost_terms)
+        return cost_index_at(function, min(search_rate, 0.4)) * mean / root_mean_square**2 / len(cost_terms)
     defaults = {"weight": math.log(2), "utility_sd": 0.5 / root_mean_square, "cost_sd": 0.3 / root_mean_square}
     return defaults.get(parameter, 0.0)

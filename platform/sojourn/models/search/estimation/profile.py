@@ -44,7 +44,7 @@ def profile_weight(solution: Solution, shards: Shards[Shard], statistics: DataSt
     for weight, model in restricted.items():
         tolerance = 1e-6 if weight in TESTED_WEIGHTS.values() else 1e-3  # the others are only drawn
         computations.append(partial(optimise, model, space, space.start(solution.start_values), tolerance=tolerance))
-    optima = shards.solve("profile", computations, "Profiling the weight")
+    optima = shards.solve(encoding.checkpoint("profile"), computations, "Profiling the weight")
     return {
         weight: Solution.best_of(model, space, [optimum])
         for (weight, model), optimum in zip(restricted.items(), optima, strict=True)

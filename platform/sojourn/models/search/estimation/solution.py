@@ -110,7 +110,7 @@ def bootstrap(solution: Solution, shards: Shards[Shard], replicates: int) -> Flo
     ]
     if len(solution.effects):
         shards = shards.derive(partial(Shard.with_offset, effects=solution.effects))
-    optima = shards.solve("bootstrap", computations, "Bootstrap")
+    optima = shards.solve(solution.encoding.checkpoint("bootstrap"), computations, "Bootstrap")
     kept = [np.append(optimum["linear"], optimum["point"]) for optimum in optima if optimum["converged"]]
     return np.reshape(kept, (len(kept), len(solution.entries)))
 
@@ -124,7 +124,8 @@ def _from_starts(
     weighting: Floats | None = None,
 ) -> Solution:
     computations = [partial(optimise, encoding, space, start, weighting=weighting) for start in starts]
-    return Solution.best_of(encoding, space, shards.solve(name, computations, f"Fitting {name}"), weighting)
+    optima = shards.solve(encoding.checkpoint(name), computations, f"Fitting {name}")
+    return Solution.best_of(encoding, space, optima, weighting)
 
 
 def _second_step(name: str, first: Solution, shards: Shards[Shard]) -> Solution:

@@ -1,6 +1,7 @@
 """The scores of held-out searches, and the validation losses for the nightly gate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from sojourn.modelling.model import Stored
 from sojourn.modelling.shards import Partition, Shards
 from sojourn.models.search.data.searches import Searches
 from sojourn.models.search.encoding.designs import design_columns
-from sojourn.models.search.encoding.encoding import Encoding, source_of
+from sojourn.models.search.encoding.encoding import Encoding
+from sojourn.models.search.encoding.fixing import source_of
 from sojourn.models.search.estimation.likelihood import search_scores
 from sojourn.models.search.fitted import FittedModel
 from sojourn.models.search.inputs.rows import SEARCH_NUMBER, Rows, customers, search_keys
@@ -65,7 +67,7 @@ def validation_losses(job: SearchJob, stored: Stored, given: Partition) -> pd.Da
         return no_losses()
     as_given = given["options"].merge(held_out[search_keys(source_of(job))].drop_duplicates())
     predict = predictor(job, stored).question("predict")
-    predicted = predict(given | {"options": as_given}).set_axis(held_out.index)
+    predicted = predict.for_shard(given | {"options": as_given}, {}).set_axis(held_out.index)
     loss = pd.Series(0.0, held_out.index)
     for name in OUTCOMES:
         if name in held_out:
@@ -99,5 +101,6 @@ def _score_sums(model: FittedModel, rows: Rows) -> _ScoreSums:
 
     firm_rows = searches.option_offsets[:-1]
     searched = BinaryScores.of(probabilities.searched[firm_rows], searches.searched, groups[firm_rows])
-    log_likelihoods, _ = search_scores(encoding, searches, model.coefficients, mean_utility)
+    one_by_one = replace(searches, panel=None, clusters=np.zeros(len(searches), np.uint64))
+    log_likelihoods, _ = search_scores(encoding, one_by_one, model.coefficients, mean_utility)
     return _ScoreSums(bought, searched, Mean.of(-log_likelihoods, groups[searches.row_offsets[:-1]]))

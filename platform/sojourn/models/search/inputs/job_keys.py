@@ -1,7 +1,8 @@
 """Refuse job keys that contradict each other, or the tables that the job gives."""
 
 from sojourn.models.search.encoding.designs import COST, INSTRUMENTS, UTILITY, covariates, formulas
-from sojourn.models.search.encoding.encoding import Source, fixed_weight, source_of
+from sojourn.models.search.encoding.encoding import Source
+from sojourn.models.search.encoding.fixing import fixed_weight, source_of
 from sojourn.schemas.errors import InputError, suggest
 from sojourn.schemas.search import SearchJob, SearchSpec
 
@@ -37,6 +38,15 @@ def _check_fit_to_source(job: SearchJob, source: Source) -> None:
         raise InputError("shares alone cannot identify spec.weight. Give it a number, or add [input.options].")
     if source == "markets" and spec.at_least_one_search:
         raise InputError("spec.at_least_one_search describes [input.options], which this job lacks. Remove it.")
+    if source != "options" and spec.outside_option is False:
+        raise InputError("spec.outside_option can be false only with [input.options] alone. Remove it, or the markets.")
+    if source == "markets" and spec.random_by == "customer":
+        raise InputError("spec.random_by describes [input.options], which this job lacks. Remove it.")
+    if source == "both" and spec.price_coefficient == "lognormal":
+        raise InputError(
+            "A lognormal spec.price_coefficient needs [input.options] or [input.markets] alone: with both, the mean "
+            "effect of price comes from a later step than its spread. Remove the key, or one of the tables."
+        )
     if spec.method == "closed_form" and spec.cost is not None:
         closed_forms = (0, 0.5) if source == "options" else (0.5,)
         if fixed_weight(spec, source) not in closed_forms:

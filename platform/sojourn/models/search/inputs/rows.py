@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -12,10 +12,11 @@ from sojourn.modelling.holdout import is_held_out
 from sojourn.modelling.shards import Partition
 from sojourn.models.search.encoding.designs import covariates
 from sojourn.models.search.encoding.encoding import Source
+from sojourn.models.search.inputs.outcomes import check_purchases, check_shares
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.search import SearchSpec
 from sojourn.schemas.tables import FILE, LINE, place
-from sojourn.statistics.arrays import Array, Flags, Floats, Integers
+from sojourn.statistics.arrays import Array, Flags, Integers
 
 MANY_SEARCHES = 100  # among so many, some would search no firm if the data kept those
 
@@ -30,6 +31,8 @@ class Rows:
 
     tables: Partition
     set_aside: dict[str, int]  # the number of rows left out, by reason
+    lacking: dict[str, int] = field(default_factory=dict)  # by column, the searches set aside for its missing values
+    incomplete: int = 0  # the searches set aside for any missing value
 
     @classmethod
     def of(cls, spec: SearchSpec, given: Partition, may_lack: Collection[str] = ()) -> Self:
@@ -50,20 +53,28 @@ class Rows:
             set_aside["unknown_market"] = int((~has_market).sum())
             tables["consumers"] = given["consumers"][has_market]
             _require_values(tables["consumers"], tables["consumers"].columns, may_lack)
+        lacking: dict[str, int] = {}
+        incomplete = 0
         if "options" in given:
             options = _ordered_options(given["options"], tables.get("markets"), spec.cluster)
             if "bought" in options:
-                options = _usable_searches(spec, options, set_aside)
+                gaps = missing_by_search(spec, options, [options[SEARCH_NUMBER]])
+                lacking = {str(name): int(count) for name, count in gaps.sum().items()}
+                is_incomplete = gaps.any(axis=1).to_numpy(bool)
+                incomplete = int(is_incomplete.sum())
+                options = _usable_searches(spec, options, is_incomplete[options[SEARCH_NUMBER]], set_aside)
             else:  # a question, whose answer has nowhere to count a row
                 _require_values(options, covariates(spec), may_lack)
             tables["options"] = options
-        return cls(tables, {reason: rows for reason, rows in set_aside.items() if rows})
+        return cls(tables, {reason: rows for reason, rows in set_aside.items() if rows}, lacking, incomplete)
 
     def split(self, held_out: bool, fraction: float, seed: int) -> Self:
         """The searches of the customers who are held out, or of the others, with all the markets."""
         if "options" not in self.tables:
             return self
         options = self.tables["options"]
+        if not fraction:
+            return self.with_options(options.iloc[:0]) if held_out else self
         return self.with_options(options[is_held_out(customers(options), fraction, seed) == held_out])
 
     def with_options(self, options: pd.DataFrame) -> Self:
@@ -115,15 +126,16 @@ def with_sellers(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(firm=firm, owner=owner)
 
 
-def flags_as_floats(column: pd.Series) -> Floats:
-    """A column of flags as 0, 1, or NaN where it has no value."""
-    return column.to_numpy(float, na_value=np.nan)
-
-
 def offsets_of(*keys: Array | pd.Series) -> Integers:
     """Where each run of rows that agree in all the keys begins, and where the last ends. Shape (runs + 1,)."""
     begins = np.logical_or.reduce([np.diff(pd.factorize(key)[0], prepend=-2) != 0 for key in keys])
     return np.append(np.flatnonzero(begins), len(keys[0])).astype(np.int64)
+
+
+def missing_by_search(spec: SearchSpec, options: pd.DataFrame, keys: list[pd.Series]) -> pd.DataFrame:
+    """A row for each search, with a flag for each column of the model in which it lacks a value."""
+    names = [name for name in dict.fromkeys([*covariates(spec), "searched", "bought"]) if name in options]
+    return options[names].isna().groupby([key.to_numpy() for key in keys], sort=False).any()
 
 
 def count_empty_sets(keys: list[pd.Series], searched: pd.Series) -> Integers:
@@ -136,37 +148,6 @@ def lacks_empty_sets(counts: Integers) -> bool:
     """Whether `count_empty_sets` suggests that those who searched no firm were left out of the data."""
     empty, nonempty = counts
     return bool(not empty and nonempty >= MANY_SEARCHES)
-
-
-def check_shares(markets: pd.DataFrame) -> int:
-    """Refuse a share that is not positive, or a market with no outside share. Return the number of rows."""
-    shares = markets["share"].to_numpy(float)
-    if (bad := np.flatnonzero(~(shares > 0))).size:
-        position = int(bad[0])
-        row = markets.iloc[position]
-        value = "no share" if np.isnan(shares[position]) else f"a share of {shares[position]:g}"
-        raise InputError(
-            f'{place(markets, position)}: product "{row["product"]}" has {value} in market "{row["market"]}". '
-            "Every share must be above zero: remove the row, or pool the product with another."
-        )
-    totals = markets.groupby("market")["share"].sum()
-    full = totals[totals >= 1 - 1e-12]
-    if len(full):
-        raise InputError(
-            f'input.markets: the shares of market "{full.index[0]}" sum to {full.iloc[0]:.6g}, which leaves nobody who '
-            "buys nothing. Divide sales by the number of potential buyers, so that they sum to less than 1."
-        )
-    return len(markets)
-
-
-def check_purchases(options: pd.DataFrame, searched: Flags) -> None:
-    """Refuse a purchase from a firm that was not searched."""
-    if (bad := np.flatnonzero((flags_as_floats(options["bought"]) == 1) & ~searched)).size:
-        row = options.iloc[bad[0]]
-        raise InputError(
-            f'{place(options, int(bad[0]))}: product "{row["product"]}" was bought but not searched in search '
-            f'"{row["search"]}". Mark it as searched, or remove that search.'
-        )
 
 
 def _require_values(frame: pd.DataFrame, names: Iterable[str], may_lack: Collection[str]) -> None:
@@ -202,11 +183,11 @@ def _joined_to_markets(options: pd.DataFrame, markets: pd.DataFrame) -> pd.DataF
     return options
 
 
-def _usable_searches(spec: SearchSpec, options: pd.DataFrame, set_aside: Counter[str]) -> pd.DataFrame:
+def _usable_searches(
+    spec: SearchSpec, options: pd.DataFrame, is_incomplete: Flags, set_aside: Counter[str]
+) -> pd.DataFrame:
     """The searches that can be fitted. The others are counted in `set_aside`, whole: each row bears on the rest."""
     outcomes = [name for name in ("searched", "bought") if name in options]
-    lacks_value = options[[*covariates(spec), *outcomes]].isna().any(axis=1)
-    is_incomplete = lacks_value.groupby(options[SEARCH_NUMBER]).transform("any").to_numpy(bool)
     set_aside["search_with_missing_value"] += int(is_incomplete.sum())
     options = options[~is_incomplete].reset_index(drop=True).astype(dict.fromkeys(outcomes, bool))
 
@@ -217,6 +198,10 @@ def _usable_searches(spec: SearchSpec, options: pd.DataFrame, set_aside: Counter
             f'{place(options, row)}: search "{options["search"].iloc[row]}" has a second '
             "purchase. The model allows one: keep the main one, or give each purchase a search of its own."
         )
+    if spec.outside_option is False:
+        has_purchase = options.groupby(SEARCH_NUMBER)["bought"].transform("any").to_numpy(bool)
+        set_aside["nothing_bought"] += int((~has_purchase).sum())
+        options = options[has_purchase].reset_index(drop=True)
     if "searched" not in options:
         return options
 

@@ -10,6 +10,8 @@ from sojourn.statistics.arrays import Array, Arrays
 
 Answer = Mapping[str, Array | float | str]  # one market's columns; a single value stands for all its rows
 
+CAPTIVES = "With no outside option, some customers must buy from one owner at any price, so no price is best."
+
 
 def product_labels(demand: MarketDemand) -> Arrays:
     """The columns that identify each product: its market or search, itself, and its firm."""
@@ -18,9 +20,14 @@ def product_labels(demand: MarketDemand) -> Arrays:
 
 def margins(demand: MarketDemand) -> Arrays:
     """Each product's price, and its parts `markup` and `marginal_cost` under Bertrand pricing."""
-    price = demand.market.columns["price"]
+    price = demand.price
     markup = demand.markups()
     return {"price": price, "markup": markup, "marginal_cost": price - markup}
+
+
+def note(sentences: Iterable[str]) -> Array:
+    """The column `note`: each of the sentences once, or nothing."""
+    return np.array(" ".join(dict.fromkeys(sentences)), object)
 
 
 def stacked(answers: Iterable[Answer]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from sojourn.models.search.estimation.consideration import Summation
 from sojourn.models.search.estimation.likelihood import coefficient_draws, logit_given_sets
 from sojourn.models.search.fitted import FittedModel
 from sojourn.models.search.inputs.rows import Rows
-from sojourn.models.search.predict.economics import UnobservedQuality, market_demands
+from sojourn.models.search.predict.demands import FittedQuality, market_demands
 from sojourn.statistics.arrays import Floats
 
 
@@ -22,11 +22,11 @@ class Probabilities(NamedTuple):
     sizes: Floats  # (searches, 3) of searching no firm, one and two; zero unless asked for
 
 
-def mean_utilities(model: FittedModel, rows: Rows, unobserved: UnobservedQuality | None = None) -> Floats | None:
+def mean_utilities(model: FittedModel, rows: Rows, fitted: FittedQuality | None = None) -> Floats | None:
     """The mean utility of each product in a shard's markets, or None for a fit to options alone."""
     if model.encoding.source == "options":
         return None
-    return np.concatenate([np.empty(0), *(demand.mean_utility for demand in market_demands(model, rows, unobserved))])
+    return np.concatenate([np.empty(0), *(demand.mean_utility for demand in market_demands(model, rows, fitted))])
 
 
 def option_probabilities(
@@ -35,7 +35,7 @@ def option_probabilities(
     """The probabilities, by exact sums over sets, as means over the draws of the random coefficients."""
     encoding = model.encoding
     coefficients = model.coefficients
-    nonempty = encoding.spec.at_least_one_search
+    nonempty = encoding.nonempty
     searched = np.zeros(len(searches.bought))
     bought = np.zeros(len(searches.bought))
     no_firm = np.zeros(len(searches))

@@ -92,6 +92,10 @@ def _method_section(job: SearchJob, encoding: Encoding, fit: SearchSummary) -> S
         sentences.append(f"Hansen's test that the instruments agree has p = {cell(test['p_value'])}.")
     if "starts_agreeing" in fit:
         sentences.append(f"{fit['starts_agreeing']} of {job.fit.starts} starts reached the best peak.")
+    if encoding.lognormal:
+        sentences.append(f"The coefficient of {encoding.lognormal} is lognormal, with the mean and the sd shown.")
+    if encoding.spec.random_by == "customer":
+        sentences.append("Each customer keeps the same random coefficients in all searches.")
     errors = {
         "bootstrap": f"from {fit.get('replicates')} bootstrap replicates",
         "clustered": f"clustered by {job.spec.cluster}",
@@ -184,7 +188,7 @@ def _utility_cells(estimates: pd.DataFrame) -> dict[str, str]:
 def _prices_section(encoding: Encoding, economics: Economics, baselines: Mapping[str, BaselineFit]) -> Section:
     by_model = {MODEL: economics} | {name: baseline["economics"] for name, baseline in baselines.items()}
     columns = {MODEL_LABELS[name]: {key: own.get(key) for key in ECONOMICS_LABELS} for name, own in by_model.items()}
-    table = pd.DataFrame(columns, dtype=float)
+    table = pd.DataFrame(columns, dtype=float).dropna(how="all")
     text = "Means over products, in the units of price. Surplus is per consumer."
     if encoding.cost:
         text += (
