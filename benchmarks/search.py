@@ -1,6 +1,11 @@
-"""The search model's speed, side by side with the paper's simulator and with PyBLP, in CPU seconds on one core."""
+"""The search model's speed, side by side with the paper's simulator and with PyBLP, in CPU seconds on one core.
+
+python -m benchmarks.search [NAME ...]
+"""
 
 import statistics
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -11,14 +16,18 @@ import numpy as np
 import pandas as pd
 import pyblp
 from benchmarks import search_table1
-from tests.search import cars
+from tests.search import cars, cereal
 from tests.search.in_process import encoding_and_shard, fit_frames, solve_frames
 from threadpoolctl import threadpool_limits
 
+import sojourn
+from sojourn.jobs.simulate import write_simulation
 from sojourn.kernels.search.layout import Firms
 from sojourn.models.search.encoding.encoding import power_of
 from sojourn.models.search.estimation.consideration import Summation
 from sojourn.models.search.estimation.likelihood import shard_scores
+from sojourn.models.search.simulate import simulate
+from sojourn.store.files import locate
 
 HOTELS = Path(__file__).resolve().parents[2] / "shared/data/hotel_search/options.csv.gz"
 HOTEL_SPEC = {"utility": "x1 + x2 + x3 + x4 + x5 + x6", "cost": "position", "at_least_one_search": True}
@@ -116,11 +125,51 @@ def car_fit() -> None:
     )
 
 
-def main() -> None:
+def cereal_fit() -> None:
+    """PyBLP starts from Nevo's values and uses its tutorial's BFGS, which ignores bounds.
+
+    So it ends at a lower objective, with a negative standard deviation. Sojourn starts from its own defaults.
+    """
+    products, agents = cereal.cereal()
+    frames = cereal.our_tables(products, agents)
+    quick = {"optimization": pyblp.Optimization("bfgs", {"gtol": 1e-4}), "check_optimality": "gradient"}
+
+    def peer_with_results(**options: object) -> float:
+        results = cereal.pyblp_fit(products, agents, **options)
+        for compute in (results.compute_elasticities, results.compute_costs, results.compute_consumer_surpluses):
+            compute()
+        return float(results.objective.item())
+
+    (ours, result), (theirs, objective) = time_in_turn(
+        partial(fit_frames, frames, cereal.SPEC), partial(peer_with_results, **quick)
+    )
+    print(
+        f"cereal fit with elasticities, costs and surplus: {ours:.2f} s, PyBLP {theirs:.2f} s, "
+        f"ratio {theirs / ours:.1f}; objectives {result.fit['gmm_objective']:.5f} and {objective:.5f}"
+    )
+
+
+def growth_of_a_run() -> None:
+    """The simulation's own job, from files to report. A first, tiny run loads the kernels and the libraries."""
+    times = {}
+    for searches in (200, 5_000, 50_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            write_simulation(simulate(searches, 0), locate(scratch) / "input", False)
+            work = partial(sojourn.run, f"{scratch}/input/job.toml", f"{scratch}/run", workers=0, quiet=True)
+            times[searches], _ = _timed(work)
+    small, large = times[5_000], times[50_000]
+    print(f"a whole run: {small:.1f} s for 5,000 searches, {large:.1f} s for 50,000, ratio {large / small:.1f}")
+
+
+BENCHMARKS = [hotel_likelihood, growth_with_firms, few_firms, table1_fit, car_fit, cereal_fit, growth_of_a_run]
+
+
+def main(*names: str) -> None:
     with threadpool_limits(1):
-        for benchmark in (hotel_likelihood, growth_with_firms, few_firms, table1_fit, car_fit):
-            benchmark()
+        for benchmark in BENCHMARKS:
+            if benchmark.__name__ in names or not names:
+                benchmark()
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -39,4 +39,5 @@ def two_markets():
     options = options.drop(index=[2, 3, 20]).reset_index(drop=True)
     options["searched"] = (rng.random(len(options)) < 0.3) | ~options["search"].duplicated()
     options["bought"] = ~options["search"].duplicated() & (options["search"] % 3 > 0)
+    options["customer"] = options["search"] // 4
     return {"markets": markets, "consumers": consumers, "options": options}

@@ -16,6 +16,7 @@ from sojourn.models.search.fitted import Fitted
 from sojourn.models.search.inputs.rows import Rows
 from sojourn.models.search.inputs.tables import tables
 from sojourn.models.search.predict.questions import Questions
+from sojourn.models.search.report.findings import findings
 from sojourn.schemas.search import SearchJob
 from sojourn.schemas.tables import FILE, LINE
 
@@ -57,6 +58,17 @@ def asker(model, frames, result=None):
     given = as_read(job, frames, fitting=False)
     questions = Questions(model, run).by_name()
     return lambda name, **options: questions[name](given, **options)
+
+
+def fit_and_ask(frames, spec, **keys):
+    """The `Result` of a whole fit, and its `asker` for the same tables."""
+    result = fit_frames(frames, spec, **keys)
+    return result, asker(model_of(result), frames, result)
+
+
+def findings_of(result):
+    """The report's findings, as one text."""
+    return " ".join(findings(model_of(result).encoding, result.estimates, result.fit))
 
 
 def model_of(result):

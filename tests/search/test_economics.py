@@ -9,7 +9,7 @@ from tests.search.in_process import asker, rows_and_encoding
 from sojourn.models.search.fitted import FittedModel
 from sojourn.models.search.predict.demands import market_demands
 from sojourn.models.search.predict.equilibrium import equilibrium
-from sojourn.models.search.predict.surplus import surplus_change
+from sojourn.models.search.predict.surplus import surplus, surplus_change
 from sojourn.schemas.errors import InputError
 
 
@@ -70,6 +70,37 @@ def test_with_full_information_surplus_rises_with_a_products_utility_at_the_rate
     better = replace(utility_only, unobserved=demand.unobserved + 1e-6 * np.eye(5)[2])
     expected = demand.market.weights @ (utility_only.choices.bought[:, 2] / demand.market.demographics["income"][:, 2])
     assert surplus_change(utility_only, better, False).net / 1e-6 == pytest.approx(expected, rel=1e-4)
+
+
+def test_net_surplus_is_the_value_of_the_purchase_less_the_costs_of_the_sets(two_markets):
+    _, demand = known(two_markets)
+    demand = replace(demand, linear=demand.linear * [1, 1, 0])  # then price has one slope for each consumer
+    market, power = demand.market, demand.coefficients.power
+    sets = np.array(list(itertools.product([0, 1], repeat=3)))
+    value, cost = np.log1p(np.exp(demand.utility) @ sets[:, market.firm].T), demand.costs @ sets.T
+    probability = special.softmax(power * value - cost, axis=1)
+    in_money = market.weights / market.demographics["income"][:, 0]
+    expected = [in_money @ (probability * one).sum(axis=1) for one in (value, value - cost / power)]
+    np.testing.assert_allclose(surplus(demand)[:2], expected, rtol=1e-6)
+
+
+def test_net_surplus_is_below_gross_and_nothing_beats_full_information(two_markets):
+    ask, _ = known(two_markets)
+    cheaper = ask("what_if", cost_factor=0.5, equilibrium=False)
+    informed = ask("what_if", full_information=True, equilibrium=False)
+    assert (cheaper["surplus"] < cheaper["gross_surplus"]).all()
+    assert (cheaper["new_surplus"] < informed["new_surplus"]).all()
+    paid_to_search = ask("what_if", change={"distance": -9}, equilibrium=False)
+    assert paid_to_search["new_surplus"].isna().all()
+    assert paid_to_search["note"].str.contains("Search costs are negative").all()
+
+
+def test_a_rise_in_price_lowers_surplus_even_if_it_makes_money_matter_less(two_markets):
+    two_markets["markets"]["share"] *= 4
+    rows, encoding = rows_and_encoding({"markets": two_markets["markets"]}, {"utility": "log(price)"})
+    ask = asker(FittedModel(encoding, [], [0.0, -0.5]), rows.tables)
+    dearer = ask("what_if", change={"price": "price * 1.1"})
+    assert (dearer["new_surplus"] < dearer["surplus"]).all()
 
 
 def test_a_search_cost_in_money_is_the_price_cut_that_keeps_a_firms_sales(two_markets):
@@ -142,6 +173,11 @@ def test_under_full_information_the_shares_and_the_surplus_are_those_of_a_logit(
         ({"change": {"price": 1}, "equilibrium": True}, "leaves free"),
         ({"cost_factor": "half"}, "valid number.* such as 0.5"),
         ({"cost_factor": np.inf}, "finite number"),
+        ({"cost_factor": -1}, "0 or more"),
+        ({"cost_factor": 0.5, "full_information": True}, "leaves no search costs"),
+        ({"change": {"distance": 1}, "full_information": True}, 'no search costs for "distance"'),
+        ({"owners": {"g": "F"}}, 'names "F", who owns no product.* Did you mean "f"'),
+        ({"owners": {"gg": "f"}}, 'names "gg", who owns no product'),
         ({"owners": "g"}, "Write owners.OLD=NEW"),
         ({"owner": {"g": "f"}}, 'Did you mean "owners"'),
     ],

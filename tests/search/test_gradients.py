@@ -22,6 +22,8 @@ VARIANTS = [
     {"weight": 0.7, **SIMULATED},
     {"cost": None, "random_utility": ["price"], "demographics": ["income"], "draws": 4},
 ]
+LOGNORMAL = {"weight": 0.6, "price_coefficient": "lognormal", **RANDOM}
+PANEL = {"random_by": "customer", **RANDOM}
 ESTIMATED = [
     {"at_least_one_search": True, **RANDOM},
     {"method": "quadrature"},
@@ -48,20 +50,20 @@ def options_alone(frames):
     return {"options": frames["options"].merge(frames["markets"])}
 
 
-@pytest.mark.parametrize("variant", VARIANTS + ESTIMATED)
+@pytest.mark.parametrize("variant", [*VARIANTS, *ESTIMATED, LOGNORMAL, PANEL, {"outside_option": False, **RANDOM}])
 def test_the_likelihood_of_searches_alone(two_markets, variant):
     encoding, shard, point = prepared(options_alone(two_markets), PERSONAL | variant | {"demographics": []})
     assert_gradient(partial(log_likelihood, encoding, 3), shard, point)
 
 
-@pytest.mark.parametrize("variant", VARIANTS + ESTIMATED)
+@pytest.mark.parametrize("variant", [*VARIANTS, *ESTIMATED, PANEL])
 def test_the_likelihood_with_shares_inverted(two_markets, variant):
     two_markets["markets"]["share"] /= 10 if variant.get("weight") == 0 else 1
     encoding, shard, point = prepared(two_markets, PERSONAL | variant)
     assert_gradient(partial(log_likelihood, encoding, 0), shard, point)
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", [*VARIANTS, LOGNORMAL])
 def test_the_gmm_criterion(two_markets, variant):
     del two_markets["options"]
     encoding, shard, point = prepared(two_markets, PERSONAL | variant | {"instruments": "z0 + z1 + z2 + z3 + z4 + z5"})

@@ -35,15 +35,13 @@ def markets_of(encoding: Encoding, rows: Rows) -> Iterator[Market]:
             yield market
         return
 
-    consumers = rows.tables.get("consumers")
-    consumer_rows = {} if consumers is None else consumers.groupby("market").indices
-    for market, shift in _split(encoding, "market", rows.tables["markets"]):
-        if consumers is None:
-            yield market
-        elif market.name in consumer_rows:
-            yield _with_consumers(market, consumers.iloc[consumer_rows[market.name]], shift)
-        else:
-            raise InputError(f"input.consumers has no row for {market}. Add its consumers.")
+    markets = _split(encoding, "market", rows.tables["markets"])
+    if "consumers" not in rows.tables:
+        yield from (market for market, _ in markets)
+        return
+    consumers = _Consumers(rows.tables["consumers"])
+    for market, shift in markets:
+        yield consumers.joined_to(market, shift)
 
 
 def _split(encoding: Encoding, kind: Kind, frame: pd.DataFrame) -> Iterator[tuple[Market, Integers]]:
@@ -69,58 +67,69 @@ def _nodes(shift: Integers, count: int) -> Floats:
     return sobol_normals(shift, count) if len(shift) else np.empty((count, 0))
 
 
-def _with_consumers(market: Market, consumers: pd.DataFrame, shift: Integers) -> Market:
-    """The market with the user's consumers: their demographics, weights and nodes."""
-    spec = market.encoding.spec
-    rows = _rows_by_firm(market, consumers) if "firm" in consumers else np.arange(len(consumers))[:, None]
-    demographics = {name: as_array(consumers[name])[rows] for name in spec.demographics}
-    distinct = consumers.iloc[rows[:, 0]] if "firm" in consumers else consumers  # a row for each consumer
-    weights = _consumer_weights(market, distinct)
+class _Consumers:
+    """The consumers' table as arrays, from which each market takes its rows."""
 
-    names = node_columns(spec)
-    lacking = [name for name in names if name not in distinct]
-    if not lacking:
-        nodes = distinct[names].to_numpy(float)
-    elif lacking == names:
-        nodes = _nodes(shift, len(distinct))
-    else:
-        raise InputError(f'input.consumers lacks "{lacking[0]}". Give nodes for every random coefficient, or none.')
-    return replace(market, demographics=demographics, weights=weights, nodes=nodes)
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+        self._columns = {name: as_array(frame[name]) for name in frame.columns if name not in (FILE, LINE)}
+        self._rows = frame.groupby("market").indices
 
+    def joined_to(self, market: Market, shift: Integers) -> Market:
+        """The market with the user's consumers: their demographics, weights and nodes."""
+        if market.name not in self._rows:
+            raise InputError(f"input.consumers has no row for {market}. Add its consumers.")
+        spec = market.encoding.spec
+        own = np.asarray(self._rows[market.name])
+        rows = self._rows_by_firm(market, own) if "firm" in self._columns else own[:, None]
+        demographics = {name: self._columns[name][rows] for name in spec.demographics}
+        distinct = rows[:, 0]  # a row for each consumer
+        weights = self._weights(market, distinct)
 
-def _consumer_weights(market: Market, consumers: pd.DataFrame) -> Floats:
-    if "weight" in consumers and has_consumer_weights(market.encoding.spec):
-        weights = consumers["weight"].to_numpy(float)
-    else:
-        weights = np.full(len(consumers), 1 / len(consumers))
-    if (weights < 0).any():
-        raise InputError(f'{place(consumers, int(weights.argmin()))}: "weight" is negative. Mend it.')
-    inside_share = market.columns["share"].sum() if "share" in market.columns else 0.0
-    if not inside_share < weights.sum() < MAX_TOTAL_WEIGHT:
-        raise InputError(
-            f"input.consumers: the weights of {market} sum to {weights.sum():.6g}, and its shares to "
-            f"{inside_share:.6g}. Divide the weights by their sum."
-        )
-    return weights
+        names = node_columns(spec)
+        lacking = [name for name in names if name not in self._columns]
+        if lacking == names:
+            nodes = _nodes(shift, len(distinct))
+        elif not lacking:
+            nodes = np.column_stack([self._columns[name][distinct] for name in names])
+        else:
+            raise InputError(f'input.consumers lacks "{lacking[0]}". Give nodes for every random coefficient, or none.')
+        return replace(market, demographics=demographics, weights=weights, nodes=nodes)
 
+    def _weights(self, market: Market, rows: Integers) -> Floats:
+        weights: Floats = np.full(len(rows), 1 / len(rows))
+        if "weight" in self._columns and has_consumer_weights(market.encoding.spec):
+            weights = self._columns["weight"][rows]
+        if (weights < 0).any():
+            raise InputError(f'{place(self._frame, int(rows[weights.argmin()]))}: "weight" is negative. Mend it.')
+        inside_share = market.columns["share"].sum() if "share" in market.columns else 0.0
+        if not inside_share < weights.sum() < MAX_TOTAL_WEIGHT:
+            raise InputError(
+                f"input.consumers: the weights of {market} sum to {weights.sum():.6g}, and its shares to "
+                f"{inside_share:.6g}. Divide the weights by their sum."
+            )
+        return weights
 
-def _rows_by_firm(market: Market, consumers: pd.DataFrame) -> Integers:
-    """The row that describes each consumer at each product's firm, with shape (consumers, products)."""
-    if "consumer" not in consumers:
-        raise InputError('input.consumers has a "firm" column, so it needs a "consumer" column too. Add it.')
-    if (repeated := consumers.duplicated(["consumer", "firm"]).to_numpy()).any():
-        raise InputError(
-            f"{place(consumers, int(repeated.argmax()))}: this consumer and firm already have a row. Keep one."
-        )
-    consumer, consumer_names = pd.factorize(consumers["consumer"])
-    firm = pd.Index(market.firm_names).get_indexer(pd.Index(consumers["firm"]))
-    in_market = firm >= 0
-    rows = np.full((len(consumer_names), len(market.firm_names)), -1)
-    rows[consumer[in_market], firm[in_market]] = np.flatnonzero(in_market)
-    if (rows < 0).any():
-        lacking_consumer, lacking_firm = np.argwhere(rows < 0)[0]
-        raise InputError(
-            f'input.consumers has no row for consumer "{consumer_names[lacking_consumer]}" at firm '
-            f'"{market.firm_names[lacking_firm]}" in {market}. Add it.'
-        )
-    return rows[:, market.firm]
+    def _rows_by_firm(self, market: Market, own: Integers) -> Integers:
+        """Of the market's `own` rows, the one for each consumer at each product's firm: (consumers, products)."""
+        if "consumer" not in self._columns:
+            raise InputError('input.consumers has a "firm" column, so it needs a "consumer" column too. Add it.')
+        consumer, consumer_names = pd.factorize(self._columns["consumer"][own])
+        listed_firm, listed_names = pd.factorize(self._columns["firm"][own])
+        _, firsts = np.unique(consumer * len(listed_names) + listed_firm, return_index=True)
+        if len(firsts) < len(own):
+            repeated = int(np.delete(own, firsts)[0])
+            raise InputError(f"{place(self._frame, repeated)}: this consumer and firm already have a row. Keep one.")
+
+        numbers = {name: number for number, name in enumerate(market.firm_names)}
+        firm = np.array([numbers.get(name, -1) for name in listed_names])[listed_firm]
+        in_market = firm >= 0
+        rows = np.full((len(consumer_names), len(numbers)), -1)
+        rows[consumer[in_market], firm[in_market]] = own[in_market]
+        if (rows < 0).any():
+            lacking_consumer, lacking_firm = np.argwhere(rows < 0)[0]
+            raise InputError(
+                f'input.consumers has no row for consumer "{consumer_names[lacking_consumer]}" at firm '
+                f'"{market.firm_names[lacking_firm]}" in {market}. Add it.'
+            )
+        return rows[:, market.firm]

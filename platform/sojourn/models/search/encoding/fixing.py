@@ -91,7 +91,7 @@ def require_terms(encoding: Encoding) -> None:
         raise InputError(f"{COST} has no term to estimate; shares alone cannot tell its intercept. Add a shifter.")
     for key, names, known in (
         ("spec.random_utility", encoding.spec.random_utility, encoding.utility.terms),
-        ("spec.random_cost", encoding.spec.random_cost, encoding.nonlinear["cost"]),
+        ("spec.random_cost", encoding.spec.random_cost, encoding.cost.terms if encoding.cost else []),
     ):
         for name in names:
             if name not in known:

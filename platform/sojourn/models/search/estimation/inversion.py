@@ -37,6 +37,16 @@ def invert_markets(encoding: Encoding, markets: Sequence[Market], point: Floats)
     )
 
 
+def count_out_of_reach(markets: Sequence[Market], coefficients: Coefficients) -> int:
+    """How many firms sell to more consumers than would search them at the weight 0, which no utility can cause."""
+    count = 0
+    for market in markets:
+        with np.errstate(all="ignore"):
+            searched = market.weights @ special.expit(-market.costs(coefficients)[0])
+        count += int((searched <= np.add.reduceat(market.columns["share"], market.offsets[:-1])).sum())
+    return count
+
+
 def invert(encoding: Encoding, market: Market, coefficients: Coefficients, shares: Floats | None = None) -> Inversion:
     """One market's inversion, by Newton's method on the log odds, which a plain logit makes linear.
 

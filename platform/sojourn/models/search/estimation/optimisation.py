@@ -8,6 +8,7 @@ import numpy as np
 from sojourn.models.search.data.shard import Shard
 from sojourn.models.search.encoding.encoding import Encoding
 from sojourn.models.search.estimation.gmm import gmm_criterion, shard_cross_products, shard_projection
+from sojourn.models.search.estimation.inversion import count_out_of_reach
 from sojourn.models.search.estimation.least_squares import gmm_projector, scaled_inverse
 from sojourn.models.search.estimation.likelihood import log_likelihood
 from sojourn.models.search.estimation.parameter_space import ParameterSpace
@@ -16,8 +17,9 @@ from sojourn.statistics.mapreduce import MapReduce, summed
 from sojourn.statistics.optimise import Evaluation, Objective, maximise
 
 LARGE_GAIN = 0.01  # while a step gains this share of the objective, the stand-in for the Hessian beats secant updates
+TOLERANCE = 1e-8  # of the gain that is left, which puts an estimate within 1e-4 standard errors of the optimum
 MAX_EVALUATIONS = 400
-MAX_COST_CUTS = 10
+COST_CUTS = [0.98, 0.98, 0.96, 0.92, 0.85, *[0.7] * 9]  # small at first, since the optimum is often just within reach
 
 PointObjective = Callable[[Floats], MapReduce[Shard, Evaluation]]
 
@@ -28,7 +30,7 @@ def optimise(
     start: Floats,
     replicate: int = 0,
     weighting: Floats | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float = TOLERANCE,
 ) -> MapReduce[Shard, Arrays]:
     """The optimum's `point`, `linear` coefficients and `value`, whether it `converged`, and its `evaluations`.
 
@@ -43,6 +45,7 @@ def optimise(
         if encoding.source == "markets":
             objective = partial(gmm_criterion, encoding, replicate, products, weighting)
         if encoding.cost and encoding.weight == 0:
+            objective = partial(_if_shares_are_in_reach, encoding, objective)
             start = yield from _feasible_start(objective, space, start)
 
     if len(start):
@@ -66,17 +69,30 @@ def optimise(
     return {"point": point, "linear": linear} | {name: np.asarray(value) for name, value in outcome.items()}
 
 
-def _feasible_start(objective: PointObjective, space: ParameterSpace, start: Floats) -> MapReduce[Shard, Floats]:
-    """The start, with costs cut until the shares can be inverted.
+def _if_shares_are_in_reach(
+    encoding: Encoding, objective: PointObjective, point: Floats
+) -> MapReduce[Shard, Evaluation]:
+    """The objective at the weight 0, after a quick test that spares all markets their inversion if one has none.
 
-    At the weight 0, no utility gives a firm more sales than searches.
+    The more markets there are, the nearer the optimum lies to where some firm would sell to more people than search it.
     """
+    if (yield from summed(partial(_shard_out_of_reach, encoding, point))):
+        return Evaluation(np.nan, np.full(len(point), np.nan))
+    return (yield from objective(point))
+
+
+def _shard_out_of_reach(encoding: Encoding, point: Floats, shard: Shard) -> int:
+    return count_out_of_reach(shard.markets, encoding.coefficients(point))
+
+
+def _feasible_start(objective: PointObjective, space: ParameterSpace, start: Floats) -> MapReduce[Shard, Floats]:
+    """The start, with costs cut until the shares can be inverted at the weight 0."""
     is_cost = np.array([parameter.startswith("cost") for parameter, _ in space.labels])
-    for _ in range(MAX_COST_CUTS):
+    for cut in COST_CUTS:
         evaluation = yield from objective(start)
         if np.isfinite(evaluation.value):
             break
-        start = np.where(is_cost, 0.7 * start, start)
+        start = np.where(is_cost, cut * start, start)
     return start
 
 

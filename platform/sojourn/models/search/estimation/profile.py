@@ -10,8 +10,9 @@ from typing_extensions import TypedDict
 
 from sojourn.modelling.shards import Shards
 from sojourn.models.search.data.shard import DataStatistics, Shard
+from sojourn.models.search.encoding.encoding import Encoding
 from sojourn.models.search.estimation.optimisation import optimise
-from sojourn.models.search.estimation.parameter_space import MAX_WEIGHT_ENTRY, ParameterSpace
+from sojourn.models.search.estimation.parameter_space import MAX_WEIGHT_ENTRY, ParameterSpace, StartValues
 from sojourn.models.search.estimation.solution import Solution
 
 GRID = (0.0, 0.25, 0.5, 0.75, 0.9)
@@ -37,14 +38,36 @@ def profile_weight(solution: Solution, shards: Shards[Shard], statistics: DataSt
             weights.add(round(-math.expm1(-entry), 3))
     if encoding.spec.method == "closed_form":
         encoding = encoding.with_exact_sums()
-    restricted = {weight: replace(encoding, weight=weight) for weight in sorted(weights)}
-    space = ParameterSpace.of(restricted[0.0], statistics)
+    start_values = solution.start_values
+    if encoding.source == "options":
+        return _fits("profile", encoding, weights, start_values, shards, statistics)
 
+    # With shares, the weight 0 allows only some costs, and a start far from the optimum has to creep along their edge.
+    profile = _fits("profile above 0", encoding, weights - {0.0}, start_values, shards, statistics)
+    if 0.25 in profile and 0.5 in profile:
+        near, far = profile[0.25].start_values, profile[0.5].start_values
+        start_values = {label: 2 * near[label] - far[label] for label in near}
+    return _fits("profile at 0", encoding, {0.0}, start_values, shards, statistics) | profile
+
+
+def _fits(
+    name: str,
+    encoding: Encoding,
+    weights: set[float],
+    start_values: StartValues,
+    shards: Shards[Shard],
+    statistics: DataStatistics,
+) -> Profile:
+    """The fits that converge at these weights, side by side."""
+    restricted = {weight: replace(encoding, weight=weight) for weight in sorted(weights)}
+    space = ParameterSpace.of(restricted[min(weights)], statistics)
+    start = space.start(start_values)
+    start = np.where(space.is_sd, np.maximum(start, 0), start)
     computations = []
     for weight, model in restricted.items():
         tolerance = 1e-6 if weight in TESTED_WEIGHTS.values() else 1e-3  # the others are only drawn
-        computations.append(partial(optimise, model, space, space.start(solution.start_values), tolerance=tolerance))
-    optima = shards.solve(encoding.checkpoint("profile"), computations, "Profiling the weight")
+        computations.append(partial(optimise, model, space, start, tolerance=tolerance))
+    optima = shards.solve(encoding.checkpoint(name), computations, "Profiling the weight")
     return {
         weight: Solution.best_of(model, space, [optimum])
         for (weight, model), optimum in zip(restricted.items(), optima, strict=True)

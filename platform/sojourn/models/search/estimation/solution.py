@@ -15,13 +15,14 @@ from sojourn.models.search.estimation.gmm import moment_variance
 from sojourn.models.search.estimation.identification import in_null_direction
 from sojourn.models.search.estimation.inversion import invert_markets
 from sojourn.models.search.estimation.least_squares import fixed_effects, scaled_inverse
-from sojourn.models.search.estimation.optimisation import optimise
+from sojourn.models.search.estimation.optimisation import TOLERANCE, optimise
 from sojourn.models.search.estimation.parameter_space import ParameterSpace, StartValues
 from sojourn.schemas.errors import InputError
 from sojourn.statistics.arrays import Arrays, Floats
 
 SAME_OPTIMUM = 1e-4  # a difference in the objective that tells no two optima apart
 BOOTSTRAP_TOLERANCE = 1e-5
+FORCED_CHOICE_TOLERANCE = 1e-11  # to agree with other programs' conditional logit in all the digits that they print
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,8 @@ def _from_starts(
     starts: list[Floats],
     weighting: Floats | None = None,
 ) -> Solution:
-    computations = [partial(optimise, encoding, space, start, weighting=weighting) for start in starts]
+    tolerance = TOLERANCE if encoding.outside_option else FORCED_CHOICE_TOLERANCE
+    computations = [partial(optimise, encoding, space, start, 0, weighting, tolerance) for start in starts]
     optima = shards.solve(encoding.checkpoint(name), computations, f"Fitting {name}")
     return Solution.best_of(encoding, space, optima, weighting)
 
