@@ -80,7 +80,10 @@ class Design(BaseModel, frozen=True):
     def matrix(self, data: Columns, rows: int | None = None) -> Floats:
         """The design matrix, of shape (rows, terms). `rows` is needed only if `data` is not a DataFrame."""
         values = {}
+        used = {name for parts in self.columns.values() for name, _ in parts}
         for name, factor in parse(self.formula, self.key).factors.items():
+            if name not in used:
+                continue
             values[name] = _values(factor, data, self.key)
             if name in self.levels:
                 codes = level_codes(values[name], self.levels[name])
