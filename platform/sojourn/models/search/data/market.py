@@ -103,7 +103,9 @@ class Market:
     def individual_utility(self, coefficients: Coefficients) -> Floats:
         """Utility δ_ij less the mean utility δ_j, with shape (consumers, products)."""
         tastes = Tastes.of(self.encoding, coefficients, self.nodes).deviations
-        return np.asarray(linear_index(self.random_terms, tastes) + self.utility_terms @ coefficients.utility)
+        return np.asarray(
+            linear_index(self.random_terms, tastes) + shared_index(self.utility_terms, coefficients.utility)
+        )
 
     def cost_coefficients(self, coefficients: Coefficients) -> Floats:
         """Each consumer's cost coefficients γ_i, with shape (consumers, terms)."""
@@ -157,6 +159,13 @@ class Market:
 
     def _place(self, row: int) -> str:
         return f'{self}, product "{self.columns["product"][row % len(self)]}"'
+
+
+def shared_index(terms: Floats, coefficients: Floats) -> Floats:
+    """Terms of shape (consumers or 1, items, k), times k coefficients. As one matrix they multiply much faster."""
+    consumers, items, count = terms.shape
+    index: Floats = np.dot(terms.reshape(consumers * items, count), coefficients)
+    return index.reshape(consumers, items)
 
 
 def linear_index(terms: Floats, coefficients: Floats) -> Floats:

@@ -31,7 +31,7 @@ def design_columns(design: Design | None, terms: list[str], data: Columns, rows:
     """
     if design is None or not terms:
         return np.empty((rows, 0))
-    needed = parse(design.formula, design.key).columns()
+    needed = {name for term in terms for name in design.uses(term)}
     inputs = {name: as_array(data[name]) if name in data else np.full(rows, np.nan) for name in needed}
     part = design.model_copy(update={"columns": {term: design.columns[term] for term in terms}})
     return np.ascontiguousarray(part.matrix(inputs, rows))

@@ -44,6 +44,12 @@ class LogitChoices:
         derivative: Floats = self.weights @ weighted - (self.weights * weighted.sum(axis=1)) @ self.bought
         return derivative
 
+    def along_tastes(self, terms: Floats, tastes: Floats) -> Floats:
+        """`along_utility` for each of k directions tastes_ik · terms_jk, with shape (k, products)."""
+        weighted = tastes.T * self.weights
+        derivatives: Floats = terms.T * (weighted @ self.bought) - (weighted * (self.bought @ terms).T) @ self.bought
+        return derivatives
+
 
 @dataclass(frozen=True)
 class SearchChoices:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from sojourn.models.search.data.market import Market
 from sojourn.models.search.encoding.encoding import Coefficients, Encoding
@@ -19,6 +20,8 @@ MAX_STEP = 8.0
 MAX_EVALUATIONS = 120
 MAX_CONTRACTIONS = 30
 
+Solver = Callable[[Floats], Floats]  # the inverse of the shares' Jacobian, times a matrix of shape (products, k)
+
 
 class Inversion(NamedTuple):
     """Mean utilities that match the shares. All are NaN in a market where none do."""
@@ -29,8 +32,9 @@ class Inversion(NamedTuple):
 
 def invert_markets(encoding: Encoding, markets: Sequence[Market], point: Floats) -> Inversion:
     """The inversions of these markets, one after another."""
+    coefficients = encoding.coefficients(point)
     with np.errstate(all="ignore"):  # a point that overflows gives NaN, which the optimiser refuses
-        parts = [invert(encoding, market, encoding.coefficients(point)) for market in markets]
+        parts = [invert(encoding, market, coefficients) for market in markets]
     return Inversion(
         np.concatenate([np.empty(0), *(part.mean_utility for part in parts)]),
         np.concatenate([np.empty((0, len(point))), *(part.jacobian for part in parts)]),
@@ -78,10 +82,10 @@ def invert(encoding: Encoding, market: Market, coefficients: Coefficients, share
     found = _newton(choices_at, log_odds, start)
     if found is None:
         return Inversion(np.full(len(market), np.nan), np.full((len(market), len(encoding.labels)), np.nan))
-    mean_utility, choices, share_jacobian = found
+    mean_utility, choices, solve = found
 
     # The implicit function theorem needs the derivative of the shares in each entry of the optimiser's vector.
-    derivatives = [choices.along_utility(direction) for direction in _utility_directions(market, coefficients)]
+    derivatives = list(_utility_derivatives(market, coefficients, choices))
     if cost is not None and cost_derivative is not None:
         for direction in _cost_directions(encoding, market):
             if isinstance(choices, SearchChoices):
@@ -92,7 +96,7 @@ def invert(encoding: Encoding, market: Market, coefficients: Coefficients, share
     if encoding.weight is None and isinstance(choices, SearchChoices):
         derivatives.append(choices.along_power() * (1 + coefficients.power))
     by_point = np.reshape(derivatives, (len(derivatives), len(market))).T
-    return Inversion(mean_utility, -np.linalg.solve(share_jacobian, by_point))
+    return Inversion(mean_utility, -solve(by_point))
 
 
 def _contraction(weights: Floats, individual: Floats, log_odds: Floats, tolerance: float) -> Floats:
@@ -120,8 +124,8 @@ def _contraction(weights: Floats, individual: Floats, log_odds: Floats, toleranc
 
 def _newton(
     choices_at: Callable[[Floats], Choices], log_odds: Floats, mean_utility: Floats
-) -> tuple[Floats, Choices, Floats] | None:
-    """δ, the choices there and the Jacobian of their shares, or None if Newton's method with backtracking fails."""
+) -> tuple[Floats, Choices, Solver] | None:
+    """δ, the choices there and a solver for their Jacobian, or None if Newton's method with backtracking fails."""
     step = np.zeros(len(mean_utility))
     least_squares = np.inf
     for _ in range(MAX_EVALUATIONS):
@@ -136,29 +140,42 @@ def _newton(
             continue
         mean_utility = mean_utility + step
         least_squares = error @ error
-        jacobian = choices.utility_jacobian()
-        try:
-            step = np.linalg.solve(jacobian / shares[:, None] + jacobian.sum(axis=0) / outside, error)
-        except np.linalg.LinAlgError:
-            return None
+        solve = _solver(choices.utility_jacobian(), shares)
+        share_change = shares * (error - shares @ error / choices.weights.sum())  # that mends the log odds
+        step = solve(share_change[:, None])[:, 0]
         length = np.abs(step).max()
         if length < LAST_STEP or np.abs(error).max() < TOLERANCE:
-            return mean_utility + step, choices, jacobian
+            return mean_utility + step, choices, solve
         if not np.isfinite(length):
             return None
         step *= min(1.0, MAX_STEP / length)
     return None
 
 
-def _utility_directions(market: Market, coefficients: Coefficients) -> Iterator[Floats]:
-    """The derivative of the utilities in each nonlinear coefficient of utility, then in each standard deviation."""
+def _solver(jacobian: Floats, shares: Floats) -> Solver:
+    """One factorisation, for the Newton step and the implicit function theorem. If singular, it gives infinities."""
+    factors, pivots, _ = lapack.dgetrf(jacobian / shares[:, None])
+
+    def solve(right: Floats) -> Floats:
+        return np.asarray(lapack.dgetrs(factors, pivots, right / shares[:, None])[0]) if right.size else right
+
+    return solve
+
+
+def _utility_derivatives(market: Market, coefficients: Coefficients, choices: Choices) -> Iterator[Floats]:
+    """The derivative of the shares in each nonlinear coefficient of utility, then in each standard deviation."""
     encoding = market.encoding
     tastes = Tastes.of(encoding, coefficients, market.nodes)
-    for name, term in zip(encoding.nonlinear_utility, np.moveaxis(market.utility_terms, 2, 0), strict=True):
-        is_lognormal = name == encoding.lognormal
-        yield term * (1 + tastes.by_mean[:, None]) if is_lognormal and tastes.by_mean is not None else term
-    for number, term in enumerate(np.moveaxis(market.random_terms, 2, 0)):
-        yield term * tastes.by_sd[:, [number]]
+    for number, name in enumerate(encoding.nonlinear_utility):
+        direction = market.utility_terms[:, :, number]
+        if name == encoding.lognormal and tastes.by_mean is not None:
+            direction = direction * (1 + tastes.by_mean[:, None])
+        yield choices.along_utility(direction)
+    if isinstance(choices, LogitChoices) and len(market.random_terms) == 1:
+        yield from choices.along_tastes(market.random_terms[0], tastes.by_sd)
+        return
+    for number in range(len(coefficients.utility_sd)):
+        yield choices.along_utility(market.random_terms[:, :, number] * tastes.by_sd[:, [number]])
 
 
 def _cost_directions(encoding: Encoding, market: Market) -> Iterator[Floats]:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from sojourn.models.search.data.market import Market, linear_index
+from sojourn.models.search.data.market import Market, linear_index, shared_index
 from sojourn.models.search.encoding.encoding import Coefficients
 from sojourn.models.search.encoding.tastes import Tastes
 from sojourn.models.search.estimation.choices import Choices, LogitChoices, SearchChoices
@@ -136,7 +136,7 @@ class MarketDemand:
     def marginal_utility_at_mean_tastes(self, column: str) -> Floats:
         """The same with each random coefficient at its mean, with shape (consumers or 1, products)."""
         slopes = self.market.slopes(column)
-        return np.asarray(slopes.linear @ self.linear + slopes.utility @ self.coefficients.utility)
+        return np.asarray(slopes.linear @ self.linear + shared_index(slopes.utility, self.coefficients.utility))
 
     def jacobian(self, column: str | None, fixed_sets: bool) -> Floats:
         """The Jacobian of the shares in a column of the products, or with None in their utilities.
@@ -145,6 +145,12 @@ class MarketDemand:
         """
         if column is None:
             return self.choices.utility_jacobian(None, fixed_sets)
+        key = (column, fixed_sets or not self.has_search)
+        if key not in self._jacobians:
+            self._jacobians[key] = self._column_jacobian(*key)
+        return self._jacobians[key]
+
+    def _column_jacobian(self, column: str, fixed_sets: bool) -> Floats:
         jacobian = self.choices.utility_jacobian(self.marginal_utility(column), fixed_sets)
         if not fixed_sets and isinstance(self.choices, SearchChoices) and self.market.encoding.is_in_cost(column):
             by_term = self.market.slopes(column).product_cost
@@ -203,4 +209,9 @@ class MarketDemand:
     @cached_property
     def _marginal_utilities(self) -> dict[str, Floats]:
         """The cache of `marginal_utility`, which a copy with other columns does not share."""
+        return {}
+
+    @cached_property
+    def _jacobians(self) -> dict[tuple[str, bool], Floats]:
+        """The same for `jacobian`."""
         return {}
