@@ -100,6 +100,12 @@ def test_new_prices_beside_old_shares_are_answered(run, markets):
     np.testing.assert_allclose(repeated["bought"], 0.1)
 
 
+def test_a_new_product_counts_as_average_with_a_warning(run, markets):
+    rows = markets.head(4).drop(columns="share").assign(product=["a", "b", "c", "novel"])
+    with pytest.warns(UserWarning, match='never saw the products "novel"'):
+        assert run.compute("markups", rows)["markup"].notna().all()
+
+
 def test_an_owner_may_be_new_if_it_takes_over_two(run, markets):
     merged, renamed = (run.what_if(markets, owners=one) for one in ({"b": "a"}, {"a": "new", "b": "new"}))
     pd.testing.assert_frame_equal(merged, renamed)

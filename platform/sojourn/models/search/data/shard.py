@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -30,6 +30,7 @@ class Shard:
     searches: Searches | None
     markets: list[Market]
     regression: Regression | None
+    last_inversion: dict[object, tuple[Floats, Floats]] = field(default_factory=dict)  # see `invert_shard`
 
     @classmethod
     def of(cls, encoding: Encoding, absorbed: AbsorbedEffects | None, rows: Rows) -> Self:

@@ -58,8 +58,7 @@ class Encoding:
 
     def conditional_logit(self) -> Self:
         """The baseline that is a conditional logit on the firms that each customer searched."""
-        absorbed = [] if self.spec.absorb else self.absorbed  # it has no absorbed effects
-        return replace(self.full_information(), source="options", observed_sets=True, absorbed=absorbed)
+        return replace(self.full_information(), source="options", observed_sets=True)
 
     def with_exact_sums(self) -> Self:
         """The same model with exact sums over sets, since `spec.method` is for the fit alone."""

@@ -28,14 +28,18 @@ class LogitChoices:
     def of(cls, weights: Floats, utility: Floats) -> Self:
         """The choices of consumers with these utilities, whose outside option has the utility 0."""
         largest = np.maximum(utility.max(axis=1), 0)
-        exp_utility = np.exp(utility - largest[:, None])
+        exp_utility = utility - largest[:, None]
+        np.exp(exp_utility, out=exp_utility)
         total = np.exp(-largest) + exp_utility.sum(axis=1)
         exp_utility /= total[:, None]
         return cls(weights, exp_utility, largest + np.log(total))
 
     def utility_jacobian(self, chain: Floats | None = None, fixed_sets: bool = False) -> Floats:
         """The Jacobian of the shares in utility, or in z if `chain` is ∂ utility / ∂ z. There are no sets to fix."""
-        weighted = self.bought if chain is None else self.bought * chain
+        if chain is None:  # a matrix times its own transpose takes half the time
+            scaled = self.bought * np.sqrt(self.weights)[:, None]
+            return np.asarray(np.diag(self.weights @ self.bought) - scaled.T @ scaled)
+        weighted = self.bought * chain
         return np.asarray(np.diag(self.weights @ weighted) - (self.bought.T * self.weights) @ weighted)
 
     def along_utility(self, direction: Floats) -> Floats:

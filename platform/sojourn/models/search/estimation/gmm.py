@@ -10,7 +10,7 @@ from sojourn.modelling.shards import Shards
 from sojourn.models.search.data.regression import CrossProducts
 from sojourn.models.search.data.shard import Shard
 from sojourn.models.search.encoding.encoding import Encoding
-from sojourn.models.search.estimation.inversion import invert_markets
+from sojourn.models.search.estimation.inversion import invert_shard
 from sojourn.models.search.estimation.least_squares import gmm_projector
 from sojourn.statistics.arrays import Floats
 from sojourn.statistics.mapreduce import MapReduce, summed
@@ -48,7 +48,7 @@ def gmm_criterion(
 def shard_projection(encoding: Encoding, replicate: int, point: Floats, shard: Shard) -> Projection:
     """One shard's `Projection`, with the weights of a bootstrap replicate; 0 is the data as they are."""
     assert shard.regression
-    inversion = invert_markets(encoding, shard.markets, point)
+    inversion = invert_shard(encoding, shard, point)
     weighted = shard.regression.weighted_instruments(replicate)
     return Projection(weighted @ (inversion.mean_utility - shard.regression.offset), weighted @ inversion.jacobian)
 
@@ -77,7 +77,7 @@ def moment_variance(
 def _moment_sums(encoding: Encoding, point: Floats, linear: Floats, effects: Floats, shard: Shard) -> _MomentSums:
     assert shard.regression
     regression = shard.regression
-    residuals = invert_markets(encoding, shard.markets, point).mean_utility - regression.terms @ linear
+    residuals = invert_shard(encoding, shard, point).mean_utility - regression.terms @ linear
     residuals -= regression.dummies @ effects
     moments = regression.instruments * residuals[:, None]
     clusters = {}

@@ -8,6 +8,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from sojourn.models.search.data.market import Market
+from sojourn.models.search.data.shard import Shard
 from sojourn.models.search.encoding.encoding import Coefficients, Encoding
 from sojourn.models.search.encoding.tastes import Tastes
 from sojourn.models.search.estimation.choices import Choices, LogitChoices, SearchChoices
@@ -39,6 +40,17 @@ def invert_markets(encoding: Encoding, markets: Sequence[Market], point: Floats)
         np.concatenate([np.empty(0), *(part.mean_utility for part in parts)]),
         np.concatenate([np.empty((0, len(point))), *(part.jacobian for part in parts)]),
     )
+
+
+def invert_shard(encoding: Encoding, shard: Shard, point: Floats) -> Inversion:
+    """The inversions of a shard's markets. The last is kept, since several passes follow one another at an optimum."""
+    key = (encoding.weight, encoding.spec.method, point.tobytes())  # all that differs between the fits of one shard
+    if (kept := shard.last_inversion.get(key)) is not None:
+        return Inversion(*kept)
+    inversion = invert_markets(encoding, shard.markets, point)
+    shard.last_inversion.clear()
+    shard.last_inversion[key] = inversion
+    return inversion
 
 
 def count_out_of_reach(markets: Sequence[Market], coefficients: Coefficients) -> int:

@@ -30,7 +30,7 @@ from sojourn.models.search.encoding.encoding import Coefficients, Encoding
 from sojourn.models.search.encoding.tastes import Tastes
 from sojourn.models.search.estimation.consideration import Summation
 from sojourn.models.search.estimation.forced_choice import lift
-from sojourn.models.search.estimation.inversion import invert_markets
+from sojourn.models.search.estimation.inversion import invert_shard
 from sojourn.statistics.arrays import Floats, Integers
 from sojourn.statistics.mapreduce import MapReduce, summed
 from sojourn.statistics.optimise import Evaluation
@@ -66,7 +66,7 @@ def shard_scores(encoding: Encoding, point: Floats, shard: Shard) -> tuple[Float
     assert shard.searches is not None
     mean_utility = jacobian = None
     if shard.regression:
-        mean_utility, jacobian = invert_markets(encoding, shard.markets, point)
+        mean_utility, jacobian = invert_shard(encoding, shard, point)
     with np.errstate(all="ignore"):  # a point that overflows gives NaN, which the optimiser refuses
         return search_scores(encoding, shard.searches, encoding.coefficients(point), mean_utility, jacobian)
 

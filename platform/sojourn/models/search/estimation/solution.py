@@ -13,7 +13,7 @@ from sojourn.models.search.data.shard import DataStatistics, Shard
 from sojourn.models.search.encoding.encoding import Encoding
 from sojourn.models.search.estimation.gmm import moment_variance
 from sojourn.models.search.estimation.identification import in_null_direction
-from sojourn.models.search.estimation.inversion import invert_markets
+from sojourn.models.search.estimation.inversion import invert_markets, invert_shard
 from sojourn.models.search.estimation.least_squares import fixed_effects, scaled_inverse
 from sojourn.models.search.estimation.optimisation import TOLERANCE, optimise
 from sojourn.models.search.estimation.parameter_space import ParameterSpace, StartValues
@@ -159,5 +159,5 @@ def _with_effects(solution: Solution, shards: Shards[Shard], statistics: DataSta
 
 def _mean_utility_by_level(encoding: Encoding, point: Floats, shard: Shard) -> Floats:
     assert shard.regression
-    sums: Floats = shard.regression.dummies.T @ invert_markets(encoding, shard.markets, point).mean_utility
+    sums: Floats = shard.regression.dummies.T @ invert_shard(encoding, shard, point).mean_utility
     return sums

@@ -1,6 +1,6 @@
 """The demand in each market of a shard, and where its unobserved quality ξ comes from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,10 @@ class FittedQuality:
         self._markets = products["market"].to_numpy(object)
         keys = zip(self._markets, products["product"], strict=True)
         self._row = {key: row for row, key in enumerate(keys)}
+
+    def unknown(self, products: Iterable[str]) -> set[str]:
+        """Those of the products that the fit never saw."""
+        return {product for product in products if product not in self._product_means}
 
     def without_shares(self, market: str, products: Array) -> Floats:
         """ξ as it was in this market; else the product's mean over markets; else the mean of all."""

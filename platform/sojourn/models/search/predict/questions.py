@@ -8,19 +8,18 @@ import pandas as pd
 
 from sojourn.modelling import totals
 from sojourn.modelling.model import Stored
-from sojourn.modelling.questions import Found, Options, Predictor, Question, Review
+from sojourn.modelling.questions import Options, Predictor, Question, Review
 from sojourn.modelling.shards import Partition
 from sojourn.models.search.data.searches import Searches
 from sojourn.models.search.fitted import PRODUCTS_TABLE, Fitted, FittedModel
 from sojourn.models.search.inputs.rows import Rows, search_keys
 from sojourn.models.search.inputs.tables import tables
-from sojourn.models.search.predict import market_answers
+from sojourn.models.search.predict import market_answers, reviews
 from sojourn.models.search.predict.answers import Answer, stacked
 from sojourn.models.search.predict.demands import FittedQuality, market_demands
 from sojourn.models.search.predict.economics import MarketDemand
 from sojourn.models.search.predict.linearisation import Linearisation
 from sojourn.models.search.predict.probabilities import mean_utilities, option_probabilities
-from sojourn.models.search.predict.reviews import about_new_shares, find_owners, require_owners
 from sojourn.models.search.predict.totals import total_sums
 from sojourn.models.search.predict.what_if import Counterfactual, SearchWhatIfOptions, require_known_effect
 from sojourn.schemas.errors import InputError, suggest
@@ -52,10 +51,9 @@ class Questions:
     def by_name(self) -> dict[str, Question]:
         """The questions that this model can answer. Those in money need a price."""
         encoding = self.model.encoding
-        owners = Review(find_owners, require_owners)
         questions: dict[str, Question] = {
-            "what_if": Question(SearchWhatIfOptions, self.what_if, review=owners),
-            totals.QUESTION: replace(totals.totals_question(SearchWhatIfOptions, self.what_if_totals), review=owners),
+            "what_if": Question(SearchWhatIfOptions, self.what_if),
+            totals.QUESTION: totals.totals_question(SearchWhatIfOptions, self.what_if_totals),
             "elasticities": Question(ElasticityOptions, self.elasticities),
             "diversion": Question(Options, self.diversion),
             "surplus": Question(Options, self.surplus),
@@ -64,10 +62,11 @@ class Questions:
             questions["markups"] = Question(Options, self.markups)
         if encoding.has_price and encoding.cost:
             questions["search_costs"] = Question(Options, self.search_costs)
-        if encoding.source == "both":  # these answer for markets
-            questions = {name: replace(question, unread=["options"]) for name, question in questions.items()}
-        new_shares = Review(self._find_new_shares, about_new_shares)
-        return {"predict": Question(Options, self.predict, review=new_shares), **questions}
+        review = Review(partial(reviews.find, self._fitted_quality, False), reviews.judge)
+        unread = ["options"] if encoding.source == "both" else []  # all these answer for markets
+        questions = {name: replace(question, review=review, unread=unread) for name, question in questions.items()}
+        review = Review(partial(reviews.find, self._fitted_quality, True), reviews.judge)
+        return {"predict": Question(Options, self.predict, review=review), **questions}
 
     def predict(self, given: Partition, options: Options) -> pd.DataFrame:
         """The chance that each option is searched and that it is bought."""
@@ -144,15 +143,3 @@ class Questions:
             return None
         products = self.run.rows(PRODUCTS_TABLE, "product", given["markets"]["product"].unique())
         return FittedQuality(products, self.model.unobserved)
-
-    def _find_new_shares(self, given: Partition, options: Options) -> Found:
-        """The markets whose shares are given, and are not those of a fitted market."""
-        new: set[str] = set()
-        if "share" in given.get("markets", ()) and (fitted := self._fitted_quality(given)):
-            markets = given["markets"]
-            products = markets["product"].to_numpy(object)
-            shares = markets["share"].to_numpy(float)
-            for name, rows in markets.groupby("market").indices.items():
-                if fitted.behind_shares(str(name), products[rows], shares[rows]) is None:
-                    new.add(str(name))
-        return {"markets": new}
