@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 from scipy import special
 from statsmodels.discrete.conditional_models import ConditionalLogit
-from tests.bounds import seed
-from tests.search.designs import choices
+from tests.bounds import assert_near, seed
+from tests.search.designs import choices, long_table
 from tests.search.in_process import asker, encoding_and_shard, findings_of, fit_frames, model_of, rows_and_encoding
 
 from sojourn.models.search.estimation.likelihood import shard_scores
+from sojourn.models.search.simulate import choose
 from sojourn.schemas.errors import InputError
 
 SPEC = {"utility": "price + extra", "errors": "classical"}
@@ -98,6 +99,17 @@ def test_with_search_costs_the_likelihood_is_that_of_sets_with_no_outside_option
         (own,) = np.flatnonzero((sets == rows["searched"].to_numpy(bool)).all(axis=1))
         expected.append(np.log(of_set[own] * exp_utility[rows["bought"]].item() / value[own]))
     np.testing.assert_allclose(shard_scores(encoding, np.array([-2, 1, 0.5]), shard)[0], expected, atol=1e-8)
+
+
+def test_search_costs_and_the_weight_are_recovered_and_no_markup_is_given():
+    rng = np.random.default_rng(seed())
+    price, position = rng.normal(size=(2, 400, 4))
+    searched, bought = choose(40 - price, 0.5 + 0.5 * position, 0.5, rng)
+    options = long_table("search", "abcd", price=price + 5, position=position, searched=searched, bought=bought)
+    result = fit_frames({"options": options}, {"utility": "price", "cost": "position"})
+    assert result.fit["converged"]
+    assert_near(result.estimates["estimate"], [-1, 0.5, 0.5, 0.5], result.estimates["se"], ceiling=0.3)
+    assert result.fit["economics"]["markup"] is None
 
 
 def test_the_yogurt_data_match_independent_code(shared):

@@ -59,6 +59,14 @@ def test_a_value_too_large_to_use_is_an_error_with_its_line(tmp_path, table, col
         checked(tmp_path, spec, **frames)
 
 
+def test_a_placeholder_is_an_error_and_a_long_tail_is_not(options, tmp_path):
+    options["reviews"] = np.random.default_rng(seed()).lognormal(5, 2, len(options))
+    assert not checked(tmp_path, {"utility": "price + reviews"}, options=options).warnings
+    options.loc[7, "price"] = 999_999_999
+    with pytest.raises(InputError, match=r'options.csv, line 9: spec.utility: "price" is 999999999'):
+        checked(tmp_path, {"utility": "price + reviews"}, options=options)
+
+
 def test_a_draft_leaves_out_what_check_would_refuse(options, tmp_path):
     row = np.arange(len(options))
     options["beds"] = np.where(row % 17 == 0, "3+", row % 7 % 3)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sojourn.modelling.design import BadValueError, require_moderate
@@ -19,8 +20,11 @@ from sojourn.models.search.inputs.outcomes import check_purchases, check_shares,
 from sojourn.models.search.warnings import about_missing_values, about_purchases
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.search import SearchJob, SearchSpec
-from sojourn.statistics.arrays import Integers
+from sojourn.statistics.arrays import Floats, Integers
 from sojourn.statistics.moments import Moments
+
+FAR_OUT = 1e5  # times the range of the middle 98% of a term's values; one such value hides the effect of all others
+MIN_ROWS = 20  # to tell that range
 
 
 def screen(job: SearchJob, files: Files, whole: bool) -> list[str]:
@@ -130,7 +134,27 @@ def _moments(encoding: Encoding, frame: pd.DataFrame) -> dict[str, Moments]:
     terms = _terms_of_one_table(encoding)
     moments = {}
     for design in encoding.designs:
-        moments[design.key] = Moments.of(design_columns(design, terms[design.key], frame, len(frame)))
+        columns = design_columns(design, terms[design.key], frame, len(frame))
+        for term, values in zip(terms[design.key], columns.T, strict=True):
+            _require_no_placeholder(values, f'{design.key}: "{term}"')
+        moments[design.key] = Moments.of(columns)
     if encoding.instruments:
         moments[INSTRUMENTS] = Moments.of(instrument_matrix(encoding, frame))
     return moments
+
+
+def _require_no_placeholder(values: Floats, subject: str) -> None:
+    """Refuse a number such as 999999999, which some exports write where they have no value."""
+    known = values[~np.isnan(values)]
+    if len(known) < MIN_ROWS:
+        return
+    low = np.quantile(known, 0.01, method="higher")
+    high = np.quantile(known, 0.99, method="lower")
+    is_far = np.abs(values - low) > FAR_OUT * max(high - low, 1.0)
+    if high > low and is_far.any():
+        row = int(is_far.argmax())
+        raise BadValueError(
+            f"{subject} is {values[row]:.10g}, and nearly all its values are from {low:.4g} to {high:.4g}. If that "
+            "stands for a missing value, leave the cell empty; otherwise take the column's log.",
+            row,
+        )

@@ -99,7 +99,7 @@ def _intervals(
     count = int(np.clip(INTERVAL_PRODUCTS / market_size, *INTERVAL_MARKETS))
     threshold = sorted(rows.total(partial(_least_hashes, encoding, count)))[:count][-1]
     sums = rows.total(partial(_neighbour_sums, model, plane, threshold))
-    by_model = pd.DataFrame([_means(encoding, one) for one in sums])
+    by_model = pd.DataFrame([_means(encoding, one) for one in sums or ()])
     found = {}
     for name in by_model:
         if str(name).startswith(WITH_INTERVALS):

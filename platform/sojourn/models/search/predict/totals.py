@@ -71,7 +71,7 @@ def _by_product(comparison: Comparison) -> Floats:
             price = outcomes["price"]
             values += [price, share * price, share * (price - outcomes[MARGINAL_COST])]
         sides.append(values)
-    return np.transpose(sides)
+    return np.array(sides).T
 
 
 def _by_market(comparison: Comparison, firm_rows: Array) -> Floats:
@@ -80,7 +80,7 @@ def _by_market(comparison: Comparison, firm_rows: Array) -> Floats:
     for outcomes, changes in ((comparison.before, (0.0, 0.0)), (comparison.after, (change.gross, change.net))):
         firms_searched = np.asarray(outcomes["searched"])[firm_rows].sum()
         sides.append([firms_searched, outcomes["gross_surplus"], outcomes["surplus"], *changes])
-    return np.transpose(sides)
+    return np.array(sides).T
 
 
 def _product_means(plane: Linearisation, markets: list[_MarketTotals]) -> Iterator[list[pd.DataFrame]]:
