@@ -60,7 +60,8 @@ class Linearisation:
         """A result at the estimate and then at each draw, given it at the estimate and then at each neighbour."""
         derivatives = (results[1:] - results[0]) / STEP
         at_draws = results[0] + np.tensordot(self.loadings, derivatives, axes=1)
-        return np.asarray(np.concatenate([results[:1], at_draws]))
+        draws: Floats = np.concatenate([results[:1], at_draws])
+        return draws
 
 
 def _balanced_normals(dimensions: int) -> Floats:
