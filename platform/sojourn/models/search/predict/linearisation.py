@@ -4,6 +4,7 @@ Working out a result at each draw of the coefficients would mean inverting share
 So the result is differentiated along the few directions that span the draws, and its draws are read off that plane.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -68,4 +69,4 @@ def _balanced_normals(dimensions: int) -> Floats:
     """Draws with a mean of exactly 0 and a covariance of exactly I, with shape (`DRAWS`, dimensions)."""
     noise = generator(0).standard_normal((DRAWS, dimensions))
     orthonormal: Floats = np.linalg.qr(noise - noise.mean(axis=0))[0]
-    return orthonormal * (DRAWS - 1) ** 0.5
+    return orthonormal * math.sqrt(DRAWS - 1)
