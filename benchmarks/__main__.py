@@ -9,6 +9,7 @@ LONG = [
     *["millions", "growth", "cluster", "nights"],
     *["journey_nuts", "journey_bayesm", "messages_nuts", "paths_bayesm"],
     *["journey_mixing", "messages_recovery", "messages_coverage", "messages_segments", "search_table1"],
+    *["messages_targeting", "messages_totals", "search_coverage", "demand_advice"],
     *["demand_recovery", "paths_recovery", "paths_joint"],
 ]
 
@@ -17,7 +18,6 @@ if __name__ == "__main__":
     failed = []
     for name in QUICK + LONG * ("--full" in sys.argv):
         print(f"\n== {name}", flush=True)
-        failed += [name] * bool(
-            subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment).returncode
-        )
+        if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment).returncode:
+            failed.append(name)
     sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -6,7 +6,7 @@ from scipy import special, stats
 from tests.bounds import assert_near, seed
 from tests.search import cereal
 from tests.search.designs import NODES, choices, quadrature_consumers, shares
-from tests.search.in_process import encoding_and_shard, findings_of, fit_and_ask, fit_frames
+from tests.search.in_process import asker, encoding_and_shard, findings_of, fit_and_ask, fit_frames, model_of
 
 from sojourn.models.search.data.draws import sobol_normals
 from sojourn.models.search.estimation.likelihood import shard_scores
@@ -37,6 +37,9 @@ def test_fixed_effects_take_a_terms_mean_and_leave_its_spread():
     for question, options in (("what_if", {"change": {"size": 1}}), ("elasticities", {"column": "size"})):
         with pytest.raises(InputError, match="cannot be told from the fixed effects"):
             ask(question, **options)
+    new_markets = frames | {"markets": frames["markets"].drop(columns="share")}
+    with pytest.warns(UserWarning, match='mean effect of "size"'):
+        asker(model_of(absorbed), new_markets, absorbed)("predict")
 
     written_out = fit_frames(frames, spec | {"utility": "price + size + C(product)"}).estimates
     np.testing.assert_allclose(written_out["estimate"].iloc[[1, -1]], absorbed.estimates["estimate"], rtol=1e-4)
@@ -98,6 +101,7 @@ def test_a_lognormal_price_coefficient_is_recovered_and_has_a_surplus():
     assert_finds(result, {("utility", "price"): -2, ("utility_sd", "price"): 1}, ceiling=0.06)
     assert result.fit["economics"]["surplus"] > 0
     assert not any("price effect" in warning for warning in result.warnings)
+    assert any("strength of the instruments is not tested" in warning for warning in result.warnings)
 
 
 def test_a_lognormal_coefficient_needs_a_random_price():

@@ -111,6 +111,11 @@ def _about_prices(encoding: Encoding, summary: SearchSummary) -> Iterator[str]:
     for term, statistic in summary.get("first_stage_f", {}).items():
         if statistic < WEAK_F:
             yield f'The instruments for "{term}" are weak (F = {statistic:.1f}), which biases it. Find stronger ones.'
+    if encoding.lognormal and encoding.instruments:
+        yield (
+            "With a lognormal price coefficient, the strength of the instruments is not tested. "
+            "Fit once with a normal one to see their F statistic."
+        )
     if encoding.source != "options" and encoding.has_price and not encoding.instruments:
         yield "Price has no instruments. If better products cost more, its effect is understated: add spec.instruments."
     economics = summary.get("economics", {})

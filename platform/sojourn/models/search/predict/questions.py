@@ -62,10 +62,11 @@ class Questions:
             questions["markups"] = Question(Options, self.markups)
         if encoding.has_price and encoding.cost:
             questions["search_costs"] = Question(Options, self.search_costs)
-        review = Review(partial(reviews.find, self._fitted_quality, False), reviews.judge)
+        judge = partial(reviews.judge, encoding.absorbed)
+        review = Review(partial(reviews.find, self._fitted_quality, False), judge)
         unread = ["options"] if encoding.source == "both" else []  # all these answer for markets
         questions = {name: replace(question, review=review, unread=unread) for name, question in questions.items()}
-        review = Review(partial(reviews.find, self._fitted_quality, True), reviews.judge)
+        review = Review(partial(reviews.find, self._fitted_quality, True), judge)
         return {"predict": Question(Options, self.predict, review=review), **questions}
 
     def predict(self, given: Partition, options: Options) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Checks of a question's input that need all of its rows: its owners, its new products and its new shares."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
@@ -33,8 +33,8 @@ def find(
     return found | {"new_products": fitted.unknown(markets["product"].unique())}
 
 
-def judge(found: Found, options: Options) -> list[str]:
-    """Refuse an owner who owns nothing, and warn of what the fit knows nothing about."""
+def judge(absorbed: Sequence[str], found: Found, options: Options) -> list[str]:
+    """Refuse an owner who owns nothing, and warn of what the fit cannot know, such as `absorbed` mean effects."""
     takeovers = _takeovers(options)
     buyers = Counter(takeovers.values())
     # A new name may take over two or more owners; with one, nothing would change.
@@ -53,6 +53,11 @@ def judge(found: Found, options: Options) -> list[str]:
         warnings.append(
             f"The fit never saw the products {quoted(products, 5)}, so their unobserved quality and any absorbed "
             "effects count as average. Fit again on data that have them."
+        )
+    if absorbed and "new_products" in found:  # the markets came with no shares
+        warnings.append(
+            f"The mean effect of {quoted(absorbed, 5)} is part of the fixed effects. If these rows give a product "
+            "other values than it had in the fit, the answer leaves out that effect."
         )
     return warnings
 
