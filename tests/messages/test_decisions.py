@@ -163,7 +163,7 @@ def test_the_totals_are_the_sums_of_the_what_if_in_any_shards(simulated, rows):
 
     question = run.predictor.question("what_if_totals")
     shards = [rows | {"customers": rows["customers"][part]} for part in (slice(0), slice(11), slice(11, None))]
-    parts = [question.for_shard(shard, {"change": change}) for shard in shards]
+    parts = [question.for_shard(shard, question.validate({"change": change})) for shard in shards]
     pd.testing.assert_frame_equal(question.combine(pd.concat(parts)), totals)
 
 

@@ -109,7 +109,8 @@ def _found(run: str, call: str, question: str, options: Mapping[str, object], ro
 
 
 def _answer(run: str, call: str, question: str, options: Mapping[str, object], rows: Partition) -> pd.DataFrame:
-    return _opened(run, call).predictor.question(question).for_shard(rows, options)
+    asked = _opened(run, call).predictor.question(question)
+    return asked.for_shard(rows, asked.validate(options))
 
 
 @functools.lru_cache(maxsize=1)

@@ -94,17 +94,17 @@ class Question(Generic[OptionsT]):
 
     def __call__(self, rows: Partition, /, **options: object) -> pd.DataFrame:
         """The answer for these rows, once the options are validated."""
+        validated = self.validate(options)
         if self.review:
-            validated = self.validate(options)
             for warning in self.review.judge(self.review.find(rows, validated), validated):
                 warnings.warn(warning, stacklevel=3)
-        part = self.for_shard(rows, options)
+        part = self.for_shard(rows, validated)
         return self.combine(part) if self.combine else part
 
-    def for_shard(self, rows: Partition, options: Mapping[str, object]) -> pd.DataFrame:
+    def for_shard(self, rows: Partition, options: OptionsT) -> pd.DataFrame:
         """One shard's part of the answer."""
         try:
-            return self.answer(rows, self.validate(options))
+            return self.answer(rows, options)
         except BadValueError as error:
             raise InputError(str(error)) from None
 

@@ -18,6 +18,13 @@ MAX_TRACES = 4
 LABELS = {"model": "this model", "xgboost": "XGBoost"}
 
 
+def listed(items: list[str]) -> str:
+    """The items as a phrase."""
+    if len(items) == 1:
+        return items[0]
+    return f"{', '.join(items[:-1])} and {items[-1]}"
+
+
 def with_interval(value: float, lower: float, upper: float, form: str = ".3f") -> str:
     """An estimate and its interval, which a narrow table does not break apart."""
     return f"{value:{form}} ({lower:{form}}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{upper:{form}})"

@@ -27,6 +27,11 @@ class Profile:
     listed: bool = False  # the file's cells hold lists, and these are their elements
     numbers: Sequence[float | None] = ()  # of a column of numbers, row by row; None for a gap or a word
 
+    @property
+    def words(self) -> list[str]:
+        """The cells of a column of numbers that are not numbers, such as "3+". Any other column has none."""
+        return [cell for cell, number in zip(self.cells, self.numbers, strict=False) if cell and number is None]
+
 
 @dataclass(frozen=True)
 class Preview:

@@ -145,7 +145,7 @@ def _usable_columns(
     for header, profile in columns.items():
         if not _is_usable(header, profile, max_levels):
             continue
-        words = _words(profile)
+        words = profile.words
         if words and len(profile.values) <= MAX_COVARIATE_LEVELS:  # a capped count, such as 0, 1, 2 and "3+"
             profile = replace(profile, kind="text")
         if words and profile.kind == "number":
@@ -159,11 +159,6 @@ def _usable_columns(
         else:
             usable[header] = profile
     return usable, faults
-
-
-def _words(profile: Profile) -> list[str]:
-    """The cells of a column of numbers that are not numbers."""
-    return [cell for cell, number in zip(profile.cells, profile.numbers, strict=False) if cell and number is None]
 
 
 def _is_independent(profiles: list[Profile]) -> bool:

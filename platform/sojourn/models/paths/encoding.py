@@ -13,10 +13,11 @@ from sojourn.modelling.design import Design, Levels, find_levels
 from sojourn.modelling.encoding import ScaledDesign, missing_value_warnings
 from sojourn.modelling.formulas import parse
 from sojourn.modelling.shards import Shards
-from sojourn.models.paths.data.visits import COVARIATES, DEMOGRAPHICS, Visits, run_starts, running_total
+from sojourn.models.paths.data.visits import COVARIATES, DEMOGRAPHICS, Visits, running_total
 from sojourn.schemas.errors import InputError
 from sojourn.schemas.paths import EXIT, Pages, PathsJob, PathsSpec
 from sojourn.statistics.arrays import Arrays, Flags, Floats, Integers
+from sojourn.statistics.grouping import run_starts
 from sojourn.statistics.moments import Moments, require_full_rank
 
 MAX_CATEGORIES = 24

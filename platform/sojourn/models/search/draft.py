@@ -75,7 +75,7 @@ class _Candidates:
 
     def term(self, name: str) -> str:
         """The column as a term of a formula."""
-        return f"C({name})" if _has_words(self.profiles[name]) else name
+        return f"C({name})" if self.profiles[name].words else name
 
     def usable(self, names: Sequence[str]) -> list[str]:
         """Those of the columns that can stand in one formula with the earlier ones, as far as the preview shows."""
@@ -83,7 +83,7 @@ class _Candidates:
         for name in names:
             profile = self.profiles[name]
             can_be_levels = name != "price" and len(set(profile.cells)) <= _MAX_LEVELS
-            if (can_be_levels or not _has_words(profile)) and self._can_be_fitted([*kept, name]):
+            if (can_be_levels or not profile.words) and self._can_be_fitted([*kept, name]):
                 kept.append(name)
         return kept
 
@@ -210,13 +210,9 @@ def _demographics(candidates: Mapping[str, _Candidates]) -> list[str]:
     return consumers.usable([name for name in consumers.profiles if _COST.search(name) and name in in_options])
 
 
-def _has_words(profile: Profile) -> bool:
-    return any(cell is not None and number is None for cell, number in zip(profile.cells, profile.numbers, strict=True))
-
-
 def _design_columns(profile: Profile) -> Floats:
     """The column as a formula would see it, with shape (rows, terms) and NaN for a gap."""
-    if not _has_words(profile):
+    if not profile.words:
         return np.array(profile.numbers, float)[:, None]
     codes, levels = pd.factorize(pd.Series(list(profile.cells)))
     return np.where(codes[:, None] < 0, np.nan, codes[:, None] == np.arange(1, len(levels)))

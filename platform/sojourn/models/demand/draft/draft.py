@@ -155,7 +155,7 @@ def _term(header: str, profile: Profile) -> Term | None:
 
 def _is_numeric(profile: Profile) -> bool:
     """Whether every value is a number. A column of mostly numbers may have one such as "3+"."""
-    return profile.kind == "number" and profile.numbers.count(None) == profile.cells.count(None)
+    return profile.kind == "number" and not profile.words
 
 
 def _is_filled(profile: Profile) -> bool:

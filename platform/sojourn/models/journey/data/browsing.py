@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sojourn.kernels.journey.layout import NOTHING, SIDE
-from sojourn.models.journey.data.log import CLICK, IMPRESSION, PURCHASE, Log, offsets, run_starts
+from sojourn.models.journey.data.log import CLICK, IMPRESSION, PURCHASE, Log, offsets
 from sojourn.schemas.journey import JourneySpec
 from sojourn.statistics.arrays import Flags, Integers
+from sojourn.statistics.grouping import run_starts
 
 UNLISTED = -1
 

@@ -5,10 +5,11 @@ import pandas as pd
 
 from sojourn.modelling.design import level_codes, level_name
 from sojourn.models.journey.data.browsing import Browsing, journey_group_ids
-from sojourn.models.journey.data.log import FILTER, Log, run_starts
+from sojourn.models.journey.data.log import FILTER, Log
 from sojourn.schemas.events import SESSION
 from sojourn.schemas.journey import JourneySpec
 from sojourn.statistics.arrays import Array, Flags, Floats, Integers
+from sojourn.statistics.grouping import run_starts
 
 CONTROLS = ("log_products", "share", "top_five")
 # The columns of α, after its intercept.

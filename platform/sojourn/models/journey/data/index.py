@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from sojourn.models.journey.data.log import PURCHASE, Log, run_starts
+from sojourn.models.journey.data.log import PURCHASE, Log
 from sojourn.statistics.arrays import Array, Flags, Integers
+from sojourn.statistics.grouping import run_starts
 
 
 @dataclass(frozen=True)

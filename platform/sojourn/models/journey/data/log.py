@@ -13,6 +13,7 @@ from sojourn.modelling.shards import Partition
 from sojourn.schemas.events import EVENTS, JOURNEY, JOURNEY_KEY, ORDER, ROW_HASH
 from sojourn.schemas.times import micros
 from sojourn.statistics.arrays import Array, Flags, Integers
+from sojourn.statistics.grouping import run_starts
 
 FILTER, IMPRESSION, CLICK, PURCHASE = (EVENTS.index(name) for name in ("filter", "impression", "click", "purchase"))
 
@@ -20,15 +21,6 @@ FILTER, IMPRESSION, CLICK, PURCHASE = (EVENTS.index(name) for name in ("filter",
 def as_times(microseconds: Integers) -> pd.DatetimeIndex:
     """Microseconds since 1970 as UTC times."""
     return pd.DatetimeIndex(microseconds.view("datetime64[us]"), tz="UTC")
-
-
-def run_starts(*keys: Array) -> Flags:
-    """Whether each position begins a run in which all the keys are constant."""
-    starts = np.zeros(len(keys[0]), bool)
-    starts[:1] = True
-    for key in keys:
-        starts[1:] |= key[1:] != key[:-1]
-    return starts
 
 
 def offsets(group: Array, groups: int) -> Integers:

@@ -7,9 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from sojourn.models.journey.data.browsing import UNLISTED, Browsing
-from sojourn.models.journey.data.log import PURCHASE, Log, offsets, run_starts
+from sojourn.models.journey.data.log import PURCHASE, Log, offsets
 from sojourn.schemas.journey import JourneySpec
 from sojourn.statistics.arrays import Flags, Integers
+from sojourn.statistics.grouping import run_starts
 
 BATCH_ROWS = 12_000  # a batch holds features for each of its products under each draw
 

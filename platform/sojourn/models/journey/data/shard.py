@@ -5,10 +5,11 @@ import numpy as np
 from sojourn.kernels.journey.layout import NOTHING, SIDE, UNKNOWN, Shard
 from sojourn.models.journey.data.browsing import Browsing
 from sojourn.models.journey.data.filters import filter_decisions
-from sojourn.models.journey.data.log import Log, offsets, run_starts
+from sojourn.models.journey.data.log import Log, offsets
 from sojourn.models.journey.encoding.encoding import Encoding
 from sojourn.models.journey.encoding.query import encode_queries
 from sojourn.statistics.arrays import Flags, Integers
+from sojourn.statistics.grouping import run_starts
 
 
 def pack(encoding: Encoding, log: Log, browsing: Browsing, is_open: Flags, unfinished: bool = False) -> Shard:

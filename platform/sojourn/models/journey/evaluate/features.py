@@ -5,12 +5,13 @@ from datetime import timedelta
 import numpy as np
 
 from sojourn.models.journey.data.filters import filter_decisions
-from sojourn.models.journey.data.log import PURCHASE, Log, offsets, run_starts
+from sojourn.models.journey.data.log import PURCHASE, Log, offsets
 from sojourn.models.journey.data.partial import PartialJourneys
 from sojourn.models.journey.encoding.encoding import Encoding
 from sojourn.models.journey.encoding.query import encode_queries, query_features
 from sojourn.models.journey.predict.candidates import TIMES_CLICKED, Candidates, shares_value
 from sojourn.statistics.arrays import Flags, Floats, Integers
+from sojourn.statistics.grouping import run_starts
 
 
 def baseline_features(

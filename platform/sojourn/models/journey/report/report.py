@@ -11,6 +11,7 @@ from sojourn.models.journey.report.contexts import contexts_section
 from sojourn.models.journey.report.holdout import ablation_sections, holdout_findings, holdout_sections
 from sojourn.report import sections
 from sojourn.report.parts import Content, Section
+from sojourn.report.sections import listed
 from sojourn.schemas.journey import JourneyJob
 
 MAX_ROWS = 40  # of a chart
@@ -68,11 +69,11 @@ def _findings(encoding: Encoding, result: Result[JourneySummary], effects: pd.Da
                 f"{_in_words(encoding, row['term'])} ({row['estimate']:+.3g})"
                 for row in rows.head(5).to_dict("records")
             ]
-            findings.append(f"Clicks and purchases {verb} with {_listed(named)}.")
+            findings.append(f"Clicks and purchases {verb} with {listed(named)}.")
     unclear = attributes[(attributes["lower"] <= 0) & (attributes["upper"] >= 0)]["term"]
     if len(unclear):
         findings.append(
-            f"The data show no clear average effect of {_listed([_in_words(encoding, term) for term in unclear[:5]])}."
+            f"The data show no clear average effect of {listed([_in_words(encoding, term) for term in unclear[:5]])}."
         )
 
     shares = result.estimates[result.estimates["parameter"] == "context_share"]["estimate"]
@@ -93,10 +94,6 @@ def _in_words(encoding: Encoding, term: str) -> str:
             levels = encoding.design.levels[factor]
             return f"{min(columns)} “{levels[level]}” against “{levels[0]}”"
     return term
-
-
-def _listed(items: list[str]) -> str:
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def _convergence_section(posterior: xr.Dataset, result: Result[JourneySummary]) -> Section:

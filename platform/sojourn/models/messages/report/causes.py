@@ -8,6 +8,7 @@ from sojourn.models.messages.evaluate.targeting.wording import reason
 from sojourn.models.messages.fitted.assignment import Assignment, Basis
 from sojourn.models.messages.fitted.fitted import ASSIGNMENT
 from sojourn.report.parts import Section
+from sojourn.report.sections import listed
 from sojourn.schemas.messages import MessagesJob
 
 MAX_EXPLAINED = 3  # withheld components that get a finding each
@@ -31,13 +32,6 @@ def assignment_of(files: Mapping[str, bytes]) -> Assignment | None:
 def is_causal(job: MessagesJob, assignment: Assignment | None, term: str) -> bool:
     """Whether a component's estimate may be called its effect."""
     return job.spec.randomised is not False and assignment is not None and assignment.components[term].basis == "random"
-
-
-def listed(items: list[str]) -> str:
-    """The items as a phrase."""
-    if len(items) == 1:
-        return items[0]
-    return f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def term_labels(assignment: Assignment | None) -> dict[str, str]:

@@ -13,7 +13,8 @@ from sojourn.models.messages.data.timeline import CARRY_OVER
 from sojourn.models.messages.encoding.encoding import Encoding
 from sojourn.models.messages.fitted.assignment import Assignment
 from sojourn.models.messages.fitted.fitted import MessagesSummary
-from sojourn.models.messages.report.causes import assignment_findings, assignment_of, is_causal, listed
+from sojourn.models.messages.report.causes import assignment_findings, assignment_of, is_causal
+from sojourn.report.sections import listed
 from sojourn.schemas.messages import MessagesJob
 
 MAX_NAMED = 4  # terms in one clause

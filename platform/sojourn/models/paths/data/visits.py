@@ -16,6 +16,7 @@ from sojourn.schemas.paths import PathsJob, PathsSpec
 from sojourn.schemas.tables import Column
 from sojourn.schemas.times import micros
 from sojourn.statistics.arrays import Array, Arrays, Flags, Integers
+from sojourn.statistics.grouping import run_starts
 from sojourn.statistics.streams import hash_uniform
 
 # The job's keys for the two formulas.
@@ -149,13 +150,6 @@ def input_columns(spec: PathsSpec) -> dict[str, Column]:
     """The columns that the formulas need of the events or the customers: all that are not built in."""
     columns = parse(spec.demographics, DEMOGRAPHICS).columns() | parse(spec.covariates, COVARIATES).columns()
     return {name: column for name, column in columns.items() if name not in BUILT_IN}
-
-
-def run_starts(values: Array) -> Flags:
-    """Where a run of equal values begins."""
-    starts = np.ones(len(values), bool)
-    starts[1:] = values[1:] != values[:-1]
-    return starts
 
 
 def running_total(flags: Flags, restarts: Flags) -> Integers:

@@ -67,7 +67,7 @@ def validation_losses(job: SearchJob, stored: Stored, given: Partition) -> pd.Da
         return no_losses()
     as_given = given["options"].merge(held_out[search_keys(source_of(job))].drop_duplicates())
     predict = predictor(job, stored).question("predict")
-    predicted = predict.for_shard(given | {"options": as_given}, {}).set_axis(held_out.index)
+    predicted = predict.for_shard(given | {"options": as_given}, predict.validate({})).set_axis(held_out.index)
     loss = pd.Series(0.0, held_out.index)
     for name in OUTCOMES:
         if name in held_out:
